@@ -1,0 +1,120 @@
+"""Alternating least squares: the paper's loss, with each block solved exactly."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from idlfm_jax.core import banded
+from idlfm_jax.core.moments import (
+    Moments,
+    Statistics,
+    contract,
+    normal_equations,
+    residual_squares,
+    statistics,
+    weight_products,
+)
+from idlfm_jax.core.objective import Loadings, Weights
+from idlfm_jax.core.spectral import signal_products, spectral_loadings, upright
+
+__all__ = ["State", "init", "step", "update_loadings", "update_weights"]
+
+Square = Float[Array, "rank rank"]
+
+
+class State(NamedTuple):
+    """The paper's F and W."""
+
+    loadings: Loadings
+    weights: Weights
+
+
+def init(moments: Moments, jitter: Loadings) -> State:
+    """Start from the signals' principal directions.
+
+    `jitter` is a (signals, rank) array of standard normal draws: it sets the rank and is the only
+    randomness. Factors whose column is zero stay off, which lets one program run several ranks.
+    """
+    n_subjects, _, n_basis = moments.cross.shape
+    loadings = spectral_loadings(signal_products(moments), jitter)
+    return State(loadings, jnp.zeros((n_subjects, jitter.shape[1], n_basis), loadings.dtype))
+
+
+def step(
+    state: State, moments: Moments, penalty: ArrayLike, matrix: Array | None = None
+) -> tuple[State, Float[Array, ""]]:
+    """Solve for W, then F, then rebalance them. Returns the new state and its loss.
+
+    `matrix` is a `roughness_matrix`, shared or one per subject, to use in place of the ridge on W.
+    """
+    weights, sums = solve_subjects(state.loadings, moments, penalty, matrix)
+    loadings, mixing, loss = solve_shared(*sums, penalty)
+    return State(loadings, jnp.einsum("rs,ism->irm", mixing, weights)), loss
+
+
+@jax.jit
+def update_weights(
+    loadings: Loadings, moments: Moments, penalty: ArrayLike, matrix: Float[Array, "basis band"] | None = None
+) -> Float[Array, "rank basis"]:
+    """The W_i that minimizes the loss given F, for one subject's moments."""
+    matrix = _identity(moments) if matrix is None else matrix
+    return banded.solve(*normal_equations(loadings, moments, penalty * matrix[None])).T
+
+
+@jax.jit
+def update_loadings(weights: Weights, moments: Moments, penalty: ArrayLike) -> Loadings:
+    """The F that minimizes the loss given W."""
+    return _ridge_regression(_sums(weights, moments, None)[0], penalty)
+
+
+def solve_subjects(
+    loadings: Loadings, moments: Moments, penalty: ArrayLike, matrix: Array | None
+) -> tuple[Weights, tuple[Statistics, Square]]:
+    """The half of a step that needs the data. Its sums add up over any split of the subjects."""
+    if matrix is not None:
+        matrix = jnp.broadcast_to(matrix, moments.gram[:, 0].shape)
+    weights = jax.vmap(update_weights, (None, 0, None, 0))(loadings, moments, penalty, matrix)
+    return weights, _sums(weights, moments, matrix)
+
+
+def solve_shared(stats: Statistics, size: Square, penalty: ArrayLike) -> tuple[Loadings, Square, Array]:
+    """The other half: new loadings, the matrix that rebalances the weights, and the loss."""
+    loadings = _ridge_regression(stats, penalty)
+    error = jnp.maximum(residual_squares(loadings, stats).sum(), 0)
+    loadings, mixing = _rebalance(loadings, size)
+    return loadings, mixing, error + penalty * ((loadings**2).sum() + jnp.trace(mixing @ size @ mixing.T))
+
+
+def _identity(moments: Moments) -> Float[Array, "basis band"]:
+    return jnp.zeros(moments.gram.shape[-2:], moments.gram.dtype).at[:, 0].set(1)
+
+
+def _sums(weights: Weights, moments: Moments, matrix: Array | None) -> tuple[Statistics, Square]:
+    def one(weights: Array, moments: Moments, matrix: Array | None) -> tuple[Statistics, Square]:
+        products = weight_products(weights, moments.gram.shape[-1])
+        size = weights @ weights.T if matrix is None else contract(matrix, products)
+        return statistics(weights, products, moments), size
+
+    return jax.tree.map(lambda x: x.sum(0), jax.vmap(one)(weights, moments, matrix))
+
+
+def _ridge_regression(stats: Statistics, penalty: ArrayLike) -> Loadings:
+    gram = stats.gram + penalty * jnp.eye(stats.cross.shape[1], dtype=stats.gram.dtype)[None]
+    return jnp.linalg.solve(gram, stats.cross[..., None])[..., 0]
+
+
+def _rebalance(loadings: Loadings, size: Square) -> tuple[Loadings, Square]:
+    """Split the product FW evenly between F and W, by its SVD: the same fit at the least penalty."""
+    n_signals, rank = loadings.shape
+    variances, axes = jnp.linalg.eigh(size)
+    product = loadings @ axes * jnp.sqrt(jnp.maximum(variances, 0))[None]
+    product = jnp.pad(product, ((0, max(rank - n_signals, 0)), (0, 0)))
+    directions, singular, _ = jnp.linalg.svd(product, full_matrices=False)
+    directions = upright(directions[:n_signals])
+    # Rounding must not bring a factor that is switched off to life.
+    alive = jnp.arange(rank) < jnp.any(loadings != 0, axis=0).sum()
+    alive &= singular > 100 * jnp.finfo(singular.dtype).eps * singular[0]
+    root = jnp.sqrt(jnp.where(alive, singular, 1))[None]
+    return jnp.where(alive[None], directions * root, 0), jnp.where(alive[None], directions / root, 0).T @ loadings

@@ -1,0 +1,110 @@
+"""Cholesky algebra for symmetric positive definite block-banded matrices, linear in their length.
+
+A matrix A with R x R blocks is stored by block row, from the diagonal rightwards:
+`band[m, r, k] = A[m R + r, m R + k]`, with zeros past the end. Its factor A = U'U is stored the
+same way, except that each diagonal block holds the inverse of its transpose, so that every later
+pass is made of plain products. Each function handles one matrix; `vmap` it over subjects.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Band = Float[Array, "block rank width"]
+Vector = Float[Array, "block rank"]
+
+
+def _product(a: Array, b: Array) -> Array:
+    """a'b. Written out, it fuses into one vectorized loop: 3x faster than a batch of tiny matmuls."""
+    return sum((a[k][:, None] * b[k][None] for k in range(1, len(a))), a[0][:, None] * b[0][None])
+
+
+def _eliminate(row: Float[Array, "rank width"]) -> Float[Array, "rank width"]:
+    """Turn [D, C] into [inv(L), inv(L) C], where D = LL'."""
+    rank, width = row.shape
+    rows, columns = jnp.arange(rank)[:, None], jnp.arange(width)[None]
+
+    def pivot(k: Array, row: Array) -> Array:
+        line = lax.dynamic_index_in_dim(row, k, allow_negative_indices=False)
+        scale = 1 / jnp.sqrt(lax.dynamic_index_in_dim(line, k, 1, allow_negative_indices=False))
+        column = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False) * scale
+        line = jnp.where(columns == k, 1, line) * scale
+        below = jnp.where(columns == k, 0, row) - column * line
+        return jnp.where(rows > k, below, jnp.where(rows == k, line, row))
+
+    row = lax.fori_loop(0, rank, pivot, row)
+    return jnp.where((columns > rows) & (columns < rank), 0, row)
+
+
+def cholesky(band: Band) -> Band:
+    """Factor A. A matrix that is not positive definite gives NaN, as in `jnp.linalg.cholesky`."""
+    _, rank, width = band.shape
+
+    def step(above: Array, row: Array) -> tuple[Array, Array]:
+        # `above` holds the last rows of U, cut to start at this block's column.
+        row = _eliminate(row - _product(above[:, :rank], above) if width > rank else row)
+        above = jnp.concatenate([row, above])[: width - rank, rank:]
+        return jnp.pad(above, ((0, 0), (0, rank))), row
+
+    return lax.scan(step, jnp.zeros((width - rank, width), band.dtype), band)[1]
+
+
+def forward(factor: Band, right: Float[Array, "block rank column"]) -> Float[Array, "block rank column"]:
+    """Solve U'z = right, for several columns at once."""
+    _, rank, width = factor.shape
+
+    def step(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, right = inputs
+        pending = jnp.pad(pending, ((0, rank), (0, 0)))
+        z = _product(row[:, :rank].T, right - pending[:rank])
+        return pending[rank:] + _product(row[:, rank:], z), z
+
+    return lax.scan(step, jnp.zeros((width - rank, right.shape[-1]), factor.dtype), (factor, right))[1]
+
+
+def backward(factor: Band, z: Vector) -> Vector:
+    """Solve Ux = z. With standard normal z, x is a draw from N(0, inv(A))."""
+    _, rank, width = factor.shape
+
+    def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, z = inputs
+        rest = z - (row[:, rank:] * later[None]).sum(-1)
+        x = _product(rest[:, None], row[:, :rank])[0]
+        return jnp.concatenate([x, later])[: width - rank], x
+
+    return lax.scan(step, jnp.zeros(width - rank, factor.dtype), (factor, z), reverse=True)[1]
+
+
+def substitute(factor: Band, right: Vector) -> Vector:
+    """Solve Ax = right, given the factor of A."""
+    return backward(factor, forward(factor, right[..., None])[..., 0])
+
+
+def solve(band: Band, right: Vector) -> Vector:
+    """Solve Ax = right."""
+    return substitute(cholesky(band), right)
+
+
+def log_determinant(factor: Band) -> Float[Array, ""]:
+    """log det A, given the factor of A."""
+    return -2 * jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum()
+
+
+def inverse_band(factor: Band) -> Band:
+    """The entries of inv(A) inside the band, by Takahashi's recursion."""
+    _, rank, width = factor.shape
+    size = width - rank
+
+    def step(later: Array, row: Array) -> tuple[Array, Array]:
+        # `later` is the dense corner of inv(A) for the blocks that this row reaches.
+        solved = _product(row[:, :rank], row)
+        corner, gain = solved[:, :rank], solved[:, rank:]
+        if not size:
+            return later, corner
+        side = -_product(gain.T, later)
+        corner -= (gain[:, None] * side[None]).sum(-1)
+        top = jnp.concatenate([(corner + corner.T) / 2, side], axis=1)
+        rest = jnp.concatenate([side.T, later], axis=1)
+        return jnp.concatenate([top, rest])[:size, :size], top
+
+    return lax.scan(step, jnp.zeros((size, size), factor.dtype), factor, reverse=True)[1]

@@ -1,0 +1,46 @@
+"""The paper's penalized loss, from raw readings and from their moments."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from idlfm_jax.core.moments import Moments, Readings, residual_squares, statistics, weight_products
+from idlfm_jax.core.penalties import ridge
+
+Loadings = Float[Array, "signal rank"]
+Weights = Float[Array, "subject rank basis"]
+PenaltyFn = Callable[[Weights], Float[Array, ""]]
+
+
+def fitted_values(loadings: Loadings, weights: Weights, readings: Readings) -> Float[Array, " reading"]:
+    """f_j' W_i B(t) for each reading."""
+    local = weights[readings.subject[:, None], :, readings.basis.indices]
+    return (local * readings.basis.values[:, :, None] * loadings[readings.signal][:, None]).sum((1, 2))
+
+
+def squared_error(loadings: Loadings, weights: Float[Array, "rank basis"], moments: Moments) -> Array:
+    """One subject's sum of squared residuals."""
+    products = weight_products(weights, moments.gram.shape[-1])
+    return residual_squares(loadings, statistics(weights, products, moments)).sum()
+
+
+def loss(
+    loadings: Loadings, weights: Weights, moments: Moments, penalty: ArrayLike, penalty_fn: PenaltyFn = ridge
+) -> Float[Array, ""]:
+    """L(F, W) = sum of squared residuals + lambda (|F|^2 + penalty_fn(W)).
+
+    The squares are expanded, which cancels badly in float32 when the fit is close.
+    """
+    error = jax.vmap(squared_error, (None, 0, 0))(loadings, weights, moments).sum()
+    return error + penalty * (ridge(loadings) + penalty_fn(weights))
+
+
+def loss_from_readings(
+    loadings: Loadings, weights: Weights, readings: Readings, penalty: ArrayLike, penalty_fn: PenaltyFn = ridge
+) -> Float[Array, ""]:
+    """The same `loss`, reading by reading, as the paper writes it."""
+    residuals = readings.value - fitted_values(loadings, weights, readings)
+    error = jnp.where(readings.subject < len(weights), residuals**2, 0).sum()
+    return error + penalty * (ridge(loadings) + penalty_fn(weights))

@@ -1,0 +1,42 @@
+"""Penalties on the spline weights. Each is a plain function from weights to one number."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from idlfm_jax.core.moments import lagged, mirrored
+from idlfm_jax.core.splines import band_rows, bspline_basis
+
+
+def ridge(weights: Float[Array, "... rank basis"]) -> Float[Array, ""]:
+    """The paper's penalty, |W|^2."""
+    return (weights**2).sum()
+
+
+def total_variation(weights: Float[Array, "... rank basis"], smoothing: float = 0.01) -> Float[Array, ""]:
+    """The sum of |w_(m+1) - w_m|, which bounds the total variation of the curves.
+
+    The corner of the absolute value is rounded over `smoothing`, so that gradient descent settles.
+    """
+    return (jnp.sqrt(jnp.diff(weights) ** 2 + smoothing**2) - smoothing).sum()
+
+
+def roughness(
+    weights: Float[Array, "... rank basis"], matrix: Float[Array, "... basis band"]
+) -> Float[Array, ""]:
+    """The sum of w' P w over curves: their integrated squared derivative, if P is a `roughness_matrix`."""
+    products = (weights[..., None] * lagged(weights, matrix.shape[-1])).sum(-3)
+    return (products * jnp.broadcast_to(mirrored(matrix), products.shape)).sum()
+
+
+def roughness_matrix(
+    knots: Float[Array, " knot"], degree: int = 3, derivative: int = 2, stop: ArrayLike = np.inf
+) -> Float[Array, "basis band"]:
+    """The band of P, the integral of B^(derivative)(t) times its transpose, over knots up to `stop`."""
+    n_basis = len(knots) - degree - 1
+    nodes, masses = (jnp.asarray(x, knots.dtype)[None] for x in np.polynomial.legendre.leggauss(degree + 1))
+    left, lengths = knots[degree:n_basis, None], jnp.diff(knots[degree : n_basis + 1])[:, None]
+    basis = bspline_basis((left + lengths * (nodes + 1) / 2).ravel(), knots, degree, derivative)
+    masses = jnp.where(left < stop, lengths, 0) * masses / 2
+    rows = band_rows(basis.values) * masses.reshape(-1, 1, 1)
+    return jnp.zeros((n_basis, degree + 1), knots.dtype).at[basis.indices].add(rows)

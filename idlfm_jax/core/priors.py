@@ -1,0 +1,85 @@
+"""Stationary autoregressive priors on a factor's spline weights, with unit variance.
+
+A prior is given by its partial autocorrelations, each in (-1, 1). Its order is at most the spline
+degree, so its precision has the band of the data's moments.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+Dynamics = Float[Array, " order"]
+LIMIT = 1 - 1e-6  # how near a unit root a partial autocorrelation may come
+_SMOOTHEST = 1e-10  # the least innovation variance that float64 can still factor
+
+
+def polynomial(dynamics: Dynamics) -> Float[Array, " order+1"]:
+    """The filter that turns the weights into white innovations, by Levinson's recursion."""
+    taps = jnp.ones(1, dynamics.dtype)
+    for partial in dynamics:
+        taps = jnp.pad(taps, (0, 1))
+        taps -= partial * taps[::-1]
+    return taps
+
+
+def innovation(dynamics: Dynamics) -> Float[Array, ""]:
+    """The variance of those innovations."""
+    return jnp.prod(1 - dynamics**2)
+
+
+def tap_products(dynamics: Dynamics) -> Float[Array, "band tap"]:
+    """Entry [d, k] is the product of taps k and k + d, over the innovation variance."""
+    taps = polynomial(dynamics)
+    shifted = jnp.stack([jnp.pad(taps[d:], (0, d)) for d in range(len(taps))])
+    return taps[None] * shifted / innovation(dynamics)
+
+
+def reach(n_basis: int, width: int, size: ArrayLike) -> Float[Array, "basis band tap"]:
+    """Which `tap_products` enter precision[m, m + d] of the first `size` weights (Gohberg-Semencul)."""
+    m, d, k = np.ogrid[:n_basis, :width, :width]
+    return jnp.where(m + d < size, (m >= k).astype(np.int32) - (m + d + k >= size).astype(np.int32), 0)
+
+
+def precision(dynamics: Dynamics, n_basis: int, size: ArrayLike) -> Float[Array, "basis band"]:
+    """The band of the prior precision. Weights from `size` on are padding, and independent."""
+    width = len(dynamics) + 1
+    band = (reach(n_basis, width, size).astype(dynamics.dtype) * tap_products(dynamics)[None]).sum(-1)
+    return jnp.where((np.arange(n_basis)[:, None] >= size) & (np.arange(width)[None] == 0), 1, band)
+
+
+def log_determinant(dynamics: Dynamics, size: ArrayLike) -> Float[Array, ""]:
+    """The log determinant of that precision."""
+    lags = jnp.arange(1, len(dynamics) + 1, dtype=dynamics.dtype)
+    return -(jnp.maximum(size - lags, 0) * jnp.log1p(-(dynamics**2))).sum()
+
+
+def refit(dynamics: Dynamics, sums: Float[Array, "band tap"], length: Array) -> Dynamics:
+    """Raise the expected log prior, with its scale left free, by one pass over the lags.
+
+    `sums` are the expected lagged products of the weights, gathered by `reach`, off-diagonals
+    doubled. `length` is the mean number of weights per subject.
+    """
+
+    def one_lag(lag: Array, dynamics: Dynamics) -> Dynamics:
+        def energy(partial: float) -> Array:
+            trial = dynamics.at[lag].set(partial)
+            taps = polynomial(trial)
+            return sum((taps[: len(taps) - d] * taps[d:]) @ sums[d, : len(taps) - d] for d in range(len(taps)))
+
+        # The taps are linear in one partial autocorrelation, so their energy is a parabola in it.
+        low, middle, high = energy(-1), energy(0), energy(1)
+        slope, bend = (high - low) / 2, (high + low) / 2 - middle
+
+        def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = (ends[0] + ends[1]) / 2
+            edge = 2 * (lag + 1).astype(x.dtype) * x * (middle + slope * x + bend * x**2)
+            rising = length * (slope + 2 * bend * x) * (1 - x**2) + edge > 0
+            return jnp.where(rising, ends[0], x), jnp.where(rising, x, ends[1])
+
+        others = innovation(dynamics.at[lag].set(0))
+        limit = jnp.minimum(jnp.sqrt(jnp.maximum(1 - _SMOOTHEST / others, 0)), LIMIT)
+        limit = jnp.maximum(limit, abs(dynamics[lag]))
+        return dynamics.at[lag].set(lax.fori_loop(0, 50, bisect, (-limit, limit))[0])
+
+    return lax.fori_loop(0, len(dynamics), one_lag, dynamics)
