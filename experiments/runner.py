@@ -1,0 +1,103 @@
+"""Run the replications of a study that its results file does not hold yet."""
+
+import math
+import sys
+import time
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from experiments import store
+from experiments.study import Job, Row, Study, fingerprint
+
+
+def run(
+    study: Study,
+    path: Path,
+    *,
+    settings: Sequence[str] | None = None,
+    methods: Sequence[str] | None = None,
+    reps: int | None = None,
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    redo: bool = False,
+) -> list[Job]:
+    """Record each missing replication in `path` as it ends, and return the jobs that failed.
+
+    Replication r gets the seed `seed + r`. With `redo`, the chosen rows are discarded first.
+    """
+    settings = _choose("setting", settings, study.settings)
+    chosen = {name: study.methods[name] for name in _choose("method", methods, study.methods)}
+    _choose("option", options, study.options)
+    if (reps is not None and reps < 1) or seed < 0:
+        raise ValueError("--reps must be at least 1 and --seed at least 0.")
+    options = {**study.options, **(options or {})}
+    configs = {name: fingerprint(method, options, seed) for name, method in chosen.items()}
+    if redo:
+        store.forget(path, configs, settings)
+    recorded = store.read(path)
+    store.require_same_configuration(path, recorded, configs)
+
+    done = set(recorded[store.KEY].itertuples(index=False, name=None))
+    jobs = [
+        Job(setting, name, replication, seed + replication, method.function, options)
+        for setting in settings
+        for name, method in chosen.items()
+        for replication in range(reps or method.reps)
+        if (setting, name, replication) not in done
+    ]
+    # Methods with many replications are the cheap ones. Among equals, jobs on one draw run together.
+    jobs.sort(key=lambda job: (-chosen[job.method].reps, job.replication))
+
+    failed: list[Job] = []
+    progress = tqdm(jobs, desc=path.stem, unit="job", disable=None)
+    for count, job in enumerate(progress, 1):
+        if store.has(store.read(path), job.setting, job.method, job.replication):
+            continue
+        label = f"{path.stem} [{count}/{len(jobs)}] {job.setting} {job.method} #{job.replication}"
+        progress.set_postfix_str(f"{job.setting} {job.method}")
+        try:
+            rows = _measure(study, job)
+        except Exception as error:  # One failure must not cost hours of other replications.
+            failed.append(job)
+            tqdm.write(f"{label} failed: {type(error).__name__}: {error}", sys.stderr)
+            continue
+        store.add(path, [{**row, "config": configs[job.method]} for row in rows])
+        if progress.disable:
+            print(f"{label}: {rows[0]['seconds']:.1f} s", file=sys.stderr, flush=True)
+    return failed
+
+
+def summarize(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
+    """The number of replications, and each figure's mean with its standard deviation in brackets."""
+    keys = ["setting", "method", *by]
+    groups = table.groupby(keys, dropna=False)
+    summary = groups.replication.nunique().to_frame("n")
+    for column in table.drop(columns=[*keys, "replication"]).select_dtypes(["number", "bool"]):
+        mean = groups[column].mean().map("{:.4g}".format, na_action="ignore")
+        spread = groups[column].std().map(" ({:.2g})".format, na_action="ignore")
+        summary[column] = mean.astype("string").fillna("") + spread.astype("string").fillna("")
+    return summary
+
+
+def _measure(study: Study, job: Job) -> list[Row]:
+    started = time.perf_counter()
+    result = study.run(job)
+    seconds = round(time.perf_counter() - started, 3)
+    rows = [result] if isinstance(result, Mapping) else list(result)
+    if not rows:
+        raise ValueError("the study gave no row")
+    for row in rows:
+        if bad := [name for name, cell in row.items() if not (isinstance(cell, str) or math.isfinite(cell))]:
+            raise ValueError(f"not finite: {', '.join(bad)}")
+    key: Row = {"setting": job.setting, "method": job.method, "replication": job.replication}
+    return [{**key, **row, "seconds": row.get("seconds", seconds)} for row in rows]
+
+
+def _choose(kind: str, wanted: Collection[str] | None, offered: Collection[str]) -> list[str]:
+    if unknown := [name for name in wanted or () if name not in offered]:
+        raise ValueError(f"Unknown {kind} {unknown[0]!r}. This study has: {', '.join(offered) or 'none'}.")
+    return [name for name in offered if wanted is None or name in wanted]

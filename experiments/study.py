@@ -1,0 +1,91 @@
+"""What a study is. Every module of `experiments.studies` defines one, named `STUDY`."""
+
+import hashlib
+import inspect
+import json
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from experiments import studies
+
+Row = Mapping[str, float | int | str]
+
+
+class Method(NamedTuple):
+    """One competitor in a study.
+
+    Attributes:
+        function: Whatever the study's `run` calls. Its name, its keyword-only defaults and any
+            arguments bound by `functools.partial` are the method's configuration.
+        reps: The default number of replications.
+        revision: Raise it when the code changes in a way that outdates recorded results.
+    """
+
+    function: Callable[..., Any]
+    reps: int
+    revision: int = 1
+
+
+class Job(NamedTuple):
+    """One replication of one method. Every method gets the same `seed` for a replication."""
+
+    setting: str
+    method: str
+    replication: int
+    seed: int
+    function: Callable[..., Any]
+    options: Mapping[str, Any]
+
+
+class Study(NamedTuple):
+    """A grid of settings and methods, and how to run one replication.
+
+    Attributes:
+        summary: One line, for `python -m experiments list`.
+        settings: The names of the settings.
+        methods: The competitors by name, cheapest first.
+        run: Gives a job's row of results, or several rows. A row may state its own `seconds`.
+        options: Sizes and inputs, as JSON values. `--option NAME=VALUE` overrides one.
+        quick: What `--quick` changes in `options`, to finish in seconds.
+        by: The columns that tell a job's several rows apart.
+        in_all: Whether `python -m experiments all` includes the study.
+    """
+
+    summary: str
+    settings: Sequence[str]
+    methods: Mapping[str, Method]
+    run: Callable[[Job], Row | Sequence[Row]]
+    options: Mapping[str, Any]
+    quick: Mapping[str, Any]
+    by: Sequence[str] = ()
+    in_all: bool = True
+
+
+def names() -> list[str]:
+    """The names of all studies."""
+    return [module.name for module in pkgutil.iter_modules(studies.__path__) if module.name[0] != "_"]
+
+
+def load(name: str) -> Study:
+    """Import a study by name."""
+    if name not in names():
+        raise ValueError(f"Unknown study {name!r}. Choose one of {', '.join(names())}.")
+    return import_module(f"{studies.__name__}.{name}").STUDY
+
+
+def fingerprint(method: Method, options: Mapping[str, Any], seed: int) -> str:
+    """A short digest of everything declared that a method's rows depend on."""
+    parts = [method.function, method.revision, dict(options), seed]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=_describe).encode()).hexdigest()[:10]
+
+
+def _describe(value: object) -> object:
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if inspect.isfunction(value):
+        return [value.__qualname__, value.__kwdefaults__]
+    # A repr may hold a memory address, which would make every run look like a new configuration.
+    raise ValueError(f"Cannot fingerprint {value!r}. Configure with JSON values, functions and partials.")
