@@ -1,0 +1,85 @@
+import csv
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from idlfm_jax.data.reader import read, read_queries
+from idlfm_jax.data.writing import atomic, refuse_overwrite, write_table
+
+LABELS = ["=1+1", "+a", "-b", "@c", "'=d", "'e", "-1", "007", "NA", 'x,"y"', "é"]
+TIMES = {
+    "numbers": [0.125 * i for i in range(len(LABELS))],
+    "local": pd.date_range("2024-01-01", periods=len(LABELS), freq="90min"),
+    "summer": pd.date_range("2023-10-29", periods=len(LABELS), freq="30min", tz="Europe/London"),
+}
+
+
+def table(times="numbers"):
+    return pd.DataFrame({"subject": LABELS, "signal": LABELS[::-1], "time": TIMES[times], "value": -1.234})
+
+
+@pytest.mark.parametrize("times", TIMES)
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "csv.gz", "TSV.GZ", "parquet", "xlsx"])
+def test_round_trip(tmp_path, suffix, times):
+    written, path = table(times), tmp_path / f"out.{suffix}"
+    write_table(written, path)
+    assert written.equals(table(times))
+    assert read(path).to_dict("list") == written.to_dict("list")
+    assert read_queries(path).to_dict("list") == written.drop(columns="value").to_dict("list")
+
+
+def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
+    written = table().astype({"subject": "category"}).rename(columns={"value": "=v"})
+    write_table(written, tmp_path / "a.csv")
+    header, *rows = csv.reader((tmp_path / "a.csv").read_text(encoding="utf-8").splitlines())
+    assert [row[0] for row in rows[:7]] == ["'=1+1", "'+a", "'-b", "'@c", "''=d", "'e", "-1"]
+    assert (header[3], rows[0][3]) == ("'=v", "-1.234")
+    write_table(written, tmp_path / "a.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "a.xlsx").active
+    assert [(sheet[at].value, sheet[at].data_type) for at in ("A2", "D2")] == [("=1+1", "s"), (-1.234, "n")]
+
+
+def test_a_failure_leaves_the_old_file_and_nothing_else(tmp_path):
+    path = tmp_path / "a.txt"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic(path) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert path.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_permissions_and_links_are_kept(tmp_path):
+    usual, new, link = tmp_path / "usual", tmp_path / "new", tmp_path / "link"
+    usual.touch()
+    with atomic(new) as temporary:
+        temporary.write_text("one")
+    assert new.stat().st_mode == usual.stat().st_mode
+    new.chmod(0o640)
+    link.symlink_to(new)
+    with atomic(link) as temporary:
+        temporary.write_text("two")
+    assert (new.read_text(), new.stat().st_mode & 0o777, link.is_symlink()) == ("two", 0o640, True)
+
+
+def test_bad_targets(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"folder .*absent does not exist"):
+        write_table(table(), tmp_path / "absent" / "a.csv")
+    with pytest.raises(ValueError, match="format"):
+        write_table(table(), tmp_path / "a.json")
+    with pytest.raises(IsADirectoryError):
+        refuse_overwrite([tmp_path], [])
+
+
+def test_inputs_are_not_overwritten(tmp_path):
+    source, soft, hard = tmp_path / "in.csv", tmp_path / "soft", tmp_path / "hard"
+    source.touch()
+    soft.symlink_to(source)
+    hard.hardlink_to(source)
+    for output in source, soft, hard:
+        for given in source, tmp_path:
+            with pytest.raises(ValueError, match="overwrite the input"):
+                refuse_overwrite([None, tmp_path / "new.csv", output], [given, None])
+    with pytest.raises(ValueError, match="Two outputs"):
+        refuse_overwrite([tmp_path / "a.csv"] * 2, [source])
