@@ -21,9 +21,7 @@ def read(path: Path) -> pd.DataFrame:
     advice = f"{path} is not a results file. Move it away, or choose another folder with --out."
     text = dict.fromkeys(["setting", "method", "config"], str)
     try:
-        table = pd.read_csv(
-            path, dtype=text, keep_default_na=False, na_values=[""], float_precision="round_trip"
-        )
+        table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""])
     except ValueError as error:
         raise ValueError(advice) from error
     if not {*KEY, "config"} <= set(table):

@@ -32,7 +32,10 @@ def spline(train: pd.DataFrame, target: Hashable, at: pd.DataFrame, seed: int = 
 
 
 def gcv_spline(train: pd.DataFrame, target: Hashable, at: pd.DataFrame, seed: int = 0) -> np.ndarray:
-    """A cubic smoothing spline whose penalty minimizes generalized cross-validation, level at the edges."""
+    """A cubic smoothing spline whose penalty minimizes generalized cross-validation, level at the edges.
+
+    Like any cubic spline, it can swing far from the data across a long gap in a rough signal.
+    """
     return _each_subject(gcv_curve, train, target, at)
 
 
