@@ -5,13 +5,42 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from idlfm_jax.data.reader import read
+    from idlfm_jax.fitting import fit, fold_in
+    from idlfm_jax.model import Model
+    from idlfm_jax.prediction import latent, predict, sample
     from idlfm_jax.simulation import simulate
+    from idlfm_jax.storage import load, save
+    from idlfm_jax.sweeps import sweep
 
 __version__ = "0.1.0"
-__all__ = ["read", "simulate"]
+__all__ = [
+    "Model",
+    "fit",
+    "fold_in",
+    "latent",
+    "load",
+    "predict",
+    "read",
+    "sample",
+    "save",
+    "simulate",
+    "sweep",
+]
 
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
-_HOMES = {"read": "data.reader", "simulate": "simulation"}
+_HOMES = {
+    "Model": "model",
+    "fit": "fitting",
+    "fold_in": "fitting",
+    "latent": "prediction",
+    "load": "storage",
+    "predict": "prediction",
+    "read": "data.reader",
+    "sample": "prediction",
+    "save": "storage",
+    "simulate": "simulation",
+    "sweep": "sweeps",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -117,4 +117,6 @@ def _rebalance(loadings: Loadings, size: Square) -> tuple[Loadings, Square]:
     alive = jnp.arange(rank) < jnp.any(loadings != 0, axis=0).sum()
     alive &= singular > 100 * jnp.finfo(singular.dtype).eps * singular[0]
     root = jnp.sqrt(jnp.where(alive, singular, 1))[None]
-    return jnp.where(alive[None], directions * root, 0), jnp.where(alive[None], directions / root, 0).T @ loadings
+    return jnp.where(alive[None], directions * root, 0), jnp.where(
+        alive[None], directions / root, 0
+    ).T @ loadings

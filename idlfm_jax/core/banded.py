@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+__all__ = ["cholesky", "inverse_band", "log_determinant", "solve"]
+
 Band = Float[Array, "block rank width"]
 Vector = Float[Array, "block rank"]
 

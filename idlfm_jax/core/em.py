@@ -22,8 +22,6 @@ from idlfm_jax.core.spectral import signal_products, spectral_loadings
 
 __all__ = ["Posterior", "State", "init", "posterior", "step"]
 
-NOISE_FLOOR = 1e-5  # of a signal's mean square: keeps noiseless data well conditioned
-
 
 class State(NamedTuple):
     """What all subjects share. Factors have unit prior variance, so the loadings carry the scale."""
@@ -72,39 +70,71 @@ def posterior(state: State, moments: Moments, size: ArrayLike | None = None) -> 
     return Posterior(mean.T, covariance, -deviance / 2)
 
 
-def expect(state: State, moments: Moments, sizes: Int[Array, " subject"]) -> Expectations:
-    """The E step."""
+def expect(posteriors: Posterior, moments: Moments, sizes: Int[Array, " subject"]) -> Expectations:
+    """The E step, from every subject's posterior."""
     *_, n_basis, width = moments.gram.shape
 
-    def one(moments: Moments, size: Array) -> Expectations:
-        mean, covariance, log_likelihood = posterior(state, moments, size)
+    def one(posterior: Posterior, moments: Moments, size: Array) -> Expectations:
+        mean, covariance, log_likelihood = posterior
         products = covariance + weight_products(mean, width)
         reach = priors.reach(n_basis, width, size).astype(mean.dtype)
         lags = jnp.einsum("mkd,mdrs->dkrs", mirrored(reach.mT), products)
         counts = size.astype(mean.dtype), (size > 0).astype(mean.dtype)
         return Expectations(statistics(mean, products, moments), lags, *counts, log_likelihood)
 
-    return jax.tree.map(lambda x: x.sum(0), jax.vmap(one)(moments, sizes))
+    return jax.tree.map(lambda x: x.sum(0), jax.vmap(one)(posteriors, moments, sizes))
 
 
-def maximize(state: State, expected: Expectations, free: Bool[Array, "signal rank"]) -> State:
-    """The M step. Loadings outside `free` stay zero."""
-    stats, rank = expected.stats, free.shape[1]
-    eye = jnp.eye(rank, dtype=stats.gram.dtype)[None]
-    free &= stats.count[:, None] > 0
+def maximize(
+    state: State, expected: Expectations, free: Bool[Array, "signal rank"], turn: ArrayLike = True
+) -> tuple[State, Float[Array, ""]]:
+    """The M step, and the loss of the state that it leaves.
+
+    Loadings outside `free` stay zero. Without `turn`, each factor's loadings change in size only.
+    """
+    stats = expected.stats
+    eye = jnp.eye(free.shape[1], dtype=stats.gram.dtype)[None]
+    free &= stats.squares[:, None] > 0
     gram = jnp.where(free[:, :, None] & free[:, None, :], stats.gram * (1 + 1e-12 * eye), eye)
     loadings = jnp.linalg.solve(gram, jnp.where(free, stats.cross, 0)[..., None])[..., 0]
-    count = jnp.maximum(stats.count, 1)
-    floor = NOISE_FLOOR * jnp.where(stats.squares > 0, stats.squares / count, 1)
-    noise = jnp.maximum(residual_squares(loadings, stats) / count, floor)
-    own_lags = jnp.einsum("dkrr->rdk", expected.lags)
+    loadings = jnp.where(turn, loadings, state.loadings)
+
+    # One imagined residual per signal keeps the noise of scarce or noiseless signals off zero.
+    imagined = 0.02 * jnp.where(stats.squares > 0, stats.squares, 1) / jnp.maximum(stats.count, 1)
+    noise = (jnp.maximum(residual_squares(loadings, stats), 0) + imagined) / (stats.count + 1)
+    loss = (imagined / state.noise + jnp.log(state.noise)).sum() / 2 - expected.log_likelihood
+
     length = expected.n_weights / expected.n_subjects
+    own_lags = jnp.einsum("dkrr->rdk", expected.lags)
     dynamics = jax.vmap(priors.refit, (0, 0, None))(state.dynamics, own_lags, length)
-    loadings = loadings @ _separate(dynamics, expected, free)
-    return State(loadings, jnp.where(stats.count > 0, noise, state.noise), dynamics)
+    # Factor r may take in factor s only if that leaves the zeros of the loadings in place.
+    allowed = jnp.all(free[:, None, :] | ~free[:, :, None], axis=0) & jnp.any(free, axis=0)[:, None] & turn
+    return State(loadings @ _separate(dynamics, expected, allowed | (eye[0] > 0)), noise, dynamics), loss
 
 
-def _separate(dynamics: Array, expected: Expectations, free: Array) -> Float[Array, "rank rank"]:
+def init(moments: Moments, jitter: Loadings) -> State:
+    """Start the factors on the signals' principal directions, each at its own time scale."""
+    squares = moments.squares.sum(0) / jnp.maximum(moments.count.sum(0), 1)
+    variances = jnp.where(squares > 0, squares, 1)
+    loadings = spectral_loadings(signal_products(moments), jitter)
+    loadings *= jnp.sqrt(variances / ((loadings**2).sum(1) + 1e-30) / 2)[:, None]
+    dynamics = jnp.zeros((jitter.shape[1], moments.gram.shape[-1] - 1), loadings.dtype)
+    first_lag = 1 - jnp.geomspace(0.02, 0.7, len(dynamics), dtype=loadings.dtype)
+    return State(loadings, variances / 2, dynamics.at[:, 0].set(first_lag))
+
+
+def step(state: State, moments: Moments) -> tuple[State, Float[Array, ""]]:
+    """One EM step. Returns the new state and the old state's loss, which never rises.
+
+    The loss is the negative marginal log likelihood, with a weak prior on the noise.
+    """
+    sizes = jnp.full(len(moments.cross), moments.cross.shape[-1])
+    posteriors = jax.vmap(posterior, (None, 0, 0))(state, moments, sizes)
+    free = jnp.broadcast_to(jnp.any(state.loadings != 0, axis=0), state.loadings.shape)
+    return maximize(state, expect(posteriors, moments, sizes), free)
+
+
+def _separate(dynamics: Array, expected: Expectations, allowed: Array) -> Float[Array, "rank rank"]:
     """The mixing of the factors under which each best follows its own prior.
 
     This is parameter expansion. Plain EM barely turns the loadings when the noise is small.
@@ -112,8 +142,6 @@ def _separate(dynamics: Array, expected: Expectations, free: Array) -> Float[Arr
     rank = len(dynamics)
     energies = jnp.einsum("fdk,dkrs->frs", jax.vmap(priors.tap_products)(dynamics), expected.lags)
     energies = (energies + energies.mT) / (2 * expected.n_weights)
-    # Factor r may take in factor s only if that leaves the zeros of the loadings in place.
-    allowed = jnp.all(free[:, None, :] | ~free[:, :, None], axis=0)
     eye = jnp.eye(rank, dtype=dynamics.dtype)
 
     def one_factor(r: Array, mixing: Array) -> Array:

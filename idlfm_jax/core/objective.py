@@ -38,7 +38,11 @@ def loss(
 
 
 def loss_from_readings(
-    loadings: Loadings, weights: Weights, readings: Readings, penalty: ArrayLike, penalty_fn: PenaltyFn = ridge
+    loadings: Loadings,
+    weights: Weights,
+    readings: Readings,
+    penalty: ArrayLike,
+    penalty_fn: PenaltyFn = ridge,
 ) -> Float[Array, ""]:
     """The same `loss`, reading by reading, as the paper writes it."""
     residuals = readings.value - fitted_values(loadings, weights, readings)

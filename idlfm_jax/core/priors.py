@@ -65,7 +65,9 @@ def refit(dynamics: Dynamics, sums: Float[Array, "band tap"], length: Array) -> 
         def energy(partial: float) -> Array:
             trial = dynamics.at[lag].set(partial)
             taps = polynomial(trial)
-            return sum((taps[: len(taps) - d] * taps[d:]) @ sums[d, : len(taps) - d] for d in range(len(taps)))
+            return sum(
+                (taps[: len(taps) - d] * taps[d:]) @ sums[d, : len(taps) - d] for d in range(len(taps))
+            )
 
         # The taps are linear in one partial autocorrelation, so their energy is a parabola in it.
         low, middle, high = energy(-1), energy(0), energy(1)

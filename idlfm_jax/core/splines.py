@@ -1,6 +1,6 @@
 """B-splines in local form: a time touches `degree + 1` of them, so no dense basis is ever built."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,22 +45,23 @@ def bspline_basis(
     last = len(knots) - degree - 2
     interval = jnp.clip(jnp.searchsorted(knots, jnp.asarray(times), side="right") - 1, degree, last)
     nearby = [knots[interval + k] for k in range(1 - degree, degree + 1)]
-    return LocalBasis(interval - degree, cox_de_boor(jnp.asarray(times), nearby, derivative))
+    values = cox_de_boor(jnp.asarray(times, jnp.result_type(times, knots, float)), nearby, derivative)
+    return LocalBasis(interval - degree, jnp.stack(values, axis=-1))
 
 
-def cox_de_boor(times: Array, nearby: list[Array], derivative: int = 0) -> Float[Array, "time band"]:
-    """The non-zero splines at each time, from the `degree` knots on either side of it."""
+def cox_de_boor(times: Any, nearby: list[Any], derivative: int = 0) -> list[Any]:
+    """The non-zero splines at each time, from the `degree` knots on either side. Takes NumPy arrays too."""
     degree = len(nearby) // 2
-    values = [jnp.full(times.shape, derivative <= degree, jnp.result_type(times, *nearby, float))]
+    values = [0 * times + int(derivative <= degree)]
     for order in range(1, degree + 1):
-        raised = [jnp.zeros_like(values[0])]
+        raised = [0]
         for k, value in enumerate(values):
             left, right = nearby[degree - order + k], nearby[degree + k]
             rise, fall = (order, -order) if order > degree - derivative else (times - left, right - times)
             share = value / (right - left)
             raised[-1:] = [raised[-1] + fall * share, rise * share]
         values = raised
-    return jnp.stack(values, axis=-1)
+    return values
 
 
 def latent_factors(weights: Float[Array, "rank basis"], basis: LocalBasis) -> Float[Array, "time rank"]:

@@ -1,0 +1,103 @@
+"""Run EM over batches of lanes, with Anderson acceleration."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from idlfm_jax.core import em, priors
+from idlfm_jax.core.moments import Moments
+from idlfm_jax.data import lanes
+from idlfm_jax.data.lanes import Batch, Points, Splines
+from idlfm_jax.runtime import processes
+from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, shard
+
+_MEMORY = 6  # how many past steps the acceleration combines
+
+posteriors = compiled(jax.vmap(em.posterior, (None, 0, 0)))
+_expect = compiled(em.expect)
+_maximize = compiled(em.maximize, light=True)
+
+
+class Lanes(NamedTuple):
+    """Readings on lanes of `sizes` splines, sorted by lane."""
+
+    points: Points
+    sizes: np.ndarray
+    splines: Splines
+    n_signals: int
+
+    def batches(self, rank: int) -> list[Batch]:
+        """Batches of standard shapes."""
+        return lanes.plan(self.sizes, self.n_signals, rank, self.splines.degree, standard=True)
+
+    def load(self, batch: Batch) -> tuple[Moments, jax.Array]:
+        """A batch's moments and sizes, on the device."""
+        points = batch.select(self.points, len(self.sizes))[1]
+        return shard((lanes.moments(points, batch, self.splines, self.n_signals), batch.sizes))
+
+    def counts(self) -> np.ndarray:
+        """The number of readings of each signal, in all processes."""
+        return processes.total(np.bincount(self.points.signal, minlength=self.n_signals))
+
+
+class Run(NamedTuple):
+    """The end of a run of EM."""
+
+    state: em.State
+    history: list[float]
+    converged: bool
+
+
+def learn(
+    data: Lanes, state: em.State, free: np.ndarray, tol: float, max_iter: int, *, turn: bool = True
+) -> Run:
+    """Iterate until the loss falls by less than `tol` per reading and step. The loss never rises."""
+    loaded = list(each(data.load, data.batches(free.shape[1])))
+
+    def em_step(state: em.State) -> tuple[em.State, float]:
+        expected = add_up(each(lambda x: fetch(_expect(posteriors(state, *x), *x)), loaded))
+        following, loss = fetch(_maximize(state, processes.total(expected), free, turn))
+        return following, float(loss)
+
+    state = state._replace(loadings=state.loadings * free)
+    following, loss = em_step(state)
+    history, trail, goal = [loss], [], tol * data.counts().sum()
+    while len(history) < max_iter:
+        trail = [*trail[-_MEMORY:], (_flatten(state), _flatten(following))]
+        proposal = _unflatten(_extrapolate(trail), state) if len(trail) > 2 else following
+        after, loss = em_step(proposal)
+        if not loss <= history[-1] and proposal is not following:
+            proposal, trail = following, trail[-1:]
+            after, loss = em_step(proposal)
+        if not loss <= history[-1]:  # rounding has the last word
+            return Run(state, history, True)
+        state, following = proposal, after
+        history.append(loss)
+        if len(history) > 3 and history[-4] - loss < 3 * goal:
+            return Run(state, history, True)
+    return Run(state, history, False)
+
+
+def _extrapolate(trail: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The mixture of past results whose steps cancel best."""
+    before, after = (np.array(side) for side in zip(*trail, strict=True))
+    turns = np.diff(after - before, axis=0)
+    gram = turns @ turns.T
+    gram += (1e-6 * np.trace(gram) + 1e-30) * np.eye(len(gram))
+    jump = -np.linalg.solve(gram, turns @ (after[-1] - before[-1])) @ np.diff(after, axis=0)
+    # Far from the optimum the mixture may point backwards; EM's own direction is the safer guess.
+    jump *= np.sign(jump @ (after[-1] - before[-1]))
+    return after[-1] + jump / max(abs(jump).max(), 1)
+
+
+def _flatten(state: em.State) -> np.ndarray:
+    return np.concatenate(
+        [state.loadings.ravel(), np.log(state.noise) / 2, np.arctanh(state.dynamics).ravel() / 2]
+    )
+
+
+def _unflatten(vector: np.ndarray, like: em.State) -> em.State:
+    loadings, noise, dynamics = np.split(vector, np.cumsum([like.loadings.size, like.noise.size]))
+    dynamics = np.tanh(2 * dynamics).clip(-priors.LIMIT, priors.LIMIT).reshape(like.dynamics.shape)
+    return em.State(loadings.reshape(like.loadings.shape), np.exp(2 * noise), dynamics)  # type: ignore[arg-type]

@@ -1,0 +1,84 @@
+"""The population mean curve: the part of each factor that subjects on one clock have in common."""
+
+import numpy as np
+
+from idlfm_jax.auto.learning import Lanes, posteriors
+from idlfm_jax.auto.smoothing import HORIZON
+from idlfm_jax.core import em
+from idlfm_jax.data import lanes
+from idlfm_jax.data.frame import Placed
+from idlfm_jax.data.lanes import Batch, Splines
+from idlfm_jax.record import Population
+from idlfm_jax.runtime import processes
+from idlfm_jax.runtime.devices import fetch
+
+_LEAST_SHARE = 0.3  # of a factor's variance; below it, a mean curve costs more error than it saves
+_LEAST_SUBJECTS = 4
+
+
+def learn(
+    state: em.State, data: Lanes, placed: Placed, weights: tuple[np.ndarray, ...]
+) -> tuple[Population, np.ndarray] | None:
+    """The mean curve and each factor's share of variance in it, or None if subjects share too little."""
+    clocks, splines, rank = placed.clocks, data.splines, len(state.dynamics)
+    origin = placed.frame.clock.origin
+    aligned = clocks.subject[clocks.start == origin]
+    aligned = aligned[np.bincount(clocks.subject)[aligned] == 1]
+    if processes.total(len(aligned)) < _LEAST_SUBJECTS:
+        return None
+    size = int(processes.quantile(data.sizes[aligned], 0.75))
+    sums = np.zeros((3, rank, size))
+    for i in aligned:
+        w = weights[i][:, :size]
+        sums[..., : w.shape[1]] += w**0, w, w**2
+    count, first, second = processes.total(sums)
+    # The covariance between two subjects, over the variance of one.
+    share = (first**2 - second).sum(1) / np.maximum((second * (count - 1)).sum(1), 1e-30)
+    share = np.where(share > _LEAST_SHARE, np.minimum(share, 0.999), 0)
+    if not share.any():
+        return None
+
+    # Pool all subjects' readings, less their own departures from the average, as one lane.
+    points = data.points.where(
+        np.isin(data.points.lane, aligned) & (data.points.position <= size - splines.degree)
+    )
+    own = lanes.evaluate(weights, splines, points.lane, points.position)
+    own -= lanes.evaluate([first / count], splines, 0 * points.lane, points.position) * (share > 0)
+    value = points.value - (own * np.asarray(state.loadings)[points.signal]).sum(1)
+    points = points._replace(lane=0 * points.lane, position=points.position + HORIZON, value=value)
+    size += 2 * HORIZON
+    batch = Batch(np.zeros(1, int), np.array([size]), -(-size // 256) * 256)
+    moments = processes.total(lanes.moments(points, batch, splines, data.n_signals))
+    pooled = fetch(posteriors(state._replace(loadings=state.loadings * np.sqrt(share)), moments, batch.sizes))
+    mean, variance = pooled.mean[0, :, :size], np.einsum("mrr->rm", pooled.covariance[0, :size, 0])
+    # Far from the pooled readings the curve must end at the prior, since it is held beyond.
+    taper = (
+        np.minimum(
+            np.minimum(np.arange(size), np.arange(size)[::-1]).clip(splines.degree) - splines.degree, 128
+        )
+        / 128
+    )
+    mean, variance = mean * taper, 1 + (variance - 1) * taper**2
+    return Population(
+        origin - HORIZON * splines.spacing, mean * np.sqrt(share)[:, None], variance * share[:, None]
+    ), share
+
+
+def factors(population: Population, splines: Splines, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (point, rank) mean and variance of the mean curve."""
+    position = ((time - population.start) / splines.spacing).clip(
+        0, population.mean.shape[1] - splines.degree
+    )
+    both = lanes.evaluate([np.concatenate(population[1:])], splines, np.zeros(len(time), int), position)
+    return both[:, : len(population.mean)], both[:, len(population.mean) :]
+
+
+def weights_for(population: Population, placed: Placed, subject: int) -> np.ndarray:
+    """The mean curve's weights on one subject's splines."""
+    clocks, (spacing, degree, _) = placed.clocks, placed.frame.splines
+    mine = clocks.subject == subject
+    shown = (np.arange(placed.sizes[subject]) - (degree - 1) / 2) * spacing
+    stretch = np.maximum(np.searchsorted(clocks.shown[mine], shown, "right") - 1, 0)
+    time = shown + (clocks.start - clocks.shown)[mine][stretch]
+    index = (time - population.start) / spacing + (degree - 1) / 2
+    return np.array([np.interp(index, np.arange(len(curve)), curve) for curve in population.mean])

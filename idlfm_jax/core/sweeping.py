@@ -1,0 +1,79 @@
+"""Many candidates fitted and scored as one vmapped program."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from idlfm_jax.core import agd, als, loop
+from idlfm_jax.core.moments import Moments
+from idlfm_jax.core.objective import PenaltyFn, squared_error
+from idlfm_jax.core.penalties import ridge
+
+
+class Candidates(NamedTuple):
+    """Hyperparameters, one entry per candidate."""
+
+    jitter: Float[Array, "candidate signal max_rank"]  # standard normal draws, as for `als.init`
+    rank: Int[Array, " candidate"]
+    penalty: Float[Array, " candidate"]
+    step_size: Float[Array, " candidate"] | None = None
+
+
+class Scores(NamedTuple):
+    """How each candidate did. One that diverged has an infinite validation error."""
+
+    validation_mse: Float[Array, " candidate"]
+    loss: Float[Array, " candidate"]
+    status: Int[Array, " candidate"]
+    n_iter: Int[Array, " candidate"]
+
+
+def sweep(
+    candidates: Candidates,
+    train: Moments,
+    validation: Moments,
+    tol: ArrayLike = 1e-6,
+    matrix: Array | None = None,
+    penalty_fn: PenaltyFn = ridge,
+    *,
+    method: str = "als",
+    max_iter: int = 100,
+    chunk_size: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    alternate: bool = False,
+) -> Scores:
+    """Fit every candidate to `train` and score it on `validation`, `chunk_size` of them at a time.
+
+    `matrix` goes to `als.step`; `penalty_fn`, `optimizer` and `alternate` go to `agd.step`. The
+    keyword-only arguments are static under `jit`.
+    """
+    if method not in ("als", "agd"):
+        raise ValueError(f"A sweep runs method 'als' or 'agd', not {method!r}.")
+
+    def one(candidate: Candidates) -> Scores:
+        jitter, rank, penalty, step_size = candidate
+        jitter = jnp.where(jnp.arange(jitter.shape[1])[None] < rank, jitter, 0)
+        state: als.State | agd.State
+        if method == "als":
+            state, trace = loop.run(
+                lambda s: als.step(s, train, penalty, matrix), als.init(train, jitter), tol, max_iter
+            )
+        else:
+            how: dict = {"penalty_fn": penalty_fn, "optimizer": optimizer, "alternate": alternate}
+            state, trace = loop.run(
+                lambda s: agd.step(s, train, penalty, step_size, **how),
+                agd.init(train, jitter, **how),
+                tol,
+                max_iter,
+            )
+        error = jax.vmap(squared_error, (None, 0, 0))(state.loadings, state.weights, validation).sum()
+        error = jnp.where(trace.status == loop.Status.DIVERGED.value, jnp.inf, jnp.maximum(error, 0))
+        return Scores(error / validation.count.sum(), trace.loss, trace.status, trace.n_iter)
+
+    return (
+        jax.vmap(one)(candidates) if chunk_size is None else lax.map(one, candidates, batch_size=chunk_size)
+    )

@@ -1,0 +1,68 @@
+"""Transforms that take the skew out of a signal, and are defined and invertible for every value."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idlfm_jax.data.panel import Panel
+from idlfm_jax.runtime import processes
+
+POWERS = (1.0, 0.5, 0.0)
+
+
+class Warps(NamedTuple):
+    """Per signal, sign(x) ((1 + |x|)^power - 1) / power of x = (value - origin) / unit.
+
+    Power 1 leaves values as they are. Power 0 is a logarithm that turns linear around `origin`.
+    """
+
+    power: np.ndarray
+    origin: np.ndarray
+    unit: np.ndarray
+
+    def apply(self, signal: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Transform values of the given signals."""
+        if (self.power == 1).all():
+            return value
+        power, origin, unit = (field[signal] for field in self)
+        x = (value - origin) / unit
+        bent = np.where(power == 0, np.log1p(abs(x)), 2 * (np.sqrt(1 + abs(x)) - 1))
+        return np.where(power == 1, value, np.sign(x) * bent)
+
+    def invert(self, signal: np.ndarray, warped: np.ndarray) -> np.ndarray:
+        """Undo `apply`."""
+        if (self.power == 1).all():
+            return warped
+        power, origin, unit = (field[signal] for field in self)
+        size = np.where(power == 0, np.expm1(np.minimum(abs(warped), 100)), (1 + abs(warped) / 2) ** 2 - 1)
+        return np.where(power == 1, warped, origin + unit * np.sign(warped) * size)
+
+
+def no_warps(n_signals: int) -> Warps:
+    """The identity."""
+    return Warps(np.ones(n_signals), np.zeros(n_signals), np.ones(n_signals))
+
+
+def unskewing(panel: Panel) -> Warps:
+    """For each right-skewed signal, the power that leaves it most nearly symmetric."""
+    lowest = np.nan_to_num(processes.quantiles(panel.by_signal(panel.value), [0.001])[:, 0])
+    count, sums = processes.total(
+        (panel.sums().sum(0), panel.sums(panel.value - lowest[panel.signal]).sum(0))
+    )
+    reach = np.where(sums > 0, sums, 1) / np.maximum(count, 1)
+    warps = Warps(np.ones(len(count)), lowest, np.clip(lowest, reach / 20, reach))
+    skews = np.array([_skew(panel, warps._replace(power=np.full(len(count), p))) for p in POWERS])
+    skewed = (skews[0] > 0.5) & (count >= 50)
+    return warps._replace(power=np.where(skewed, np.array(POWERS)[abs(skews).argmin(0)], 1))
+
+
+def _skew(panel: Panel, warps: Warps) -> np.ndarray:
+    """Each signal's skewness about its mean."""
+    value = warps.apply(panel.signal, panel.value)
+    count, sums = processes.total((panel.sums().sum(0), panel.sums(value).sum(0)))
+    count = np.maximum(count, 1)
+    centred = value - (sums / count)[panel.signal]
+    second, third = (
+        processes.total(np.array([panel.sums(centred**2 * x).sum(0) for x in (1, centred)])) / count
+    )
+    return third / np.where(second > 0, second, 1) ** 1.5

@@ -1,0 +1,122 @@
+"""The fitted model, as users see it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.paper.solvers import pad
+from idlfm_jax.record import Learned, Penalized, Record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An immutable fitted IDLFM. Make one with `fit`, `fold_in` or `load`."""
+
+    _record: Record
+
+    def __post_init__(self) -> None:
+        for leaf in jax.tree.leaves(self._record):
+            if isinstance(leaf, np.ndarray):
+                leaf.flags.writeable = False
+
+    @property
+    def method(self) -> str:
+        """The estimator: "auto", "als" or "agd"."""
+        return self._record.method
+
+    @property
+    def subjects(self) -> pd.Index:
+        """The subjects' labels, in the order of `weights`."""
+        return self._record.panel.subjects
+
+    @property
+    def signals(self) -> pd.Index:
+        """The signals' labels, in the order of `loadings`."""
+        return self._record.panel.signals
+
+    @property
+    def target(self) -> Any:
+        """The label of the signal that the fit served, or None."""
+        return None if self._record.target is None else self.signals.tolist()[self._record.target]
+
+    @property
+    def readings(self) -> pd.DataFrame:
+        """A copy of the long table that was fitted."""
+        return self._record.panel.table()
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """The paper's F, of shape (signals, rank), for standardized signals."""
+        return self._record.loadings
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The paper's W, of shape (subjects, rank, n_basis). Shorter records are padded with zeros."""
+        weights = pad(self._record.individuals.weights, self.n_basis)
+        weights.flags.writeable = False
+        return weights
+
+    @property
+    def rank(self) -> int:
+        """The paper's R: the number of factors."""
+        return self.loadings.shape[1]
+
+    @property
+    def n_basis(self) -> int:
+        """The paper's M: the number of splines of the longest record."""
+        return max(weights.shape[1] for weights in self._record.individuals.weights)
+
+    @property
+    def knot_spacing(self) -> float:
+        """The time between knots; in seconds, for datetimes."""
+        return self._record.frame.splines.spacing
+
+    @property
+    def penalty(self) -> float | None:
+        """The paper's lambda. None for `auto`."""
+        return self._record.shared.penalty if isinstance(self._record.shared, Penalized) else None
+
+    @property
+    def noise(self) -> np.ndarray | None:
+        """For `auto`, the sd of what the factors leave of each standardized signal."""
+        return np.sqrt(self._record.shared.noise) if isinstance(self._record.shared, Learned) else None
+
+    @property
+    def dynamics(self) -> np.ndarray | None:
+        """For `auto`, the partial autocorrelations of each factor's weights, of shape (rank, degree)."""
+        return self._record.shared.dynamics if isinstance(self._record.shared, Learned) else None
+
+    @property
+    def history(self) -> np.ndarray:
+        """The loss after each iteration."""
+        return self._record.history
+
+    @property
+    def loss(self) -> float:
+        """The paper's L for `als` and `agd`; for `auto`, the negative log likelihood of its excerpt."""
+        return float(self.history[-1]) if len(self.history) else np.inf
+
+    @property
+    def status(self) -> str:
+        """How the fit ended: "converged", "out of iterations" or "diverged"."""
+        return self._record.status
+
+    def __repr__(self) -> str:
+        target = "" if self.target is None else f", target {self.target!r}"
+        penalty = "" if self.penalty is None else f", penalty {self.penalty:.3g}"
+        return (
+            f"Model({self.method}: {len(self.subjects)} subjects, {len(self.signals)} signals{target}, "
+            f"rank {self.rank}, {self.n_basis} splines{penalty}; {self.status} after {len(self.history)} steps)"
+        )
+
+
+def record_of(model: Model) -> Record:
+    """The record of a model that is fit for use."""
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a model from fit or load, not {type(model).__name__}.")
+    if model.status == "diverged":
+        raise ValueError("This model diverged. Fit again with a lower step_size, or leave step_size out.")
+    return model._record

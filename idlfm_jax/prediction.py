@@ -1,0 +1,120 @@
+"""`predict`, `sample` and `latent`: from a model to tables in the user's labels, times and units."""
+
+import numbers
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.auto import predictive
+from idlfm_jax.data import lanes
+from idlfm_jax.data.panel import Panel, lookup, require_columns
+from idlfm_jax.model import Model, record_of
+from idlfm_jax.paper import estimate as paper
+from idlfm_jax.record import Record
+from idlfm_jax.runtime import processes
+
+_MAX_DRAWN = 2**29
+
+
+@processes.alone()
+def predict(
+    model: Model, at: pd.DataFrame | None = None, level: float = 0.9, *, extend: bool = False
+) -> pd.DataFrame:
+    """The rows of `at`, in order, with the column `mean`, and for `auto` also `sd`, `lower` and `upper`.
+
+    Args:
+        model: A fitted model.
+        at: A table with the columns subject, signal and time. Without a signal column it asks
+            for the target. By default: the target (or every signal) at every time at which its
+            subject has a reading of any signal.
+        level: The probability that a new measurement, noise included, lies in [lower, upper].
+        extend: For `als` and `agd`, continue the last polynomial past the fitted range instead
+            of holding the edge value. `auto` follows its prior there.
+    """
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
+    record = record_of(model)
+    if extend and record.method == "auto":
+        raise ValueError(
+            "extend applies to method als or agd; 'auto' follows its prior past the fitted range."
+        )
+    at = _queries(record, at)
+    names = ("mean", "sd", "lower", "upper") if record.method == "auto" else ("mean",)
+    record, *where = _locate(record, at)
+    if at.empty:
+        return at.assign(**dict.fromkeys(names, np.zeros(0)))
+    columns = (
+        predictive.summarize(record, *where, level)
+        if record.method == "auto"
+        else [paper.mean(record, *where, extend)]
+    )
+    return at.assign(**dict(zip(names, columns, strict=True)))
+
+
+@processes.alone()
+def sample(
+    model: Model, at: pd.DataFrame | None = None, n_draws: int = 20, *, seed: int = 0, noise: bool = True
+) -> pd.DataFrame:
+    """Posterior draws of whole curves, for multiple imputation. Needs an `auto` model.
+
+    Returns the rows of `at` (as for `predict`) once per draw, with the columns `draw` and `value`.
+    With `noise`, the values are new measurements; without, the smooth curves beneath them.
+    """
+    record = record_of(model)
+    if record.method != "auto":
+        raise ValueError(f"Method {record.method!r} has no posterior to draw from; fit with method='auto'.")
+    at = _queries(record, at)
+    if not (isinstance(n_draws, numbers.Integral) and 0 < n_draws <= _MAX_DRAWN / max(len(at), 1)):
+        raise ValueError(
+            f"n_draws must be a positive whole number, at most {_MAX_DRAWN:,} values in all; got {n_draws!r}."
+        )
+    record, *where = _locate(record, at)
+    values = predictive.draw(record, *where, n_draws, seed, noise) if len(at) else np.zeros(0)
+    rows = at.iloc[np.tile(np.arange(len(at)), n_draws)].reset_index(drop=True)
+    return rows.assign(draw=np.repeat(np.arange(n_draws), len(at)), value=values.ravel())
+
+
+@processes.alone()
+def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The latent curves theta_i(t): the rows of `at` with the columns `factor_1`, `factor_2`, ...
+
+    `at` has the columns subject and time; by default, every time at which a subject has a reading.
+    Past the fitted range the curves hold their edge values.
+    """
+    record = record_of(model)
+    at = _reading_times(record.panel) if at is None else at
+    require_columns(at, ("subject", "time"), "query table")
+    record, subject, _, time = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
+    factors = np.zeros((0, model.rank))
+    if len(at):
+        position = record.frame.place(record.panel, record.design).held(subject, time)
+        factors = lanes.evaluate(record.individuals.weights, record.frame.splines, subject, position)
+    return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
+
+
+def _reading_times(panel: Panel) -> pd.DataFrame:
+    pairs = pd.DataFrame({"subject": panel.subject, "time": panel.time}).drop_duplicates()
+    subject, time = (column.to_numpy() for _, column in pairs.sort_values(["subject", "time"]).items())
+    return pd.DataFrame({"subject": panel.subjects[subject], "time": panel.timeline.decode(time)})
+
+
+def _queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
+    """`at` with its defaults filled in."""
+    signals = record.panel.signals if record.target is None else record.panel.signals[[record.target]]
+    if at is None:
+        at = _reading_times(record.panel).merge(pd.DataFrame({"signal": signals}), how="cross")
+        at = at.sort_values("signal", kind="stable", key=signals.get_indexer, ignore_index=True)
+        return at[["subject", "signal", "time"]]
+    require_columns(at, ("subject", "time"), "query table")
+    if "signal" not in at and len(signals) == 1:
+        return at.assign(signal=signals[0])
+    require_columns(at, ("signal",), "query table")
+    return at
+
+
+def _locate(record: Record, at: pd.DataFrame) -> tuple[Record, np.ndarray, np.ndarray, np.ndarray]:
+    """The record of the subjects asked for, and the queries' subjects, signals and times in its terms."""
+    panel = record.panel
+    chosen, subject = np.unique(lookup(panel.subjects, at["subject"], "subject"), return_inverse=True)
+    time = panel.timeline.encode(at["time"], panel.timeline)[1]
+    return record.only(chosen), subject, lookup(panel.signals, at["signal"], "signal"), time

@@ -1,0 +1,1 @@
+"""Where work runs: compilation, threads, devices, processes and progress. Internal."""
