@@ -1,0 +1,129 @@
+"""The commands and their flags. Nothing heavy is imported here, so that help appears at once."""
+
+import argparse
+from typing import Any
+
+from idlfm_jax import __version__
+
+_EXAMPLES = {
+    "idlfm": """
+  idlfm demo
+  idlfm evaluate exports/ --target stress
+  idlfm interpolate exports/ --target stress -o stress.csv --plot stress.png
+  idlfm interpolate --help""",
+    "demo": """
+  idlfm demo
+  idlfm demo --method als --seed 1""",
+    "interpolate": """
+  idlfm interpolate heart.csv stress.csv --target stress -o filled.csv
+  idlfm interpolate exports/ --target stress --every 5min --missing stress=-1 --dayfirst
+  idlfm interpolate study.csv --target hrv --at visits.csv --save model.npz
+  idlfm interpolate new_subject.csv --model model.npz --plot new_subject.png""",
+    "evaluate": """
+  idlfm evaluate heart.csv stress.csv --target stress
+  idlfm evaluate study.csv --target hrv --method als --rank 3""",
+}
+_READING: dict[str, dict[str, Any]] = {
+    "subject": {"metavar": "COLUMN", "help": "the column of subjects"},
+    "signal": {"metavar": "COLUMN", "help": "the column of signal names, in a long table"},
+    "time": {"metavar": "COLUMN", "help": "the time column, or several: Date,Hour"},
+    "value": {"metavar": "COLUMN", "help": "the column of values"},
+    "signals": {"metavar": "A,B", "help": "keep only these signals"},
+    "missing": {"metavar": "CODE", "action": "append", "help": "a code for missing: -1 or hr=0; repeatable"},
+    "pattern": {"help": "what file names mean: '{subject}_{signal}'"},
+    "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 04/12/2016 is 4 December"},
+    "time_unit": {"metavar": "UNIT", "help": "numeric times are s, ms, us, ns, excel or number"},
+    "timezone": {"metavar": "ZONE", "help": "the zone of local times: Europe/London"},
+    "encoding": {"metavar": "NAME", "help": "the code page: cp1251"},
+    "decimal": {"metavar": "MARK", "help": "the decimal mark: . or ,"},
+}
+_FITTING: dict[str, dict[str, Any]] = {
+    "method": {"choices": ("auto", "als", "agd"), "help": "default: auto, which alone gives intervals"},
+    "rank": {"metavar": "R", "type": int, "help": "the number of factors"},
+    "penalty": {"metavar": "X", "type": float, "help": "the weight of the penalty, for als and agd"},
+    "n_basis": {"metavar": "M", "type": int, "help": "the number of splines over the longest record"},
+    "seed": {"metavar": "N", "type": int, "help": "fixes every random choice (default: 0)"},
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    about = "Fill in rarely measured signals from frequent ones."
+    root = argparse.ArgumentParser(prog="idlfm", **_page("idlfm", about))
+    root.add_argument("--version", action="version", version=f"idlfm {__version__}")
+    commands = root.add_subparsers(dest="command", metavar="COMMAND", required=True, prog="idlfm")
+
+    def command(name: str, usage: str, about: str) -> argparse.ArgumentParser:
+        page = _page(name, f"{about[0].upper()}{about[1:]}.")
+        return commands.add_parser(name, help=about, usage=f"%(prog)s {usage}[options]", **page)
+
+    demo = command("demo", "", "fit simulated data; write idlfm_demo.csv and idlfm_demo.png")
+    _add_shared(demo, reads=False)
+
+    fill = command("interpolate", "FILE... ", "estimate a signal where it was not measured")
+    fill.add_argument("files", metavar="FILE", nargs="*", help="tables or folders; optional with --model")
+    fill.add_argument("--target", metavar="S", help="the signal to fill in (default: all)")
+    when = fill.add_argument_group("times (default: whenever the subject has a reading of any signal)")
+    either = when.add_mutually_exclusive_group()
+    either.add_argument("--at", metavar="FILE", help="a table of times; subject and signal are optional")
+    either.add_argument("--every", metavar="STEP", help="a grid: 5min, 1h, or a number for numeric times")
+    files = fill.add_argument_group("files")
+    files.add_argument("-o", "--output", metavar="FILE", help="csv, tsv, gz, parquet, xlsx (default: stdout)")
+    files.add_argument("--plot", metavar="FILE", help="draw one subject: png, pdf or svg")
+    either = files.add_mutually_exclusive_group()
+    either.add_argument("--save", metavar="FILE", help="keep the model, readings included: model.npz")
+    either.add_argument("--model", metavar="FILE", help="use a saved model, and fold in any FILE")
+    _add_shared(fill, reads=True)
+
+    judge = command("evaluate", "FILE... --target S ", "compare held-out error with that of simple rivals")
+    judge.add_argument("files", metavar="FILE", nargs="+", help="tables or folders")
+    judge.add_argument("--target", metavar="S", required=True, help="the signal to hold out and predict")
+    _add_shared(judge, reads=True)
+    return root
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `read`."""
+    return {name: getattr(args, name) for name in _READING}
+
+
+def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `fit` that the user gave."""
+    return {name: value for name in _FITTING if (value := getattr(args, name)) is not None}
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def _page(name: str, about: str) -> dict[str, Any]:
+    return {
+        "description": about,
+        "epilog": f"examples:{_EXAMPLES[name]}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+
+
+def _add_shared(command: argparse.ArgumentParser, *, reads: bool) -> None:
+    command.add_argument("--quiet", action="store_true", help="keep stderr for warnings and errors")
+    model = command.add_argument_group("model (what is left out is chosen from the data)")
+    for name, how in _FITTING.items():
+        model.add_argument(flag(name), **how)
+    model.add_argument(
+        "--level", metavar="P", type=_level, default=0.9, help="the intervals' probability (default: 0.9)"
+    )
+    if reads:
+        model.add_argument("--covariates", metavar="FILE", help="baseline covariates, a row per subject")
+        reading = command.add_argument_group("reading (needed only where the files cannot say)")
+        for name, how in _READING.items():
+            reading.add_argument(flag(name), **how)
+
+
+def _level(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give a number between 0 and 1, such as 0.9, not {text!r}")

@@ -1,0 +1,93 @@
+"""From the command line's files and words to tables, labels and a fitted model."""
+
+import sys
+import time
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import idlfm_jax as idlfm
+from idlfm_jax.cli.arguments import fitting_options, reading_options
+from idlfm_jax.cli.outputs import say
+from idlfm_jax.data.reader import ReadWarning, names, numbers
+from idlfm_jax.data.reader.layout import load_sheet
+from idlfm_jax.data.reader.notes import Notes, count, some
+from idlfm_jax.data.reader.options import Options
+
+if TYPE_CHECKING:
+    from idlfm_jax.model import Model
+
+
+def readings(args: Namespace) -> pd.DataFrame:
+    """The files as one long table, whose report goes to stderr."""
+    with warnings.catch_warnings():
+        if not args.quiet:
+            warnings.simplefilter("ignore", ReadWarning)  # the report repeats it
+        table = idlfm.read(args.files, **reading_options(args))
+    say(args, table.attrs.pop("report"))
+    return table
+
+
+def covariates(args: Namespace) -> pd.DataFrame | None:
+    """The table of --covariates: a subject column as text, and columns of numbers or categories."""
+    if args.covariates is None:
+        return None
+    options, notes = Options(**reading_options(args)), Notes()
+    codes = {code for signal, code in options.missing_codes() if signal is None}
+    with notes.about(args.covariates):
+        sheet = load_sheet(Path(args.covariates), options.encoding, notes)
+        subject = names.usual(sheet.columns, [names.bare_key(args.subject or "subject"), *names.SUBJECT])
+        if subject is None or len(sheet.columns) < 2:
+            raise ValueError("covariates need a column named subject and at least one other.")
+        table = {"subject": np.array(subject.texts, object)[subject.codes]}
+        for column in (column for column in sheet.columns if column is not subject):
+            cells = np.array(column.texts, object)
+            if numbers.is_numeric(column) and not all(map(numbers.is_missing, column.texts)):
+                cells = numbers.parse_numbers(column, options.decimal, sheet.columns, sheet.separator)
+            # Only these spellings of missing: "none" may well be a category.
+            cells[[text in ("", "NA", *codes) for text in column.texts]] = np.nan
+            table[column.name] = cells[column.codes]
+    notes.emit()
+    return pd.DataFrame(table)
+
+
+def relabel(texts: pd.Series, known: pd.Index) -> pd.Series:
+    """Labels as a model has them: a file's "7" or "007" is the model's 7. New labels stay text."""
+    by_text = {str(label): label for label in known}
+    by_number = {label: label for label in known if pd.api.types.is_number(label)}
+    codes, distinct = pd.factorize(texts)
+    found = [by_text[text] if text in by_text else by_number.get(_number(text), text) for text in distinct]
+    labels = pd.Index(found, tupleize_cols=False)
+    if labels.has_duplicates:
+        twins = some(distinct[labels.duplicated(keep=False)])
+        raise ValueError(f"The labels {twins} stand for the same number in the model. Spell each one way.")
+    return pd.Series(labels.take(codes), texts.index)
+
+
+def find_target(name: str, signals: pd.Index) -> Any:
+    """The signal that --target means, in any case."""
+    by_text = {str(label): label for label in signals}
+    found = names.match(name, by_text)
+    if len(found) != 1:
+        raise ValueError(f"--target {name} must name one of the signals: {some(signals, 40)}.")
+    return by_text[found[0]]
+
+
+def fit(args: Namespace, table: pd.DataFrame, target: Any, baseline: pd.DataFrame | None = None) -> "Model":
+    """Fit with the user's flags. A terminal gets a live line of progress, a log one line at each end."""
+    say(args, f"Fitting {count(len(table), 'reading')}...")
+    started, live = time.monotonic(), not args.quiet and sys.stderr.isatty()
+    model = idlfm.fit(table, target=target, covariates=baseline, progress=live, **fitting_options(args))
+    say(args, f"Fitted in {time.monotonic() - started:.0f} s: {model}")
+    return model
+
+
+def _number(text: str) -> int | float | None:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return None
