@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import re
 import sys
 import tempfile
 from collections.abc import Collection, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +17,24 @@ _EXAMPLES = """examples:
   python -m experiments all --quick
   python -m experiments multiresolution --methods als spline --reps 5 --out mine
   python -m experiments heterogeneity --methods auto --redo
+  python -m experiments real_data --option table=watch.csv --option target=stress --option label=watch
+  python -m experiments report
 """
+
+# Commands with options of their own: the package whose `main` runs each, and its line in `list`.
+_COMMANDS = {
+    "report": ("experiments.report", "Write docs/reproduction.md and its figures from the results"),
+    "benchmark": ("experiments.benchmarks", "Measure time and memory beside reference implementations"),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if a replication failed, 2 for bad input and 130 if interrupted."""
-    args = _parser().parse_args(argv)
+    argv = list(sys.argv[1:] if argv is None else argv)
     try:
+        if argv and argv[0] in _COMMANDS:
+            return import_module(_COMMANDS[argv[0]][0]).main(argv[1:])
+        args = _parser().parse_args(argv)
         return _list() if args.name == "list" else _run(args)
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -39,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("name", metavar="NAME", help="a study, `all` or `list`")
+    add("name", metavar="NAME", help="a study, `all`, `list`, `report` or `benchmark`")
     add("--quick", action="store_true", help="one tiny replication, written to a temporary folder")
     add("--reps", type=int, metavar="N", help="replications of every method (default: see `list`)")
     add("--methods", nargs="+", metavar="METHOD", help="run only these methods")
@@ -68,6 +81,8 @@ def _list() -> int:
         print("  settings:", *found.settings)
         print("  methods (replications):", *(f"{key} ({m.reps})" for key, m in found.methods.items()))
         print("  options:", *(f"{key}={json.dumps(value)}" for key, value in found.options.items()))
+    for name, (_, summary) in _COMMANDS.items():
+        print(f"{name}: {summary}")
     return 0
 
 
@@ -78,7 +93,8 @@ def _run(args: argparse.Namespace) -> int:
         raise ValueError("--quick never writes to the project's results. Leave out --out, or change it.")
     failures = 0
     for name, found, methods, settings in plans:
-        path = folder / f"{name}.csv"
+        options = {**(found.quick if args.quick else {}), **dict(args.option or ())}
+        path = folder / _file_name(name, options.get("label"))
         failed = runner.run(
             found,
             path,
@@ -86,7 +102,7 @@ def _run(args: argparse.Namespace) -> int:
             methods=methods,
             reps=1 if args.quick and args.reps is None else args.reps,
             seed=args.seed,
-            options={**(found.quick if args.quick else {}), **dict(args.option or ())},
+            options=options,
             redo=args.redo,
         )
         failures += len(failed)
@@ -95,6 +111,13 @@ def _run(args: argparse.Namespace) -> int:
     if failures:
         print(f"{failures} replications failed and were not recorded. Run again to retry.", file=sys.stderr)
     return int(failures > 0)
+
+
+def _file_name(name: str, label: object) -> str:
+    """A study with the option `label` keeps a results file for each label."""
+    if label is not None and not re.fullmatch(r"[\w-]+", str(label)):
+        raise ValueError(f"A label is part of a file name: use letters, digits, - and _, not {label!r}.")
+    return f"{name}.csv" if label is None else f"{name}_{label}.csv"
 
 
 def _plans(args: argparse.Namespace) -> list[tuple[str, study.Study, list[str] | None, list[str] | None]]:

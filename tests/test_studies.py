@@ -1,0 +1,266 @@
+import json
+import re
+import shutil
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import idlfm_jax as idlfm
+from experiments import report, store, study, wearables
+from experiments.__main__ import main
+from experiments.report import main_tables, supplement, verdicts
+from experiments.studies import convergence, downstream, extrapolation, real_data
+
+# The fits here share one shape (4 subjects, 5 signals, 100 times), as each new one must be compiled.
+RUNS = {
+    "multiresolution": "--methods spline spline_gcv --reps 2",
+    "heterogeneity": "--methods spline spline_gcv",
+    "many_signals": "--methods spline spline_gcv",
+    "missingness": "--methods spline_gcv als --settings MCAR/few MNAR/few --reps 3",
+    "rank": "--reps 2",
+    "downstream": "--methods als --settings 100 --reps 3",
+    "extrapolation": "--methods als als_held --reps 3",
+    "penalties": "--settings 1.3",
+    "convergence": "--settings K --reps 2",
+    "real_data": "--methods linear als auto --settings random",
+}
+
+
+@pytest.fixture(scope="module")
+def quick(tmp_path_factory):
+    """Gives a study's results at --quick size, running it on first use."""
+    folder = tmp_path_factory.mktemp("results")
+
+    def results(name):
+        assert main([name, "--quick", "--out", str(folder), *RUNS[name].split()]) == 0
+        return store.read(folder / f"{name}.csv")
+
+    results.folder = folder
+    return results
+
+
+def job(setting, function, method="stub", **options):
+    return study.Job(setting, method, 0, 0, function, options)
+
+
+def test_every_study_is_run_here():
+    assert set(RUNS) == set(study.names())
+
+
+@pytest.mark.parametrize("name", ["multiresolution", "heterogeneity", "many_signals"])
+def test_a_tuned_spline_beats_the_default_in_the_main_tables(quick, name):
+    table = quick(name)
+    assert table.setting.nunique() == 3
+    errors = table.groupby("method").test_mse.median()
+    assert 0.15 < errors["spline_gcv"] < errors["spline"]
+
+
+def test_hiding_the_highest_values_is_harder_than_hiding_at_random(quick):
+    errors = quick("missingness").query("method == 'als'").groupby("setting").test_mse.mean()
+    assert 0.2 < errors["MCAR/few"] < min(errors["MNAR/few"], 0.6)
+
+
+def test_many_signals_go_missing_too(tmp_path):
+    assert main(f"missingness --quick --methods spline_gcv --settings MAR/many --out {tmp_path}".split()) == 0
+    assert store.read(tmp_path / "missingness.csv").n_signals.tolist() == [10]
+
+
+def test_the_rank_is_chosen_by_validation(quick):
+    table = quick("rank")
+    best = table.groupby(["setting", "replication"]).validation_mse.idxmin()
+    assert table.index[table.chosen == 1].tolist() == best.tolist()
+    errors = table.groupby("rank").test_mse.mean()
+    assert errors[3] < errors[1]
+
+
+def test_interpolation_helps_a_regression_on_few_complete_rows(quick):
+    means = quick("downstream").query("regression == 'per subject'").mean(numeric_only=True)
+    assert 0.25 < means.full_mse < means.after_mse < means.before_mse
+
+
+def test_the_regression_uses_only_complete_rows():
+    table = np.array([[0, 1], [1, 3], [np.nan, 50], [7, np.nan]])
+    assert downstream.regression_error(table, np.array([[2, 5], [3, 9]])) == pytest.approx(2)
+
+
+def test_an_extended_cubic_is_worse_than_a_held_value(quick):
+    errors = quick("extrapolation").pivot_table("all_mse", "horizon", "method")
+    assert errors.index.tolist() == [0, 1, 3, 6, 10]
+    assert errors.als[0] == pytest.approx(errors.als_held[0])
+    assert errors.als[10] > errors.als_held[10] > errors.als_held[0]
+
+
+def test_a_forecast_sees_nothing_past_the_end():
+    def zero(train, target, at, n_times, seed):
+        assert train.time.max() == n_times == 20
+        return np.zeros(len(at))
+
+    rows = extrapolation.run(job("1.1", zero, n_subjects=3, n_times=20))
+    future = idlfm.simulate("1.1", n_subjects=3, n_times=30).truth.query("time == 23")
+    assert rows[2]["all_mse"] == pytest.approx((future.value**2).mean(), abs=1e-6)
+
+
+def test_each_penalty_gives_its_own_fit_and_beats_the_mean(quick):
+    errors = quick("penalties").test_mse
+    assert errors.nunique() == 3
+    data = idlfm.simulate("1.3", n_subjects=4, n_times=100)
+    means = data.train[data.train.signal == data.target].groupby("subject").value.mean()
+    assert errors.between(0.2, ((data.test.value - data.test.subject.map(means)) ** 2).mean()).all()
+
+
+def test_more_readings_lower_the_integrated_error(quick):
+    errors = quick("convergence").groupby("size").error.mean()
+    assert errors[100] < errors[50] < 0.5
+
+
+@pytest.mark.parametrize(("name", "shape"), [("I", (4, 3, 7)), ("J", (2, 6, 7)), ("K", (2, 3, 14))])
+def test_one_size_grows_at_a_time(name, shape, monkeypatch):
+    tables = []
+    monkeypatch.setattr(convergence.fits, "mse", lambda *_: 1.0)
+    convergence.run(job(name, lambda train, *_: tables.append(train), I=2, J=3, K=7, growth=[2]))
+    counts = tables[0].groupby(["subject", "signal"]).size().unstack().to_numpy()
+    np.testing.assert_array_equal(counts, np.full(shape[:2], shape[2]), strict=True)
+
+
+def test_the_real_data_protocol_on_a_stand_in(quick):
+    table = quick("real_data").set_index(["method", "covariates"])
+    errors = table.test_mse
+    assert errors["auto", "none"] < errors["linear", "none"] < 1.5
+    assert 0.75 < table.coverage["auto", "none"] < 0.99
+    assert errors["als", "reading count"] == pytest.approx(errors["als", "none"], abs=1e-5)
+    assert len(json.loads(table.figure["auto", "none"])) == 2
+
+
+@pytest.fixture
+def watch():
+    times = pd.date_range("2024-03-01 10:00", periods=2000, freq="5min")
+    spans = {("a", "hr"): times[100:], ("a", "stress"): times, ("b", "stress"): times[:5]}
+    rng = np.random.default_rng(0)
+    parts = [
+        pd.DataFrame({"subject": subject, "signal": signal, "time": t, "value": rng.normal(50, 9, len(t))})
+        for (subject, signal), t in spans.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def test_a_window_opens_when_all_signals_have_begun(watch):
+    table = wearables.window(watch, "stress", None, 600, 10)
+    assert set(table.subject) == {"a"}
+    assert table.time[table.signal == "stress"].tolist() == list(range(1100, 1700, 5))
+
+
+@pytest.mark.parametrize(
+    ("split", "share", "run"), [("random", 0.3, 1), ("thinned", 0.8, 1), ("gaps", 0.3, 24)]
+)
+def test_a_split_hides_its_share_of_the_target(watch, split, share, run):
+    table = wearables.window(watch, "stress", None, 10**5, 10)
+    test = wearables.hidden(table, "stress", split, 0)
+    assert set(table.signal[test]) == {"stress"}
+    marks = test[table.signal == "stress"].to_numpy()
+    assert marks.mean() == pytest.approx(share, abs=0.1)
+    assert np.diff(np.flatnonzero(np.diff(marks))).min() == run
+
+
+def test_test_values_reach_no_method(watch, monkeypatch):
+    seen = []
+
+    def spy(train, target, at, seed):
+        seen.append(train)
+        return np.zeros(len(at))
+
+    table = wearables.window(watch, "stress", None, 10**5, 10)
+    changed = table.assign(value=table.value.mask(wearables.hidden(table, "stress", "gaps", 0), 999))
+    options = {**real_data.STUDY.options, "target": "stress", "window": 10**5}
+    errors = []
+    for readings in (table, changed):
+        monkeypatch.setattr(wearables, "load", lambda *_, readings=readings: readings)
+        errors += real_data.run(job("gaps", spy, **options))
+    pd.testing.assert_frame_equal(*seen)
+    assert errors[0]["train_mse"] == pytest.approx(1)
+    assert errors[1]["test_mse"] > 100 * errors[0]["test_mse"]
+
+
+def test_any_table_gets_its_own_results_without_its_path(watch, tmp_path, capsys):
+    watch.to_csv(tmp_path / "private.csv", index=False)
+    command = ["real_data", "--methods", "linear", "--reps", "1", "--out", str(tmp_path)]
+    command += ["--option", f"table={tmp_path / 'private.csv'}", "--option", "label=watch"]
+    assert main(command) == 1
+    assert "no signal 'hrv_rmssd'" in capsys.readouterr().err
+    assert main([*command, "--option", "label=a/b"]) == 2
+    assert main([*command, "--option", "target=stress"]) == 0
+    path = tmp_path / "real_data_watch.csv"
+    assert store.read(path)[["n_subjects", "n_left_out"]].to_numpy().tolist() == [[1, 1]] * 3
+    assert "private" not in path.read_text()
+    assert "### watch" in report.write(tmp_path, tmp_path).read_text()
+
+
+def test_covariates_come_from_a_file(tmp_path):
+    (tmp_path / "people.csv").write_text("subject,age,sex\n0,30,f\n1,41,m\n2,52,f\n3,67,m\n")
+    command = f"real_data --quick --methods als --settings random --out {tmp_path}".split()
+    assert main([*command, "--option", f"covariates={tmp_path / 'people.csv'}"]) == 0
+    assert store.read(tmp_path / "real_data.csv").covariates.tolist() == ["none", "age + sex"]
+
+
+def test_the_report_covers_every_study(quick, tmp_path):
+    tables = {name: quick(name) for name in RUNS}
+    assert main(["report", "--results", str(quick.folder), "--out", str(tmp_path)]) == 0
+    page = (tmp_path / "reproduction.md").read_text()
+    assert not re.search(r"Not run yet|{{|\bnan\b", page)
+    assert "were not made with the default sizes" in page
+    errors = tables["missingness"].query("method == 'als' and setting == 'MNAR/few'").test_mse
+    assert f"| {np.mean(errors):.3f} ({np.std(errors, ddof=1):.3f}) | 0.287 (0.046) |" in page
+    images = re.findall(r"!\[.*\]\((.*)\)", page)
+    assert len(images) == 7
+    assert all((tmp_path / image).read_bytes().startswith(b"\x89PNG") for image in images)
+
+
+def test_the_report_copes_with_missing_results(quick, tmp_path):
+    assert report.write(tmp_path, tmp_path).read_text().count("Not run yet") == len(RUNS)
+    quick("penalties").query("method != 'ridge'").to_csv(tmp_path / "penalties.csv", index=False)
+    quick("heterogeneity")
+    shutil.copy(quick.folder / "heterogeneity.csv", tmp_path)
+    page = report.write(tmp_path, tmp_path).read_text()
+    assert page.count("Not run yet") == len(RUNS) - 2
+    assert "too few draws" in page
+    assert main(["report", "--results", str(tmp_path / "absent"), "--out", str(tmp_path)]) == 2
+
+
+def test_a_loss_is_judged_on_shared_draws():
+    errors = {"als": [0.5, 0.6, 0.7, 0.1, 0.1], "fpca": [0.4, 0.51, 0.59], "auto": [0.3, 0.3, 0.3]}
+    table = pd.DataFrame(
+        {"setting": "2.1", "method": method, "replication": r, "train_mse": 0.2, "test_mse": error}
+        for method, values in errors.items()
+        for r, error in enumerate(values)
+    )
+    words = main_tables.section(table)[1]
+    assert r"**`als` loses** in 2.1 to `fpca`, 0.500 against 0.600\* (n = 3)." in words
+    assert "No rival that was run has a lower mean error than `auto` in 2.1" in words
+    assert "`als` has 1.20 times that of the best, `fpca`" in words
+
+
+def test_verdicts_follow_t_tests():
+    pairs = np.random.default_rng(0).normal([0, 1], size=(30, 6, 2))
+    expected = stats.ttest_rel(pairs[..., 0], pairs[..., 1], axis=1).pvalue < 0.05
+    assert [verdicts.is_clear(pd.DataFrame(pair)) for pair in pairs] == expected.tolist()
+    words = [verdicts.against_paper(pd.Series([0.29, 0.3, 0.31]), (mean, 0.05)) for mean in (0.2, 0.3, 0.6)]
+    assert words == ["**higher**, 1.50x", "within sampling error", "**lower**, 0.50x"]
+
+
+def test_the_slope_of_a_power_law_is_recovered():
+    table = pd.DataFrame(
+        {"setting": "I", "replication": r, "size": size, "error": size**power}
+        for r, power in enumerate([-0.09, -0.1, -0.11])
+        for size in (4, 8, 16)
+    )
+    assert "slope is -0.100 (0.010), **slower than**" in supplement.convergence(table)[1]
+
+
+def test_benchmark_is_listed_and_gets_its_arguments(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "experiments.benchmarks", SimpleNamespace(main=lambda argv: len(argv)))
+    assert main(["benchmark", "--rows", "solve", "sweep"]) == 3
+    assert main(["list"]) == 0
+    assert "\nbenchmark: " in capsys.readouterr().out
