@@ -149,7 +149,7 @@ def target_code(panel: Panel, target: Any) -> int | None:
     if target is None:
         return None
     code = int(lookup(panel.signals, [target], "target signal")[0])
-    if not processes.total((panel.signal == code).sum()):
+    if not panel.signal_sums()[code]:
         raise ValueError(f"The target {target!r} has no readings.")
     return code
 
@@ -175,7 +175,7 @@ def _check_continuation(start: Record, options: Options, target: int | None) -> 
 
 
 def _warn_of_empty(panel: Panel) -> None:
-    empty = processes.total(np.bincount(panel.signal, minlength=len(panel.signals))) == 0
+    empty = panel.signal_sums() == 0
     if empty.any():
         message = f"No readings of {panel.signals[empty].tolist()}: predictions for them are placeholders."
         warnings.warn(message, stacklevel=3)

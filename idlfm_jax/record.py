@@ -1,6 +1,6 @@
 """Everything that a fit leaves behind. `storage` writes these fields by name, so they are the file format."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Population(NamedTuple):
 
     start: float
     mean: np.ndarray  # (rank, size)
-    variance: np.ndarray  # (rank, size)
+    variance: np.ndarray  # (signal, size)
 
 
 class Regression(NamedTuple):
@@ -44,40 +44,52 @@ class OwnCurve(NamedTuple):
     dynamics: np.ndarray  # (components, degree)
 
 
+class Calibration(NamedTuple):
+    """Held-out errors where the model is surer, and where it is less sure."""
+
+    sd: np.ndarray  # (2, signal): the model's mean sd in each half
+    quantiles: np.ndarray  # (2, signal, score): of error over sd
+
+
 class Learned(NamedTuple):
     """What `auto` shares between subjects, beside the loadings."""
 
     noise: np.ndarray
     dynamics: np.ndarray
     spread: np.ndarray  # (rank,): the prior sd of a subject's factors about the population mean
+    bursty: np.ndarray  # (rank,): whether the factor has a volatility that varies in time
     fences: np.ndarray  # (2, signal): readings outside are not used
     floor: np.ndarray  # (signal,): zero for a signal that is never negative, else minus infinity
-    errors: np.ndarray  # (signal, score): quantiles of standardized leave-one-out errors
+    calibration: Calibration | None = None
     population: Population | None = None
     regression: Regression | None = None
     own: tuple[OwnCurve, ...] = ()
 
 
 class Individuals(NamedTuple):
-    """What belongs to single subjects. Each field has an entry per subject; only `auto` has the last three."""
+    """What belongs to single subjects: each field has an entry per subject. `als` and `agd` have only weights."""
 
     weights: tuple[np.ndarray, ...]  # (rank, size)
     offsets: np.ndarray | None = None  # (subject, signal)
     coefficients: np.ndarray | None = None  # (subject, feature), of the regression
     doubts: np.ndarray | None = None  # their posterior variances
+    volatility: tuple[np.ndarray, ...] | None = None  # (rank, size)
 
     def only(self, chosen: np.ndarray) -> "Individuals":
         """The entries of some subjects."""
-        return Individuals(
-            tuple(self.weights[i] for i in chosen), *(x if x is None else x[chosen] for x in self[1:])
-        )
+
+        def pick(field: Any) -> Any:
+            return tuple(field[i] for i in chosen) if isinstance(field, tuple) else field[chosen]
+
+        return Individuals._make(None if field is None else pick(field) for field in self)
 
     def followed_by(self, other: "Individuals") -> "Individuals":
         """These entries, then the other's."""
-        arrays = (
-            a if a is None else np.concatenate([a, b]) for a, b in zip(self[1:], other[1:], strict=True)
-        )
-        return Individuals(self.weights + other.weights, *arrays)
+
+        def join(a: Any, b: Any) -> Any:
+            return a + b if isinstance(a, tuple) else np.concatenate([a, b])
+
+        return Individuals._make(None if a is None else join(a, b) for a, b in zip(self, other, strict=True))
 
 
 class Record(NamedTuple):

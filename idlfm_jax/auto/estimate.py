@@ -1,14 +1,26 @@
 """The stages of `auto`, in order."""
 
+from typing import Any
+
 import numpy as np
 
-from idlfm_jax.auto import features, layers, own, population, predictive, regression, search
+from idlfm_jax.auto import (
+    bursts,
+    calibration,
+    features,
+    layers,
+    own,
+    population,
+    predictive,
+    regression,
+    search,
+)
 from idlfm_jax.auto.layers import Prepared, learned
-from idlfm_jax.auto.learning import learn
+from idlfm_jax.auto.learning import Lanes, learn
 from idlfm_jax.auto.smoothing import Smoothed, smooth
 from idlfm_jax.core import em
 from idlfm_jax.core.loop import Status
-from idlfm_jax.data import outliers
+from idlfm_jax.data import outliers, splits
 from idlfm_jax.data.lanes import Windows
 from idlfm_jax.data.panel import Panel, lottery
 from idlfm_jax.options import Options
@@ -17,7 +29,7 @@ from idlfm_jax.runtime import processes, progress
 
 _LEARNING_SPLINES = 16_000
 _POOLED_SUBJECTS = 500  # enough to learn how the regression varies between subjects
-_LEAST_EVIDENCE = 10.0  # in nats, for the regression to be used at all
+_LEAST_EVIDENCE = 0.015  # in nats per reading, for the regression to be used at all
 
 
 def fit(
@@ -32,51 +44,49 @@ def fit(
         state, free = layers.state_of(init)._replace(loadings=init.loadings), init.loadings != 0
     else:
         progress.stage("choosing settings")
-        placed, state, free, _ = search.search(cleaned, design, target, options)
+        placed, state, free, *_ = search.search(cleaned, design, target, options)
     prepared, (tol, max_iter) = Prepared(cleaned, placed), options.stopping
     windows = search.excerpt(cleaned, placed, target, _LEARNING_SPLINES, options.seed)
-    negative, count = processes.total((cleaned.sums(cleaned.value < 0).sum(0), cleaned.sums().sum(0)))
+    negative, count = cleaned.signal_sums(cleaned.value < 0), cleaned.signal_sums()
     floor = np.where((negative == 0) & (count >= 100), 0, -np.inf)
-    shared = Learned(state.noise, state.dynamics, np.ones(free.shape[1]), fences, floor, np.zeros(0))
+    shared = Learned(state.noise, state.dynamics, np.ones(1), np.zeros(1, bool), fences, floor)
     record = Record(
         "auto", panel, design, target, placed.frame, state.loadings, shared, Individuals(()), np.zeros(0), ""
     )
 
+    def sample(record: Record) -> Lanes:
+        return search.as_lanes(placed, windows, layers.remainder(record, prepared))
+
     def relearn(record: Record, tol: float, max_iter: int, turn: bool = True) -> Record:
-        data = search.as_lanes(placed, windows, layers.remainder(record, prepared))
-        run = learn(data, layers.state_of(record), free, tol, max_iter, turn=turn)
+        run = learn(sample(record), layers.state_of(record), free, tol, max_iter, turn=turn)
         status = Status.CONVERGED if run.converged else Status.OUT_OF_ITERATIONS
         return _with_state(record, run.state, turn)._replace(
             history=np.array(run.history), status=status.label
         )
 
     progress.stage("learning the factors")
-    record = _with_regression(record, prepared, windows)
-    record = relearn(record, 3 * tol, min(max_iter, 20))
+    record = relearn(_with_regression(record, prepared, windows), 5 * tol, min(max_iter, 20))
+    if options.rank is None and not init:
+        state, free = search.prune(sample(record), layers.state_of(record), free)
+        record = _with_state(record, state, True)
     if learned(record).regression:
         record = _with_regression(record, prepared, search.windows_of(placed))
-    if options.rank is None and not init:
-        data = search.as_lanes(placed, windows, layers.remainder(record, prepared))
-        state, free = search.prune(data, layers.state_of(record), free)
-        record = _with_state(record, state, True)
     record = relearn(record, tol, max_iter)
 
     progress.stage("solving for each subject")
     record, values, smoothed = _with_offsets(record, prepared)
     if found := population.learn(layers.state_of(record), prepared.lanes(values), placed, smoothed.weights):
-        record = record._replace(
-            shared=learned(record)._replace(population=found[0], spread=np.sqrt(1 - found[1]))
+        record = relearn(
+            _sharing(record, population=found[0], spread=np.sqrt(1 - found[1])), tol, max_iter, turn=False
         )
-        record = relearn(record, tol, max_iter, turn=False)
-    record, residuals, variances = _with_weights(record, prepared)
+    held = splits.tickets(cleaned, target, options.seed)[windows.rows] < 0.25
+    record = _sharing(record, bursty=bursts.choose(layers.state_of(record), sample(record), held))
+    record, residuals = _with_weights(record, prepared)
 
     progress.stage("learning each signal's own variation")
-    record = record._replace(
-        shared=learned(record)._replace(own=own.learn_curves(cleaned, placed, residuals, options.seed))
-    )
-    errors = predictive.calibrate(record, prepared, residuals, variances)
-    record = record._replace(shared=learned(record)._replace(errors=errors))
-    return record if options.rank or init else _without_idle_factors(record)
+    record = _sharing(record, own=own.learn_curves(cleaned, placed, residuals, options.seed))
+    progress.stage("calibrating the intervals")
+    return _with_calibration(record, prepared, options.seed)
 
 
 def individuals(record: Record, panel: Panel, design: np.ndarray) -> Individuals:
@@ -93,11 +103,11 @@ def individuals(record: Record, panel: Panel, design: np.ndarray) -> Individuals
 
 def _with_state(record: Record, state: em.State, turn: bool) -> Record:
     loadings, noise, dynamics = map(np.asarray, state)
-    shared = learned(record)._replace(noise=noise, dynamics=dynamics)
+    record = _sharing(record, noise=noise, dynamics=dynamics)
     if turn:
-        return record._replace(loadings=loadings, shared=shared)
+        return _sharing(record._replace(loadings=loadings), spread=np.ones(len(dynamics)))
     spread = (loadings * record.loadings).sum(0) / np.maximum((record.loadings**2).sum(0), 1e-300)
-    return record._replace(shared=shared._replace(spread=abs(spread)))
+    return _sharing(record, spread=abs(spread))
 
 
 def _equations(record: Record, prepared: Prepared, windows: Windows) -> regression.Equations:
@@ -118,9 +128,7 @@ def _with_regression(record: Record, prepared: Prepared, windows: Windows) -> Re
     if record.target is None or not record.loadings[record.target].any():
         return record
     spec = learned(record).regression or features.choose(*prepared, record.target)
-    equations = _equations(
-        record._replace(shared=learned(record)._replace(regression=spec)), prepared, windows
-    )
+    equations = _equations(_sharing(record, regression=spec), prepared, windows)
     present = np.flatnonzero(equations.gram[:, 0, 0] > 0)
     tickets = lottery(prepared.panel.subjects, present)
     some = present[
@@ -129,7 +137,11 @@ def _with_regression(record: Record, prepared: Prepared, windows: Windows) -> Re
     mean, variance, evidence = regression.pool(
         regression.Equations(equations.gram[some], equations.cross[some])
     )
-    if evidence < _LEAST_EVIDENCE and not learned(record).regression:
+    n_readings = processes.total(
+        np.isin(windows.subject, some)[windows.lane]
+        @ (1.0 * (prepared.panel.signal[windows.rows] == record.target))
+    )
+    if evidence < 10 + _LEAST_EVIDENCE * n_readings and not learned(record).regression:
         return record
     shared = learned(record)._replace(regression=spec._replace(mean=mean, variance=variance))
     return record._replace(
@@ -147,28 +159,40 @@ def _with_offsets(record: Record, prepared: Prepared) -> tuple[Record, np.ndarra
     return record, values - offsets[panel.subject, panel.signal], smoothed
 
 
-def _with_weights(record: Record, prepared: Prepared) -> tuple[Record, np.ndarray, np.ndarray]:
-    """The record with its posterior mean weights, and the factors' residuals and variances at the readings."""
+def _with_weights(record: Record, prepared: Prepared) -> tuple[Record, np.ndarray]:
+    """The record with its posterior mean weights, and the factors' residuals at the readings."""
     shared, values = learned(record), layers.remainder(record, prepared)
-    mean, variance, departures = smooth(
-        layers.state_of(record), prepared.lanes(values), prepared.placed.points
-    )
+    data = bursts.adapt(layers.state_of(record), prepared.lanes(values), shared.bursty)
+    mean, _, departures = smooth(layers.state_of(record), data, data.points)
     weights = tuple(
         shared.spread[:, None] * w
         + (population.weights_for(shared.population, prepared.placed, i) if shared.population else 0)
         for i, w in enumerate(departures)
     )
-    return record._replace(individuals=record.individuals._replace(weights=weights)), values - mean, variance
-
-
-def _without_idle_factors(record: Record) -> Record:
-    """Drop the factors that were switched off, and put the strongest first."""
-    shared, strength = learned(record), (record.loadings**2).sum(0)
-    kept = np.argsort(-strength, kind="stable")[: max((strength > 0).sum(), 1)]
-    curve = shared.population
-    curve = curve and curve._replace(mean=curve.mean[kept], variance=curve.variance[kept])
     return record._replace(
-        loadings=record.loadings[:, kept],
-        shared=shared._replace(dynamics=shared.dynamics[kept], spread=shared.spread[kept], population=curve),
-        individuals=record.individuals._replace(weights=tuple(w[kept] for w in record.individuals.weights)),
+        individuals=record.individuals._replace(weights=weights, volatility=data.volatility)
+    ), values - mean
+
+
+def _with_calibration(record: Record, prepared: Prepared, seed: int) -> Record:
+    """Solve for the subjects again without some readings, and learn from the errors at those."""
+    kept, held = (
+        prepared.panel.where(rows) for rows in calibration.rehearsal(*prepared, record.target, seed)
     )
+    chosen, errors, sd = np.unique(kept.subject), np.zeros(0), np.zeros(0)
+    held = held.only(chosen)
+    if len(held.value):
+        with processes.alone():
+            trial = record._replace(panel=kept.only(chosen), design=record.design[chosen])
+            trial = trial._replace(individuals=individuals(trial, trial.panel, trial.design))
+            again = layers.prepare(trial)
+            predicted = predictive.gaussian(trial, again, held.subject, held.signal, held.time)
+        z = again.placed.scales.standardize(
+            held._replace(value=record.frame.warps.apply(held.signal, held.value))
+        )
+        errors, sd = z - predicted.mean, predicted.sd
+    return _sharing(record, calibration=calibration.learn(held, errors, sd))
+
+
+def _sharing(record: Record, **changes: Any) -> Record:
+    return record._replace(shared=learned(record)._replace(**changes))

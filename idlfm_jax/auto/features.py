@@ -27,8 +27,8 @@ def choose(panel: Panel, placed: Placed, target: int) -> Regression:
     days = _DAYS if panel.timeline.kind == "numbers" else (_DAY,)
     cycles = np.array([day for day in days if 8 * step <= day <= span / 1.5])
 
-    edges, sums = _edges(panel), np.zeros((2, 3, len(periods)))
-    for i, bounds in enumerate(edges):
+    edges, sums = panel.edges(), np.zeros((2, 3, len(periods)))
+    for bounds in edges:
         rows = slice(*bounds[target : target + 2])
         at, y = panel.time[rows], placed.points.value[rows]
         for j in np.flatnonzero((np.diff(bounds) > 0) & (len(y) > 1)):
@@ -67,7 +67,7 @@ def build(
     by_signal = (
         np.split(features[1 + len(waves) :], len(regression.signals)) if len(regression.signals) else []
     )
-    edges, starts = _edges(panel), np.searchsorted(subject, np.arange(len(panel.subjects) + 1))
+    edges, starts = panel.edges(), np.searchsorted(subject, np.arange(len(panel.subjects) + 1))
     for i in np.unique(subject):
         rows = slice(*starts[i : i + 2])
         for block, j, period in zip(by_signal, regression.signals, regression.periods, strict=True):
@@ -77,14 +77,6 @@ def build(
                     time[rows], panel.time[other], z[other].clip(-6, 6), period, regression.step
                 )
     return features.T
-
-
-def _edges(panel: Panel) -> np.ndarray:
-    """Subject i's readings of signal j are rows `edges[i, j]` to `edges[i, j + 1]`."""
-    n_subjects, n_signals = panel.shape
-    return np.searchsorted(
-        panel.series, np.arange(n_subjects)[:, None] * n_signals + np.arange(n_signals + 1)
-    )
 
 
 def _distance(at: np.ndarray, times: np.ndarray) -> np.ndarray:

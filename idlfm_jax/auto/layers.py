@@ -19,10 +19,10 @@ class Prepared(NamedTuple):
     panel: Panel
     placed: Placed
 
-    def lanes(self, values: np.ndarray) -> Lanes:
+    def lanes(self, values: np.ndarray, volatility: tuple[np.ndarray, ...] | None = None) -> Lanes:
         """One lane per subject, with these values at the readings."""
         points, splines = self.placed.points._replace(value=values), self.placed.frame.splines
-        return Lanes(points, self.placed.sizes, splines, len(self.panel.signals))
+        return Lanes(points, self.placed.sizes, splines, len(self.panel.signals), volatility)
 
 
 def clean(panel: Panel, fences: np.ndarray) -> Panel:
@@ -60,14 +60,18 @@ def known_parts(
     record: Record, prepared: Prepared, subject: np.ndarray, signal: np.ndarray, time: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of the offset, regression and population mean, at points sorted by subject."""
-    shared, (_, offsets, coefficients, doubts) = learned(record), record.individuals
+    shared, (_, offsets, coefficients, doubts, _) = learned(record), record.individuals
     mean, variance = np.zeros(len(time)) if offsets is None else offsets[subject, signal], np.zeros(len(time))
+    if not (shared.population or shared.regression):
+        return mean, variance
     # In blocks, so that memory does not grow with the number of points times features.
     for rows in np.split(np.arange(len(time)), range(2**16, len(time), 2**16)):
         if shared.population:
-            centre, doubt = population.factors(shared.population, record.frame.splines, time[rows])
-            mean[rows] += (centre * record.loadings[signal[rows]]).sum(1)
-            variance[rows] += (doubt * record.loadings[signal[rows]] ** 2).sum(1)
+            centre, doubt = population.at(
+                shared.population, record.loadings, record.frame.splines, signal[rows], time[rows]
+            )
+            mean[rows] += centre
+            variance[rows] += doubt
         rows = rows[signal[rows] == record.target]
         if shared.regression and coefficients is not None and doubts is not None:
             x = features.build(

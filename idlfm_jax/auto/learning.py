@@ -1,6 +1,6 @@
 """Run EM over batches of lanes, with Anderson acceleration."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, shard
 
 _MEMORY = 6  # how many past steps the acceleration combines
 
-posteriors = compiled(jax.vmap(em.posterior, (None, 0, 0)))
+posteriors = compiled(jax.vmap(em.posterior, (None, 0, 0, 0)))
 _expect = compiled(em.expect)
 _maximize = compiled(em.maximize, light=True)
 
@@ -26,15 +26,19 @@ class Lanes(NamedTuple):
     sizes: np.ndarray
     splines: Splines
     n_signals: int
+    volatility: tuple[np.ndarray, ...] | None = None  # (rank, size) per lane
 
     def batches(self, rank: int) -> list[Batch]:
         """Batches of standard shapes."""
         return lanes.plan(self.sizes, self.n_signals, rank, self.splines.degree, standard=True)
 
-    def load(self, batch: Batch) -> tuple[Moments, jax.Array]:
-        """A batch's moments and sizes, on the device."""
+    def load(self, batch: Batch, rank: int) -> tuple[Moments, Any, Any]:
+        """A batch's moments, sizes and volatilities, on the device."""
+        volatility = np.ones((len(batch.sizes), rank, batch.length))
+        for k, i in enumerate(batch.lanes if self.volatility else ()):
+            volatility[k, :, : batch.sizes[k]] = self.volatility[i]  # type: ignore[index]
         points = batch.select(self.points, len(self.sizes))[1]
-        return shard((lanes.moments(points, batch, self.splines, self.n_signals), batch.sizes))
+        return shard((lanes.moments(points, batch, self.splines, self.n_signals), batch.sizes, volatility))
 
     def counts(self) -> np.ndarray:
         """The number of readings of each signal, in all processes."""
@@ -50,20 +54,27 @@ class Run(NamedTuple):
 
 
 def learn(
-    data: Lanes, state: em.State, free: np.ndarray, tol: float, max_iter: int, *, turn: bool = True
+    data: Lanes,
+    state: em.State,
+    free: np.ndarray,
+    tol: float,
+    max_iter: int,
+    *,
+    turn: bool = True,
+    goal: float = -np.inf,
 ) -> Run:
-    """Iterate until the loss falls by less than `tol` per reading and step. The loss never rises."""
-    loaded = list(each(data.load, data.batches(free.shape[1])))
+    """Iterate until the loss falls by less than `tol` per reading and step, or reaches `goal`. It never rises."""
+    loaded = list(each(lambda batch: data.load(batch, free.shape[1]), data.batches(free.shape[1])))
 
     def em_step(state: em.State) -> tuple[em.State, float]:
-        expected = add_up(each(lambda x: fetch(_expect(posteriors(state, *x), *x)), loaded))
+        expected = add_up(each(lambda x: fetch(_expect(posteriors(state, *x), *x[:2])), loaded))
         following, loss = fetch(_maximize(state, processes.total(expected), free, turn))
         return following, float(loss)
 
     state = state._replace(loadings=state.loadings * free)
     following, loss = em_step(state)
-    history, trail, goal = [loss], [], tol * data.counts().sum()
-    while len(history) < max_iter:
+    history, trail, slack = [loss], [], tol * data.counts().sum()
+    while len(history) < max_iter and history[-1] > goal:
         trail = [*trail[-_MEMORY:], (_flatten(state), _flatten(following))]
         proposal = _unflatten(_extrapolate(trail), state) if len(trail) > 2 else following
         after, loss = em_step(proposal)
@@ -74,7 +85,7 @@ def learn(
             return Run(state, history, True)
         state, following = proposal, after
         history.append(loss)
-        if len(history) > 3 and history[-4] - loss < 3 * goal:
+        if len(history) > 3 and history[-4] - loss < 3 * slack:
             return Run(state, history, True)
     return Run(state, history, False)
 
@@ -99,5 +110,5 @@ def _flatten(state: em.State) -> np.ndarray:
 
 def _unflatten(vector: np.ndarray, like: em.State) -> em.State:
     loadings, noise, dynamics = np.split(vector, np.cumsum([like.loadings.size, like.noise.size]))
-    dynamics = np.tanh(2 * dynamics).clip(-priors.LIMIT, priors.LIMIT).reshape(like.dynamics.shape)
+    dynamics = np.tanh(2 * dynamics).reshape(like.dynamics.shape).clip(*priors.bounds(like.dynamics.shape[1]))
     return em.State(loadings.reshape(like.loadings.shape), np.exp(2 * noise), dynamics)  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from idlfm_jax.data.panel import Panel
 from idlfm_jax.record import OwnCurve
 from idlfm_jax.runtime import processes
 
-_SPLINES = 2**14
+_SPLINES = 6000
 
 
 def learn_curves(panel: Panel, placed: Placed, residuals: np.ndarray, seed: int) -> tuple[OwnCurve, ...]:
@@ -37,14 +37,14 @@ def learn_curves(panel: Panel, placed: Placed, residuals: np.ndarray, seed: int)
             search.initial_dynamics(np.array([0.99, 0.7]), data.splines.degree),
         )
         start = em.State(np.sqrt(variance * np.array([[0.4, 0.3]])), np.array([0.3 * variance]), lags)
-        curves.append(OwnCurve(signal, *learn(data, start, np.ones((1, 2), bool), 5e-4, 20).state))
+        curves.append(OwnCurve(signal, *learn(data, start, np.ones((1, 2), bool), 1e-3, 15).state))
     return tuple(curves)
 
 
 def only(data: Lanes, signal: int) -> Lanes:
     """The same lanes with one signal's readings."""
     points = data.points.where(data.points.signal == signal)
-    return data._replace(points=points._replace(signal=0 * points.signal), n_signals=1)
+    return data._replace(points=points._replace(signal=0 * points.signal), n_signals=1, volatility=None)
 
 
 def state_of(curve: OwnCurve) -> em.State:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from idlfm_jax.auto.learning import Lanes, posteriors
-from idlfm_jax.auto.smoothing import HORIZON
+from idlfm_jax.auto.smoothing import HORIZON, read
 from idlfm_jax.core import em
 from idlfm_jax.data import lanes
 from idlfm_jax.data.frame import Placed
-from idlfm_jax.data.lanes import Batch, Splines
+from idlfm_jax.data.lanes import Batch, Points, Splines
 from idlfm_jax.record import Population
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime.devices import fetch
@@ -42,35 +42,40 @@ def learn(
     points = data.points.where(
         np.isin(data.points.lane, aligned) & (data.points.position <= size - splines.degree)
     )
-    own = lanes.evaluate(weights, splines, points.lane, points.position)
-    own -= lanes.evaluate([first / count], splines, 0 * points.lane, points.position) * (share > 0)
-    value = points.value - (own * np.asarray(state.loadings)[points.signal]).sum(1)
+    common = np.pad(first / count * (share > 0)[:, None], ((0, 0), (0, data.sizes.max())))
+    departures = [w - common[:, : w.shape[1]] for w in weights]
+    value = points.value - lanes.fitted(np.asarray(state.loadings), departures, splines, points)
     points = points._replace(lane=0 * points.lane, position=points.position + HORIZON, value=value)
     size += 2 * HORIZON
     batch = Batch(np.zeros(1, int), np.array([size]), -(-size // 256) * 256)
     moments = processes.total(lanes.moments(points, batch, splines, data.n_signals))
-    pooled = fetch(posteriors(state._replace(loadings=state.loadings * np.sqrt(share)), moments, batch.sizes))
-    mean, variance = pooled.mean[0, :, :size], np.einsum("mrr->rm", pooled.covariance[0, :size, 0])
+    loadings = np.asarray(state.loadings) * np.sqrt(share)
+    pooled = fetch(
+        posteriors(state._replace(loadings=loadings), moments, batch.sizes, np.ones((1, rank, batch.length)))
+    )
+    signal, index = np.indices((data.n_signals, size)).reshape(2, -1)
+    centres = Points(
+        0 * index, signal, (index - (splines.degree - 1) / 2).clip(0, size - splines.degree), index
+    )
+    variance = read(pooled, loadings, splines, batch, centres)[1].reshape(-1, size)
     # Far from the pooled readings the curve must end at the prior, since it is held beyond.
-    taper = (
-        np.minimum(
-            np.minimum(np.arange(size), np.arange(size)[::-1]).clip(splines.degree) - splines.degree, 128
-        )
-        / 128
-    )
-    mean, variance = mean * taper, 1 + (variance - 1) * taper**2
-    return Population(
-        origin - HORIZON * splines.spacing, mean * np.sqrt(share)[:, None], variance * share[:, None]
-    ), share
+    taper = np.clip((np.minimum(np.arange(size), np.arange(size)[::-1]) - splines.degree) / 128, 0, 1)
+    mean = pooled.mean[0, :, :size] * np.sqrt(share)[:, None] * taper
+    variance += (variance[:, -1:] - variance) * (1 - taper**2)
+    return Population(origin - HORIZON * splines.spacing, mean, variance), share
 
 
-def factors(population: Population, splines: Splines, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (point, rank) mean and variance of the mean curve."""
-    position = ((time - population.start) / splines.spacing).clip(
-        0, population.mean.shape[1] - splines.degree
+def at(
+    population: Population, loadings: np.ndarray, splines: Splines, signal: np.ndarray, time: np.ndarray
+) -> np.ndarray:
+    """The (2, point) mean and variance of the mean curve of each signal."""
+    size = population.mean.shape[1]
+    position = ((time - population.start) / splines.spacing).clip(0, size - splines.degree)
+    first, values = splines.basis(position, np.array(size))
+    curves = np.stack([(loadings @ population.mean).ravel(), population.variance.ravel()])
+    return np.sum(
+        [value * curves.take(signal * size + first + k, axis=1) for k, value in enumerate(values)], axis=0
     )
-    both = lanes.evaluate([np.concatenate(population[1:])], splines, np.zeros(len(time), int), position)
-    return both[:, : len(population.mean)], both[:, len(population.mean) :]
 
 
 def weights_for(population: Population, placed: Placed, subject: int) -> np.ndarray:

@@ -1,21 +1,18 @@
-"""The predictive distribution at any points: its summaries, its calibration and draws from it."""
+"""The predictive distribution at any points: its summaries, and draws from it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from idlfm_jax.auto import layers, own
+from idlfm_jax.auto import calibration, layers, own
 from idlfm_jax.auto.learning import Lanes
 from idlfm_jax.auto.search import MASSES, NODES
 from idlfm_jax.auto.smoothing import deviations, reaching, smooth
 from idlfm_jax.core import em
 from idlfm_jax.data.lanes import Points
 from idlfm_jax.record import Record
-from idlfm_jax.runtime import processes
-
-SCORES = np.linspace(-3, 3, 25)  # the normal scores at which error quantiles are kept
 
 
 class _Curves(NamedTuple):
@@ -28,7 +25,7 @@ class _Curves(NamedTuple):
     weight: float  # of its variance
 
 
-class _Gaussian(NamedTuple):
+class Gaussian(NamedTuple):
     """Predictions as z-scores."""
 
     mean: np.ndarray
@@ -39,6 +36,7 @@ class _Gaussian(NamedTuple):
 
     @property
     def sd(self) -> np.ndarray:
+        """The sd of a new measurement."""
         return np.sqrt(self.fixed + self.smooth + self.noise)
 
 
@@ -46,25 +44,21 @@ def summarize(
     record: Record, subject: np.ndarray, signal: np.ndarray, time: np.ndarray, level: float
 ) -> list[np.ndarray]:
     """The mean, sd, lower and upper bound of a new measurement, in the user's units."""
-    order, prepared, shared = (
-        np.argsort(subject, kind="stable"),
-        layers.prepare(record),
-        layers.learned(record),
-    )
+    order, prepared = np.argsort(subject, kind="stable"), layers.prepare(record)
     subject, signal = subject[order], signal[order]
-    gaussian = _gaussian(record, prepared, subject, signal, time[order])
+    predicted = gaussian(record, prepared, subject, signal, time[order])
 
-    def restore(errors: np.ndarray) -> np.ndarray:
-        z = gaussian.mean + gaussian.sd * errors[signal]
-        return np.maximum(prepared.placed.restore(subject, signal, z), shared.floor[signal])
+    def error(score: float) -> np.ndarray:
+        return _calibrated(record, signal, predicted.sd, score)
 
-    size = np.sqrt(np.average(shared.errors**2, axis=1, weights=np.exp(-(SCORES**2) / 2)))
-    values = np.array([restore(size * node) for node in NODES])
-    mean = MASSES @ values
-    bounds = (
-        np.array([_error(row, side * ndtri((1 - level) / 2)) for row in shared.errors]) for side in (1, -1)
-    )
-    columns = mean, np.sqrt(MASSES @ (values - mean) ** 2), *map(restore, bounds)
+    def restore(error: np.ndarray) -> np.ndarray:
+        return _restore(record, prepared, subject, signal, predicted.mean + error)
+
+    # The errors are centred: their own mean is mostly the noise of a small sample.
+    errors = np.array([error(node) for node in NODES])
+    values = np.array([restore(x) for x in errors - MASSES @ errors])
+    mean, score = MASSES @ values, ndtri((1 - level) / 2)
+    columns = mean, np.sqrt(MASSES @ (values - mean) ** 2), restore(error(score)), restore(error(-score))
     return [column[np.argsort(order)] for column in columns]
 
 
@@ -78,51 +72,28 @@ def draw(
     noise: bool,
 ) -> np.ndarray:
     """(draw, point) values in the user's units."""
-    order, prepared, shared = (
-        np.argsort(subject, kind="stable"),
-        layers.prepare(record),
-        layers.learned(record),
-    )
+    order, prepared = np.argsort(subject, kind="stable"), layers.prepare(record)
     subject, signal, rng = subject[order], signal[order], np.random.default_rng(seed)
-    gaussian = _gaussian(record, prepared, subject, signal, time[order])
-    errors = np.sqrt(gaussian.fixed) * rng.normal(size=(n_draws, *record.panel.shape))[:, subject, signal]
-    for state, data, at, rows, weight in gaussian.parts:
+    predicted = gaussian(record, prepared, subject, signal, time[order])
+    series = np.unique(subject * len(record.loadings) + signal, return_inverse=True)[1]
+    errors = np.sqrt(predicted.fixed) * rng.normal(size=(n_draws, series.max() + 1))[:, series]
+    for state, data, at, rows, weight in predicted.parts:
         errors[:, rows] += np.sqrt(weight) * deviations(state, data, at, n_draws, rng)
-    if noise:
-        errors += np.sqrt(gaussian.noise) * rng.normal(size=errors.shape)
-        for j in np.unique(signal):
-            sd = gaussian.sd[signal == j]
-            errors[:, signal == j] = sd * _error(shared.errors[j], errors[:, signal == j] / sd)
-    values = np.maximum(
-        prepared.placed.restore(subject, signal, gaussian.mean + errors), shared.floor[signal]
-    )
-    return values[:, np.argsort(order)]
+    for error in errors if noise else ():
+        score = (error + np.sqrt(predicted.noise) * rng.normal(size=len(error))) / predicted.sd
+        error[:] = _calibrated(record, signal, predicted.sd, score)
+    return _restore(record, prepared, subject, signal, predicted.mean + errors)[:, np.argsort(order)]
 
 
-def calibrate(
-    record: Record, prepared: layers.Prepared, residuals: np.ndarray, variances: np.ndarray
+def _calibrated(record: Record, signal: np.ndarray, sd: np.ndarray, score: np.ndarray | float) -> np.ndarray:
+    learned = layers.learned(record).calibration
+    return calibration.error(learned, signal, sd, score) if learned else sd * score
+
+
+def _restore(
+    record: Record, prepared: layers.Prepared, subject: np.ndarray, signal: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
-    """Per signal, the quantiles of its standardized leave-one-out errors, shrunk towards the normal's.
-
-    `residuals` and `variances` are those of the shared factors at the readings.
-    """
-    signal = prepared.panel.signal
-    noise = layers.learned(record).noise[signal]
-    errors = residuals / np.sqrt(np.maximum(noise - variances, 1e-6 * noise))
-    for state, data, at, rows, _ in _own_parts(record, prepared.lanes(residuals), prepared.placed.points):
-        mean, variance, _ = smooth(state, data, at)
-        errors[rows] = (residuals[rows] - mean) / np.sqrt(
-            np.maximum(state.noise - variance, 1e-6 * state.noise)
-        )
-    quantiles = np.nan_to_num(processes.quantiles(prepared.panel.by_signal(errors), ndtr(SCORES).tolist()))
-    in_tail = processes.total(prepared.panel.sums().sum(0))[:, None] * ndtr(-abs(SCORES))
-    trust = in_tail / (in_tail + 5)
-    return np.maximum.accumulate(trust * quantiles + (1 - trust) * SCORES, axis=1) * 0.99 + SCORES * 0.01
-
-
-def _error(quantiles: np.ndarray, score: np.ndarray | float) -> np.ndarray:
-    """The standardized error at a normal score, growing in proportion past the last quantile."""
-    return np.interp(score, SCORES, quantiles) * np.maximum(np.abs(score) / SCORES[-1], 1)
+    return np.maximum(prepared.placed.restore(subject, signal, z), layers.learned(record).floor[signal])
 
 
 def _own_parts(record: Record, residuals: Lanes, at: Points) -> Iterator[_Curves]:
@@ -135,12 +106,13 @@ def _own_parts(record: Record, residuals: Lanes, at: Points) -> Iterator[_Curves
             yield _Curves(own.state_of(curve), data, mine, rows, weight)
 
 
-def _gaussian(
+def gaussian(
     record: Record, prepared: layers.Prepared, subject: np.ndarray, signal: np.ndarray, time: np.ndarray
-) -> _Gaussian:
+) -> Gaussian:
+    """The model's own prediction, before calibration, at points sorted by subject."""
     placed, shared, state = prepared.placed, layers.learned(record), layers.state_of(record)
     mean, fixed = layers.known_parts(record, prepared, subject, signal, time)
-    readings = prepared.lanes(layers.remainder(record, prepared))
+    readings = prepared.lanes(layers.remainder(record, prepared), record.individuals.volatility)
     at = Points(subject, signal, placed.position(subject, time), mean)
     data, reached = reaching(readings, at)
 
@@ -160,4 +132,4 @@ def _gaussian(
         variance[part.rows] += part.weight * curve.variance
         noise[part.rows] = part.weight * part.state.noise
     factors = _Curves(state, data, reached, np.arange(len(time)), 1.0)
-    return _Gaussian(mean, fixed + placed.scales.doubt[subject, signal], variance, noise, [factors, *parts])
+    return Gaussian(mean, fixed + placed.scales.doubt[subject, signal], variance, noise, [factors, *parts])

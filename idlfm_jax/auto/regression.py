@@ -43,7 +43,9 @@ def equations(
         cross = np.pad(basis @ columns[rows, :-1], ((0, 0), (0, padding))).reshape(
             len(batch.sizes), batch.length, -1
         )
-        explained = np.asarray(_explained(state, *data.load(batch), target, cross))[: len(batch.lanes)]
+        explained = np.asarray(_explained(state, *data.load(batch, len(state.dynamics)), target, cross))[
+            : len(batch.lanes)
+        ]
         explained = explained[:, :n_features][..., np.r_[:n_features, -1]]
         blocks = np.split(columns[rows], np.searchsorted(lane, np.arange(1, len(batch.lanes))))
         return batch.lanes, np.array([x[:, :-1].T @ x for x in blocks]) / state.noise[target] - explained
@@ -93,13 +95,13 @@ def individual(equations: Equations, mean: np.ndarray, variance: np.ndarray) -> 
 
 
 def _one_explained(
-    state: em.State, moments: Moments, size: jax.Array, target: int, cross: jax.Array
+    state: em.State, moments: Moments, size: jax.Array, volatility: jax.Array, target: int, cross: jax.Array
 ) -> jax.Array:
     """The part of [X y]' [X y] / noise that the factors take up, by Woodbury's identity."""
-    factor, right = em.factorize(state, moments, size)
+    factor, right = em.factorize(state, moments, size, volatility)
     columns = cross[:, None, :] * (state.loadings[target] / state.noise[target])[None, :, None]
     whitened = banded.forward(factor, jnp.concatenate([columns, right[..., None]], axis=-1))
     return jnp.einsum("mra,mrb->ab", whitened, whitened)
 
 
-_explained = compiled(jax.vmap(_one_explained, (None, 0, 0, None, 0)))
+_explained = compiled(jax.vmap(_one_explained, (None, 0, 0, 0, None, 0)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from idlfm_jax.auto.learning import Lanes, learn
 from idlfm_jax.auto.smoothing import smooth
-from idlfm_jax.core import em
+from idlfm_jax.core import em, priors
 from idlfm_jax.data import lanes, warps
 from idlfm_jax.data.frame import Placed, learn_frame
 from idlfm_jax.data.lanes import Points, Windows
@@ -26,12 +26,13 @@ _MAX_RANK = 12
 
 
 class Choice(NamedTuple):
-    """A way to place the data, a model fitted to it, and its error."""
+    """A way to place the data, a model fitted to it, and how well it does."""
 
     placed: Placed
     state: em.State
     free: np.ndarray  # which loadings may be non-zero
-    error: float
+    errors: np.ndarray  # squared leave-one-out errors, untransformed
+    loss: float  # the negative log likelihood of the untransformed readings
 
 
 def windows_of(placed: Placed) -> Windows:
@@ -43,11 +44,21 @@ def windows_of(placed: Placed) -> Windows:
     )
 
 
+def affordable(placed: Placed, n_splines: int) -> float:
+    """`n_splines`, or fewer where many signals put over twenty readings on each."""
+    n_readings, size = processes.total((len(placed.points.value), placed.sizes.sum()))
+    return float(n_splines * np.clip(20 * size / n_readings, 0.1, 1))
+
+
 def excerpt(panel: Panel, placed: Placed, wanted: int | None, n_splines: int, seed: int) -> Windows:
     """Random windows with readings of the `wanted` signal. Learning from these bounds its cost."""
     rows = np.ones(len(panel.signal), bool) if wanted is None else panel.signal == wanted
     return lanes.excerpt(
-        windows_of(placed), panel.subjects, rows, n_splines * placed.frame.splines.spacing, seed
+        windows_of(placed),
+        panel.subjects,
+        rows,
+        affordable(placed, n_splines) * placed.frame.splines.spacing,
+        seed,
     )
 
 
@@ -74,10 +85,20 @@ def search(panel: Panel, design: np.ndarray, target: int | None, options: Option
         untransformed = learn_frame(panel, design, rule, splines, warps.no_warps(len(panel.signals)), mode)
         units = untransformed.place(panel, design, clocks).scales.scale
 
+    judged = windows.rows if target is None else windows.rows[panel.signal[windows.rows] == target]
+    truth, sample = panel.where(judged), panel.where(windows.rows)
+
     def fitted(placed: Placed, state: em.State, free: np.ndarray, steps: int = steps) -> Choice:
         data = as_lanes(placed, windows)
-        state = learn(data, state, free, 5e-4, steps).state
-        return Choice(placed, state, free, _error(panel, placed, units, windows, data, state, target))
+        state, history, _ = learn(data, state, free, 5e-4, steps)
+        stretch = (
+            placed.frame.warps.slope(sample.signal, sample.value)
+            / placed.scales.scale[sample.subject, sample.signal]
+        )
+        errors = (_left_out(truth, placed, data, state, target) - truth.value) / units[
+            truth.subject, truth.signal
+        ]
+        return Choice(placed, state, free, errors**2, history[-1] - processes.total(np.log(stretch).sum()))
 
     def reframed(best: Choice, **changes: object) -> Choice:
         frame = best.placed.frame
@@ -86,45 +107,66 @@ def search(panel: Panel, design: np.ndarray, target: int | None, options: Option
         state = _stretched(best.state, placed.frame.splines.spacing / frame.splines.spacing)
         return fitted(placed, state, best.free)
 
-    def better(best: Choice, rival: Choice, margin: float = 0.002) -> Choice:
-        return rival if rival.error < best.error - margin else best
-
     data = as_lanes(placed, windows)
     usable = _usable(panel, data, target)
     best = fitted(placed, *_start(data, usable, target, options.rank, options.seed), 2 * steps)
     if options.standardize is None:
-        best = better(best, reframed(best, mode="centre"))
+        rival = reframed(best, mode="centre")
+        allowance = 2 * processes.total(len(np.unique(sample.series)))  # for fitting a scale to every series
+        if rival.loss < best.loss + allowance or _gain(truth, best, rival) > 0:
+            best = rival
     if options.transform is None and (skewed.power != 1).any():
-        best = better(best, reframed(best, warps=skewed))
+        rival = reframed(best, warps=skewed)
+        if rival.loss < best.loss and _gain(truth, rival, best) <= 0:
+            best = rival
     if options.transform is None and target is not None and skewed.power[target] != 1:
-        base = best.placed.frame.warps.power
+        base, plainest = best.placed.frame.warps.power, best
         for power in (p for p in warps.POWERS if p != base[target]):
-            powers = np.where(np.arange(len(base)) == target, power, base)
-            best = better(best, reframed(best, warps=skewed._replace(power=powers)))
-    while options.n_basis is None and processes.largest(best.placed.sizes.max()) > 32:
+            rival = reframed(
+                best, warps=skewed._replace(power=np.where(np.arange(len(base)) == target, power, base))
+            )
+            if _gain(truth, best, rival) > 0 and (power > base[target] or rival.loss < plainest.loss):
+                best = rival
+    for _ in range(5 if options.n_basis is None else 0):
+        rival = reframed(best, splines=spaced(rule, 2 * best.placed.frame.splines.spacing, options))
         # Coarser knots are cheaper, so they win a tie.
-        coarser = reframed(best, splines=spaced(rule, 2 * best.placed.frame.splines.spacing, options))
-        if (
-            better(best, coarser, -0.002) is best
-            or coarser.placed.frame.splines.spacing > 32 * splines.spacing
-        ):
+        if processes.largest(rival.placed.sizes.max()) < 16 or _gain(truth, rival, best, sure=False) > 0.002:
             break
-        best = coarser
-    while options.rank is None and (rank := best.free.shape[1] + 3) <= min(_MAX_RANK, usable.sum() + 2):
-        larger = fitted(
+        best = rival
+    while (
+        options.rank is None
+        and _crowded(best)
+        and (rank := len(best.state.dynamics) + 3) <= min(_MAX_RANK, usable.sum() + 2)
+    ):
+        rival = fitted(
             best.placed,
             *_start(as_lanes(best.placed, windows), usable, target, rank, options.seed),
             2 * steps,
         )
-        if better(best, larger, 0.02) is best:
+        if _gain(truth, best, rival) < 0.02:
             break
-        best = larger
+        best = rival
     return best
 
 
+def _gain(truth: Panel, old: Choice, new: Choice, sure: bool = True) -> float:
+    """The share of the error that `new` saves, averaged over signals; if `sure`, less one standard error."""
+    sums, counts = truth.signal_sums(old.errors + new.errors), truth.signal_sums()
+    saved = (old.errors - new.errors) / (sums / np.maximum(2 * counts, 1) + 1e-6)[truth.signal]
+    first, second = processes.total((saved.sum(), (saved**2).sum()))
+    return float((first - sure * np.sqrt(second)) / counts.sum())
+
+
+def _crowded(choice: Choice) -> bool:
+    """Whether every shared factor matters to at least two signals, so that more factors might too."""
+    loadings, noise, _ = choice.state
+    shares = np.sort(loadings**2 / noise[:, None], axis=0)[-2:, choice.free.sum(0) > 1]
+    return bool(shares.size and shares.min() > 0.1)
+
+
 def prune(data: Lanes, state: em.State, free: np.ndarray) -> tuple[em.State, np.ndarray]:
-    """Switch off the weakest factors, for as long as the Bayesian information criterion allows."""
-    counts, run = data.counts(), learn(data, state, free, 0, 3)
+    """Drop the weakest factors while the Bayesian information criterion allows, and sort the rest by size."""
+    counts, run = data.counts(), learn(data, state, free, 0, 1)
     while (alive := np.flatnonzero(free.any(0))).size > 1:
         loadings, noise, dynamics = run.state
         # A factor counts for more when it is strong against the noise, and when it is slow.
@@ -133,12 +175,16 @@ def prune(data: Lanes, state: em.State, free: np.ndarray) -> tuple[em.State, np.
         )
         weakest = alive[strength[alive].argmin()]
         fewer = free & (np.arange(free.shape[1]) != weakest)
-        trial = learn(data, run.state._replace(noise=noise + loadings[:, weakest] ** 2 / 2), fewer, 0, 6)
-        allowance = (free[:, weakest].sum() + dynamics.shape[1]) * np.log(counts.sum()) / 2
-        if trial.history[-1] > run.history[-1] + allowance:
+        goal = run.history[-1] + (free[:, weakest].sum() + dynamics.shape[1]) * np.log(counts.sum() + 1) / 2
+        trial = learn(
+            data, run.state._replace(noise=noise + loadings[:, weakest] ** 2 / 2), fewer, 0, 6, goal=goal
+        )
+        if trial.history[-1] > goal:
             break
         run, free = trial, fewer
-    return run.state, free
+    loadings, noise, dynamics = run.state
+    kept = np.argsort(-(loadings**2).sum(0), kind="stable")[: max(alive.size, 1)]
+    return em.State(loadings[:, kept], noise, dynamics[kept]), free[:, kept]
 
 
 def initial_dynamics(first_lags: np.ndarray, degree: int) -> np.ndarray:
@@ -202,26 +248,14 @@ def _stretched(state: em.State, ratio: float) -> em.State:
         for lag in range(len(partials), 0, -1):
             row[lag - 1] = np.clip(-taps[lag], -0.9999, 0.9999)
             taps = (taps + row[lag - 1] * taps[::-1])[:-1] / (1 - row[lag - 1] ** 2)
-    return state._replace(dynamics=dynamics)
+    return state._replace(dynamics=dynamics.clip(*priors.bounds(dynamics.shape[1])))
 
 
-def _error(
-    panel: Panel,
-    placed: Placed,
-    units: np.ndarray,
-    windows: Windows,
-    data: Lanes,
-    state: em.State,
-    target: int | None,
-) -> float:
-    """The log of the mean squared leave-one-out error, untransformed, of the target or over signals."""
-    judged = np.ones(len(windows.rows), bool) if target is None else data.points.signal == target
-    points, truth = data.points.where(judged), panel.where(windows.rows[judged])
+def _left_out(truth: Panel, placed: Placed, data: Lanes, state: em.State, target: int | None) -> np.ndarray:
+    """The prediction of each reading of the target (or of any signal) from all others, in the user's units."""
+    points = data.points if target is None else data.points.where(data.points.signal == target)
     mean, variance, _ = smooth(state, data, points)
     noise = np.asarray(state.noise)[points.signal]
     kept = np.maximum(1 - variance / noise, 1e-6)
     z = points.value - (points.value - mean) / kept + np.sqrt(noise / kept) * NODES[:, None]
-    predicted = MASSES @ placed.restore(truth.subject, truth.signal, z)
-    errors = ((predicted - truth.value) / units[truth.subject, truth.signal]) ** 2
-    sums, counts = processes.total((truth.sums(errors).sum(0), truth.sums().sum(0)))
-    return float(np.average(np.log(sums / np.maximum(counts, 1) + 1e-6), weights=counts))
+    return MASSES @ placed.restore(truth.subject, truth.signal, z)

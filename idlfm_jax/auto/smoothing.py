@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from idlfm_jax.auto.learning import Lanes, posteriors
 from idlfm_jax.core import banded, em
 from idlfm_jax.core.moments import Moments
-from idlfm_jax.data.lanes import Batch, Points
+from idlfm_jax.data.lanes import Batch, Points, Splines
 from idlfm_jax.runtime.devices import compiled, each, fetch
 
 HORIZON = 512  # knots past a record's ends that the prior is followed for; further out it is held
@@ -31,32 +30,48 @@ def reaching(data: Lanes, at: Points) -> tuple[Lanes, Points]:
     np.minimum.at(low, at.lane, np.floor(position + 1e-9))
     np.maximum.at(high, at.lane, np.ceil(position - 1e-9))
     points = data.points._replace(position=data.points.position - low[data.points.lane])
-    longer = data._replace(points=points, sizes=(high - low).astype(int) + data.splines.degree)
+    margins = np.c_[-low, high - intervals].astype(int)
+    volatility = data.volatility and tuple(
+        np.pad(v, ((0, 0), margin), constant_values=1)
+        for v, margin in zip(data.volatility, margins, strict=True)
+    )
+    longer = data._replace(points=points, sizes=data.sizes + margins.sum(1), volatility=volatility)
     return longer, at._replace(position=position - low[at.lane])
 
 
-def smooth(state: em.State, data: Lanes, at: Points, readout: np.ndarray | None = None) -> Smoothed:
-    """The posterior at points sorted by lane. Their signals index `readout`, by default the loadings."""
-    readout = np.asarray(state.loadings) if readout is None else readout
-    mean, variance, weights = np.zeros(len(at.lane)), np.zeros(len(at.lane)), {}
+def smooth(state: em.State, data: Lanes, at: Points) -> Smoothed:
+    """The posterior at points sorted by lane."""
+    rank, weights = len(state.dynamics), {}
+    mean, variance = np.zeros((2, len(at.lane)))
 
     def one(batch: Batch) -> None:
-        posterior = posteriors(state, *data.load(batch))
-        centre, band = np.asarray(posterior.mean), np.asarray(_project(posterior.covariance, readout))
-        rows, (lane, signal, position, _) = batch.select(at, len(data.sizes))
-        first, values = data.splines.basis(position, batch.sizes[lane])
-        cell = (lane * len(readout) + signal) * batch.length + first
-        curves, band = (readout @ centre).ravel(), band.reshape(-1, len(values))
-        mean[rows] = sum(value * curves[cell + k] for k, value in enumerate(values))
-        variance[rows] = sum(
-            (2 if d else 1) * value * other * band[cell + k, d]
-            for k, value in enumerate(values)
-            for d, other in enumerate(values[k:])
-        )
+        posterior = posteriors(state, *data.load(batch, rank))
+        rows, points = batch.select(at, len(data.sizes))
+        mean[rows], variance[rows] = read(posterior, np.asarray(state.loadings), data.splines, batch, points)
+        centre = np.asarray(posterior.mean)
         weights.update({i: centre[k, :, : batch.sizes[k]] for k, i in enumerate(batch.lanes)})
 
-    list(each(one, data.batches(readout.shape[1])))
-    return Smoothed(mean, np.maximum(variance, 0), tuple(weights[i] for i in range(len(weights))))
+    list(each(one, data.batches(rank)))
+    return Smoothed(mean, variance, tuple(weights[i] for i in range(len(weights))))
+
+
+def read(
+    posterior: em.Posterior, loadings: np.ndarray, splines: Splines, batch: Batch, at: Points
+) -> np.ndarray:
+    """The (2, point) mean and variance of one batch's curves."""
+    curves = (loadings @ np.asarray(posterior.mean)).ravel()
+    covariance, rank = np.asarray(posterior.covariance), loadings.shape[1]
+    pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(-1, rank**2)
+    band = (pairs @ covariance.reshape(len(covariance), -1, rank**2).mT).ravel()
+    first, values = splines.basis(at.position, batch.sizes[at.lane])
+    cell = (at.lane * len(loadings) + at.signal) * batch.length + first
+    result = np.zeros((2, len(cell)))
+    for k, value in enumerate(values):
+        result[0] += value * curves[cell + k]
+        for d, other in enumerate(values[k:]):
+            result[1] += (2 if d else 1) * value * other * band[(cell + k) * len(values) + d]
+    result[1] = np.maximum(result[1], 0)
+    return result
 
 
 def deviations(
@@ -65,7 +80,7 @@ def deviations(
     """(draw, point) posterior draws of the curves, less their mean."""
     loadings, result = np.asarray(state.loadings), np.zeros((n_draws, len(at.lane)))
     for batch in data.batches(loadings.shape[1]):
-        factor = _factors(state, *data.load(batch))
+        factor = _factors(state, *data.load(batch, loadings.shape[1]))
         rows, (lane, signal, position, _) = batch.select(at, len(data.sizes))
         first, values = data.splines.basis(position, batch.sizes[lane])
         for draw in result:
@@ -76,14 +91,9 @@ def deviations(
     return result
 
 
-def _signal_bands(covariance: jax.Array, readout: jax.Array) -> jax.Array:
-    return jnp.einsum("imdrs,jrs->ijmd", covariance, readout[:, :, None] * readout[:, None, :])
+def _factor(state: em.State, moments: Moments, size: jax.Array, volatility: jax.Array) -> jax.Array:
+    return em.factorize(state, moments, size, volatility)[0]
 
 
-def _factor(state: em.State, moments: Moments, size: jax.Array) -> jax.Array:
-    return em.factorize(state, moments, size)[0]
-
-
-_project = compiled(_signal_bands)
-_factors = compiled(jax.vmap(_factor, (None, 0, 0)))
+_factors = compiled(jax.vmap(_factor, (None, 0, 0, 0)))
 _colour = compiled(jax.vmap(banded.backward))

@@ -17,7 +17,7 @@ Vector = Float[Array, "block rank"]
 
 
 def _product(a: Array, b: Array) -> Array:
-    """a'b. Written out, it fuses into one vectorized loop: 3x faster than a batch of tiny matmuls."""
+    """a'b. Written out, it fuses into one vectorized loop: faster than a batch of thin matmuls."""
     return sum((a[k][:, None] * b[k][None] for k in range(1, len(a))), a[0][:, None] * b[0][None])
 
 
@@ -40,15 +40,17 @@ def _eliminate(row: Float[Array, "rank width"]) -> Float[Array, "rank width"]:
 
 def cholesky(band: Band) -> Band:
     """Factor A. A matrix that is not positive definite gives NaN, as in `jnp.linalg.cholesky`."""
-    _, rank, width = band.shape
+    n_blocks, rank, width = band.shape
 
-    def step(above: Array, row: Array) -> tuple[Array, Array]:
+    def step(above: Array, block: Array) -> tuple[Array, Array]:
+        # Indexing spares the transposed copy of the band that a scan over it makes under vmap.
+        row = lax.dynamic_index_in_dim(band, block, keepdims=False, allow_negative_indices=False)
         # `above` holds the last rows of U, cut to start at this block's column.
         row = _eliminate(row - _product(above[:, :rank], above) if width > rank else row)
         above = jnp.concatenate([row, above])[: width - rank, rank:]
         return jnp.pad(above, ((0, 0), (0, rank))), row
 
-    return lax.scan(step, jnp.zeros((width - rank, width), band.dtype), band)[1]
+    return lax.scan(step, jnp.zeros((width - rank, width), band.dtype), jnp.arange(n_blocks))[1]
 
 
 def forward(factor: Band, right: Float[Array, "block rank column"]) -> Float[Array, "block rank column"]:
@@ -103,10 +105,10 @@ def inverse_band(factor: Band) -> Band:
         corner, gain = solved[:, :rank], solved[:, rank:]
         if not size:
             return later, corner
-        side = -_product(gain.T, later)
+        side = -gain @ later
         corner -= (gain[:, None] * side[None]).sum(-1)
         top = jnp.concatenate([(corner + corner.T) / 2, side], axis=1)
-        rest = jnp.concatenate([side.T, later], axis=1)
-        return jnp.concatenate([top, rest])[:size, :size], top
+        rest = jnp.concatenate([side.T[: size - rank], later[: size - rank, : size - rank]], axis=1)
+        return jnp.concatenate([top[:, :size], rest]), top
 
     return lax.scan(step, jnp.zeros((size, size), factor.dtype), factor, reverse=True)[1]

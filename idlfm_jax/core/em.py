@@ -23,6 +23,9 @@ from idlfm_jax.core.spectral import signal_products, spectral_loadings
 __all__ = ["Posterior", "State", "init", "posterior", "step"]
 
 
+Volatility = Float[Array, "rank basis"]
+
+
 class State(NamedTuple):
     """What all subjects share. Factors have unit prior variance, so the loadings carry the scale."""
 
@@ -49,24 +52,32 @@ class Expectations(NamedTuple):
     log_likelihood: Array
 
 
-def factorize(state: State, moments: Moments, size: ArrayLike) -> tuple[banded.Band, banded.Vector]:
+def factorize(
+    state: State, moments: Moments, size: ArrayLike, volatility: Volatility
+) -> tuple[banded.Band, banded.Vector]:
     """The Cholesky factor of one subject's posterior precision, and the right side of its mean."""
-    prior = jax.vmap(priors.precision, (0, None, None))(state.dynamics, moments.cross.shape[-1], size)
+    prior = jax.vmap(priors.precision, (0, None, 0))(state.dynamics, size, volatility)
     whitened = moments._replace(cross=moments.cross / jnp.sqrt(state.noise)[:, None])
     band, right = normal_equations(state.loadings / jnp.sqrt(state.noise)[:, None], whitened, prior)
     return banded.cholesky(band), right
 
 
-def posterior(state: State, moments: Moments, size: ArrayLike | None = None) -> Posterior:
-    """The exact posterior of one subject, whose first `size` splines are real (by default, all)."""
+def posterior(
+    state: State, moments: Moments, size: ArrayLike | None = None, volatility: Volatility | None = None
+) -> Posterior:
+    """The exact posterior of one subject, whose first `size` splines are real (by default, all).
+
+    `volatility` multiplies the variance of each innovation, and must be 1 for the first `degree`.
+    """
     n_basis, rank = moments.cross.shape[-1], state.loadings.shape[-1]
     size = n_basis if size is None else size
-    factor, right = factorize(state, moments, size)
+    volatility = jnp.ones((rank, n_basis), moments.cross.dtype) if volatility is None else volatility
+    factor, right = factorize(state, moments, size, volatility)
     mean = banded.substitute(factor, right)
     covariance = banded.inverse_band(factor).reshape(n_basis, rank, -1, rank).swapaxes(1, 2)
     deviance = (moments.squares / state.noise + moments.count * jnp.log(2 * jnp.pi * state.noise)).sum()
     deviance += banded.log_determinant(factor) - (mean * right).sum()
-    deviance -= jax.vmap(priors.log_determinant, (0, None))(state.dynamics, size).sum()
+    deviance -= jax.vmap(priors.log_determinant, (0, None, 0))(state.dynamics, size, volatility).sum()
     return Posterior(mean.T, covariance, -deviance / 2)
 
 

@@ -9,9 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from idlfm_jax.core.moments import lagged, mirrored
+
 Dynamics = Float[Array, " order"]
-LIMIT = 1 - 1e-6  # how near a unit root a partial autocorrelation may come
+_LIMIT = 1 - 1e-6  # how near a unit root a partial autocorrelation may come
 _SMOOTHEST = 1e-10  # the least innovation variance that float64 can still factor
+
+
+def bounds(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The range of each partial autocorrelation.
+
+    It rules out priors under which the weights alternate in sign. Those nearly cancel at evenly
+    spaced readings, so the likelihood cannot object, and the curve would swing between the readings.
+    """
+    lag = np.arange(1, order + 1)
+    return np.where(lag % 2, np.where(lag == 1, -0.1, -0.6), -_LIMIT), np.where(lag % 2, _LIMIT, 0.6)
 
 
 def polynomial(dynamics: Dynamics) -> Float[Array, " order+1"]:
@@ -41,17 +53,36 @@ def reach(n_basis: int, width: int, size: ArrayLike) -> Float[Array, "basis band
     return jnp.where(m + d < size, (m >= k).astype(np.int32) - (m + d + k >= size).astype(np.int32), 0)
 
 
-def precision(dynamics: Dynamics, n_basis: int, size: ArrayLike) -> Float[Array, "basis band"]:
-    """The band of the prior precision. Weights from `size` on are padding, and independent."""
-    width = len(dynamics) + 1
-    band = (reach(n_basis, width, size).astype(dynamics.dtype) * tap_products(dynamics)[None]).sum(-1)
+def precision(
+    dynamics: Dynamics, size: ArrayLike, volatility: Float[Array, " basis"]
+) -> Float[Array, "basis band"]:
+    """The band of the prior precision. Weights from `size` on are padding, and independent.
+
+    `volatility` multiplies each innovation's variance. It is 1 for the first `order` and for padding.
+    """
+    n_basis, width = len(volatility), len(dynamics) + 1
+    extra = lagged(lagged(1 / volatility - 1, width).T, width).swapaxes(0, 1)
+    band = ((reach(n_basis, width, size).astype(extra.dtype) + extra) * tap_products(dynamics)[None]).sum(-1)
     return jnp.where((np.arange(n_basis)[:, None] >= size) & (np.arange(width)[None] == 0), 1, band)
 
 
-def log_determinant(dynamics: Dynamics, size: ArrayLike) -> Float[Array, ""]:
+def log_determinant(
+    dynamics: Dynamics, size: ArrayLike, volatility: Float[Array, " basis"]
+) -> Float[Array, ""]:
     """The log determinant of that precision."""
     lags = jnp.arange(1, len(dynamics) + 1, dtype=dynamics.dtype)
-    return -(jnp.maximum(size - lags, 0) * jnp.log1p(-(dynamics**2))).sum()
+    return -(jnp.maximum(size - lags, 0) * jnp.log1p(-(dynamics**2))).sum() - jnp.log(volatility).sum()
+
+
+def innovations(
+    dynamics: Dynamics, mean: Float[Array, " basis"], covariance: Float[Array, "basis band"]
+) -> tuple[Float[Array, " basis"], Float[Array, " basis"]]:
+    """The squared mean and the variance of each standardized innovation after the first `order`."""
+    taps, products = polynomial(dynamics), mirrored(tap_products(dynamics).T).T
+    centre = sum(tap * jnp.roll(mean, k) for k, tap in enumerate(taps))
+    lags = [(d, k) for d in range(len(taps)) for k in range(len(taps) - d)]
+    variance = jnp.stack([products[d, k] * jnp.roll(covariance[:, d], d + k) for d, k in lags]).sum(0)
+    return centre**2 / innovation(dynamics), variance
 
 
 def refit(dynamics: Dynamics, sums: Float[Array, "band tap"], length: Array) -> Dynamics:
@@ -80,8 +111,9 @@ def refit(dynamics: Dynamics, sums: Float[Array, "band tap"], length: Array) -> 
             return jnp.where(rising, ends[0], x), jnp.where(rising, x, ends[1])
 
         others = innovation(dynamics.at[lag].set(0))
-        limit = jnp.minimum(jnp.sqrt(jnp.maximum(1 - _SMOOTHEST / others, 0)), LIMIT)
-        limit = jnp.maximum(limit, abs(dynamics[lag]))
-        return dynamics.at[lag].set(lax.fori_loop(0, 50, bisect, (-limit, limit))[0])
+        limit = jnp.maximum(jnp.sqrt(jnp.maximum(1 - _SMOOTHEST / others, 0)), abs(dynamics[lag]))
+        low, high = (jnp.asarray(end, dynamics.dtype)[lag] for end in bounds(len(dynamics)))
+        ends = jnp.maximum(low, -limit), jnp.minimum(high, limit)
+        return dynamics.at[lag].set(lax.fori_loop(0, 50, bisect, ends)[0])
 
     return lax.fori_loop(0, len(dynamics), one_lag, dynamics)

@@ -56,7 +56,7 @@ def sampling_periods(panel: Panel, share: float = 0.25) -> np.ndarray:
 
 def base_period(panel: Panel, target: int | None) -> float:
     """The finest time scale worth resolving: that of the well-sampled signals, within reach of the target's."""
-    periods, counts = sampling_periods(panel), processes.total(panel.sums().sum(0))
+    periods, counts = sampling_periods(panel), panel.signal_sums()
     if np.isnan(periods).all():
         return 1.0
     counts = np.where(np.isnan(periods), 0, counts)

@@ -3,6 +3,7 @@
 A lane is one banded problem: a subject, or a window of one. Positions count knot intervals.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -35,13 +36,31 @@ class Splines(NamedTuple):
         """The first spline at each position, and the values of the `degree + 1` from there."""
         first = np.clip(position, 0, sizes - self.degree - 1).astype(int)
         steps = range(1 - self.degree, self.degree + 1)
-        values = cox_de_boor(position - first, list(steps))
+        offset = position - first
+        values = [_horner(coefficients, offset) for coefficients in _polynomials(self.degree)]
         if self.clamp:
             ends = np.flatnonzero((first < self.degree) | (first > self.clamp - self.degree))
             nearby = [np.clip(first[ends] + k, 0, self.clamp) for k in steps]
             for value, clamped in zip(values, cox_de_boor(position[ends], nearby), strict=True):
                 value[ends] = clamped
         return first, values
+
+
+@functools.cache
+def _polynomials(degree: int) -> list[np.ndarray]:
+    """The coefficients, lowest power first, of the splines over one interval of unit knots."""
+    return [
+        p.coef for p in cox_de_boor(np.polynomial.Polynomial([0, 1]), list(range(1 - degree, degree + 1)))
+    ]
+
+
+def _horner(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A polynomial, evaluated in place: twice as fast as `polyval`, on the hottest path on the host."""
+    value = np.full(x.shape, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value *= x
+        value += coefficient
+    return value
 
 
 class Points(NamedTuple):
@@ -77,28 +96,37 @@ class Batch(NamedTuple):
 def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int, *, standard: bool = False) -> list[Batch]:
     """Batch lanes of like size. `standard` rounds the shapes, so that later calls reuse compiled code."""
     per_spline = (rank**2 + n_signals) * (degree + 1)
-    check_size(sizes, per_spline, n_signals * (degree + 2))
+    check_size(sizes, per_spline, 0 if standard else n_signals * (degree + 2))
     order, batches, n_devices = np.argsort(-sizes, kind="stable"), [], jax.local_device_count()
     while len(order):
         length = int(sizes[order[0]])
-        if standard:
-            grain = 64 if length <= 256 else 2 ** (length.bit_length() - 3)
-            length = -(-length // grain) * grain
         # A new shape costs a compilation, so short lanes are padded when that wastes little.
-        n = len(order) if len(order) * length < 2**15 else int((3 * sizes[order] >= sizes[order[0]]).sum())
+        cheap = len(order) * length < 2**15 or length <= 256
+        n = len(order) if cheap else int((3 * sizes[order] >= length).sum())
         group, order = np.sort(order[:n]), order[n:]
-        widest = int(np.clip(BATCH_FLOATS // (length * per_spline), 1, 128))
-        if standard:
-            width = min(widest, 16 if n <= 512 else 128, n if length > 1024 else 128)
-        else:
-            n_batches = -(-n // widest)
-            if n * length * per_spline > BATCH_FLOATS // 8:
-                n_batches = -(-n_batches // devices.n_threads()) * devices.n_threads()
-            width = -(-n // n_batches)
+        width, length = (_standard_shape if standard else _tight_shape)(n, length, per_spline)
         width = -(-width // n_devices) * n_devices
         for lanes in np.split(group, range(width, n, width)):
             batches.append(Batch(lanes, np.pad(sizes[lanes], (0, width - len(lanes))), length))
     return batches
+
+
+def _tight_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
+    """Equal batches, as many as keep every thread busy if there is enough work."""
+    n_batches = -(-n_lanes // int(np.clip(BATCH_FLOATS // (length * per_spline), 1, 128)))
+    if n_lanes * length * per_spline > BATCH_FLOATS // 8:
+        n_batches = -(-n_batches // devices.n_threads()) * devices.n_threads()
+    return -(-n_lanes // n_batches), length
+
+
+def _standard_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
+    if length <= 256:
+        return (32, 64) if length <= 64 and n_lanes > 64 else (8, 256)
+    grain = 2 ** (length.bit_length() - 3)
+    length = -(-length // grain) * grain
+    return int(
+        np.clip(BATCH_FLOATS // (length * per_spline), 1, min(n_lanes, 8) if length > 1024 else 8)
+    ), length
 
 
 def whole(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
@@ -109,7 +137,7 @@ def whole(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
 
 def check_size(sizes: np.ndarray, working: int, held: int) -> None:
     """Refuse, before allocating anything, a problem that would exhaust memory."""
-    if float(sizes.max()) * working > _LANE_FLOATS or sizes.sum(dtype=float) * held > _ALL_FLOATS:
+    if float(sizes.max(initial=0)) * working > _LANE_FLOATS or sizes.sum(dtype=float) * held > _ALL_FLOATS:
         raise ValueError(
             f"Too large: {sizes.sum():,} splines in all and {sizes.max():,} for one subject, at this rank and "
             "number of signals. Lower n_basis or rank, check time_range, or split the subjects over processes."
@@ -189,5 +217,15 @@ def evaluate(
         return np.zeros((0, len(weights[0]) if weights else 1))
     sizes = np.array([w.shape[1] for w in weights])
     first, values = splines.basis(position, sizes[lane])
-    flat, first = np.concatenate(weights, axis=1).T, first + (np.cumsum(sizes) - sizes)[lane]
-    return np.sum([flat[first + k] * value[:, None] for k, value in enumerate(values)], axis=0)
+    flat, first = np.concatenate([w.T for w in weights]), first + (np.cumsum(sizes) - sizes)[lane]
+    result = np.zeros((len(lane), flat.shape[1]))
+    for k, value in enumerate(values):
+        result += flat.take(first + k, axis=0) * value[:, None]
+    return result
+
+
+def fitted(
+    loadings: np.ndarray, weights: Sequence[np.ndarray], splines: Splines, points: Points
+) -> np.ndarray:
+    """f_j' W_i B(t) at each point."""
+    return np.vecdot(evaluate(weights, splines, points.lane, points.position), loadings[points.signal])

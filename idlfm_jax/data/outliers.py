@@ -11,7 +11,7 @@ from idlfm_jax.runtime import processes
 def fences(panel: Panel) -> np.ndarray:
     """Per signal, the lowest and highest believable value: ten times its central range beyond that range."""
     low, high = processes.quantiles(panel.by_signal(panel.value), [0.01, 0.99]).T
-    counts = processes.total(panel.sums().sum(0))
+    counts = panel.signal_sums()
     spread = np.where((high > low) & (counts >= 20), high - low, np.inf)
     # A positive signal may have a long tail by nature, so its upper fence is wide on the log scale too.
     ratio = np.where(low >= 0, np.minimum(high / np.maximum(low, 1e-300 * np.maximum(high, 1)), 100), 0)

@@ -45,9 +45,26 @@ class Panel(NamedTuple):
         part = self.where(np.isin(self.subject, chosen))
         return part._replace(subjects=self.subjects[chosen], subject=np.searchsorted(chosen, part.subject))
 
+    def edges(self) -> np.ndarray:
+        """Subject i's readings of signal j are rows `edges[i, j]` to `edges[i, j + 1]`."""
+        n_subjects, n_signals = self.shape
+        return np.searchsorted(
+            self.series, np.arange(n_subjects)[:, None] * n_signals + np.arange(n_signals + 1)
+        )
+
     def sums(self, values: np.ndarray | None = None) -> np.ndarray:
         """Per subject and signal, the sum of `values`, or the number of readings."""
-        return np.bincount(self.series, values, np.prod(self.shape)).reshape(self.shape)
+        edges = self.edges()
+        counts = np.diff(edges)
+        if values is None:
+            return counts
+        sums = np.zeros(self.shape)
+        sums[counts > 0] = np.add.reduceat(values, edges[:, :-1][counts > 0], dtype=float)
+        return sums
+
+    def signal_sums(self, values: np.ndarray | None = None) -> np.ndarray:
+        """Per signal and over all processes, the sum of `values`, or the number of readings."""
+        return processes.total(np.bincount(self.signal, values, len(self.signals)))
 
     def by_signal(self, values: np.ndarray) -> list[np.ndarray]:
         """`values` split by signal."""

@@ -99,10 +99,9 @@ def set_scales(rule: ScaleRule, panel: Panel, design: np.ndarray) -> Scales:
 
 def _summaries(panel: Panel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each series' count, mean and sd, taken about one of its values so that nothing cancels."""
-    series, count = panel.series, panel.sums()
-    anchor = np.zeros(count.size)
-    anchor[series] = panel.value
-    shifted = panel.value - anchor[series]
+    count, anchor = panel.sums(), np.zeros(panel.shape)
+    anchor[count > 0] = panel.value[panel.edges()[:, :-1][count > 0]]
+    shifted = panel.value - np.repeat(anchor, count.ravel())
     mean = panel.sums(shifted) / np.maximum(count, 1)
-    sd = np.sqrt(panel.sums((shifted - mean.ravel()[series]) ** 2) / np.maximum(count, 1))
-    return count, mean + anchor.reshape(count.shape), sd
+    shifted -= np.repeat(mean, count.ravel())
+    return count, mean + anchor, np.sqrt(panel.sums(shifted**2) / np.maximum(count, 1))

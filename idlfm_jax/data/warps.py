@@ -24,10 +24,15 @@ class Warps(NamedTuple):
         """Transform values of the given signals."""
         if (self.power == 1).all():
             return value
+        x = (value - self.origin[signal]) / self.unit[signal]
+        size, power = abs(x), self.power[signal]
+        bent = np.log1p(size, out=2 * (np.sqrt(1 + size) - 1), where=power == 0)
+        return np.where(power == 1, value, np.copysign(bent, x))
+
+    def slope(self, signal: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """The derivative of `apply`."""
         power, origin, unit = (field[signal] for field in self)
-        x = (value - origin) / unit
-        bent = np.where(power == 0, np.log1p(abs(x)), 2 * (np.sqrt(1 + abs(x)) - 1))
-        return np.where(power == 1, value, np.sign(x) * bent)
+        return np.where(power == 1, 1, (1 + abs(value - origin) / unit) ** (power - 1) / unit)
 
     def invert(self, signal: np.ndarray, warped: np.ndarray) -> np.ndarray:
         """Undo `apply`."""
@@ -46,23 +51,17 @@ def no_warps(n_signals: int) -> Warps:
 def unskewing(panel: Panel) -> Warps:
     """For each right-skewed signal, the power that leaves it most nearly symmetric."""
     lowest = np.nan_to_num(processes.quantiles(panel.by_signal(panel.value), [0.001])[:, 0])
-    count, sums = processes.total(
-        (panel.sums().sum(0), panel.sums(panel.value - lowest[panel.signal]).sum(0))
-    )
+    count, sums = panel.signal_sums(), panel.signal_sums(panel.value - lowest[panel.signal])
     reach = np.where(sums > 0, sums, 1) / np.maximum(count, 1)
     warps = Warps(np.ones(len(count)), lowest, np.clip(lowest, reach / 20, reach))
-    skews = np.array([_skew(panel, warps._replace(power=np.full(len(count), p))) for p in POWERS])
+    skews = np.array([_skew(panel, warps._replace(power=np.full(len(count), p)), count) for p in POWERS])
     skewed = (skews[0] > 0.5) & (count >= 50)
     return warps._replace(power=np.where(skewed, np.array(POWERS)[abs(skews).argmin(0)], 1))
 
 
-def _skew(panel: Panel, warps: Warps) -> np.ndarray:
-    """Each signal's skewness about its mean."""
-    value = warps.apply(panel.signal, panel.value)
-    count, sums = processes.total((panel.sums().sum(0), panel.sums(value).sum(0)))
-    count = np.maximum(count, 1)
-    centred = value - (sums / count)[panel.signal]
-    second, third = (
-        processes.total(np.array([panel.sums(centred**2 * x).sum(0) for x in (1, centred)])) / count
-    )
+def _skew(panel: Panel, warps: Warps, count: np.ndarray) -> np.ndarray:
+    """Each signal's skewness, over its `count` readings."""
+    value, count = warps.apply(panel.signal, panel.value), np.maximum(count, 1)
+    centred = value - (panel.signal_sums(value) / count)[panel.signal]
+    second, third = (panel.signal_sums(centred**2 * x) / count for x in (1, centred))
     return third / np.where(second > 0, second, 1) ** 1.5

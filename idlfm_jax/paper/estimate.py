@@ -89,8 +89,9 @@ def mean(
     placed = record.frame.place(record.panel, record.design)
     position = (placed.position if extend else placed.held)(subject, time)
     with np.errstate(over="ignore", invalid="ignore"):
-        factors = lanes.evaluate(record.individuals.weights, record.frame.splines, subject, position)
-        values = placed.restore(subject, signal, (factors * record.loadings[signal]).sum(1))
+        points = lanes.Points(subject, signal, position, time)
+        z = lanes.fitted(record.loadings, record.individuals.weights, record.frame.splines, points)
+        values = placed.restore(subject, signal, z)
     if not np.isfinite(values).all():
         raise ValueError(
             "The extended polynomial overflows this far from the readings; leave out extend=True."

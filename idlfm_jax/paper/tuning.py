@@ -105,7 +105,7 @@ def _validator(
         draws = solvers.jitter(options.seed, n_signals, rank, max_rank)
         loadings, weights, _ = solvers.solve(pieces, draws, options._replace(penalty=penalty))
         test = points.where(held[rows])
-        fitted = (lanes.evaluate(weights, splines, test.lane, test.position) * loadings[test.signal]).sum(1)
+        fitted = lanes.fitted(loadings, weights, splines, test)
         return float(processes.total(((test.value - fitted) ** 2).sum()))
 
     return error
