@@ -247,7 +247,7 @@ def test_verdicts_follow_t_tests():
     expected = stats.ttest_rel(pairs[..., 0], pairs[..., 1], axis=1).pvalue < 0.05
     assert [verdicts.is_clear(pd.DataFrame(pair)) for pair in pairs] == expected.tolist()
     words = [verdicts.against_paper(pd.Series([0.29, 0.3, 0.31]), (mean, 0.05)) for mean in (0.2, 0.3, 0.6)]
-    assert words == ["**higher**, 1.50x", "within sampling error", "**lower**, 0.50x"]
+    assert words == ["**higher**, 1.50x", "within sampling error, 1.00x", "**lower**, 0.50x"]
 
 
 def test_the_slope_of_a_power_law_is_recovered():

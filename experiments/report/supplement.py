@@ -94,7 +94,8 @@ def extrapolation(table: pd.DataFrame) -> list[str]:
             verdict = verdicts.against_paper(errors.als.dropna(), published.EXTRAPOLATION[horizon])
             note += f" `als` beside the paper: {verdict}."
         if len(common := errors.dropna()):
-            note += f" On the draws that all share (n = {len(common)}), `{common.mean().idxmin()}` is best."
+            best = " and ".join(f"`{name}`" for name in common.mean().nsmallest(1, keep="all").index)
+            note += f" Best on the draws that all share (n = {len(common)}): {best}."
         notes.append(note)
     return [cells.table(["Method", "Signals", "n", *horizons.values()], lines), cells.bullets(notes)]
 

@@ -21,9 +21,8 @@ def against_paper(values: pd.Series, figure: published.Figure | None) -> str:
     test = stats.ttest_ind_from_stats(
         values.mean(), values.std(), len(values), *figure, published.REPLICATIONS, equal_var=False
     )
-    if test.pvalue >= _LEVEL:
-        return "within sampling error"
-    return f"**{'lower' if test.statistic < 0 else 'higher'}**, {values.mean() / figure[0]:.2f}x"
+    verdict = "**lower**" if test.statistic < 0 else "**higher**"
+    return f"{verdict if test.pvalue < _LEVEL else 'within sampling error'}, {values.mean() / figure[0]:.2f}x"
 
 
 def shared(rows: pd.DataFrame, first: str, second: str, column: str = "test_mse") -> pd.DataFrame:
