@@ -121,6 +121,8 @@ def lay_knots(
         if options.time_range is not None
         else clock.learn_rule(panel, period)
     )
+    if options.method == "auto" and options.n_basis is None:
+        rule = clock.in_step(rule, panel, period, options.spline_degree)
     clocks, degree = clock.set_clocks(rule, panel), options.spline_degree
     if options.n_basis is not None:
         spacing = (processes.largest(clocks.spans.max()) or 1.0) / (int(options.n_basis) - degree)

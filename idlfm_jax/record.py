@@ -59,7 +59,7 @@ class Learned(NamedTuple):
     spread: np.ndarray  # (rank,): the prior sd of a subject's factors about the population mean
     bursty: np.ndarray  # (rank,): whether the factor has a volatility that varies in time
     fences: np.ndarray  # (2, signal): readings outside are not used
-    floor: np.ndarray  # (signal,): zero for a signal that is never negative, else minus infinity
+    limits: np.ndarray  # (2, signal): predictions stay inside
     calibration: Calibration | None = None
     population: Population | None = None
     regression: Regression | None = None

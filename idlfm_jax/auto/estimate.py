@@ -47,9 +47,8 @@ def fit(
         placed, state, free, *_ = search.search(cleaned, design, target, options)
     prepared, (tol, max_iter) = Prepared(cleaned, placed), options.stopping
     windows = search.excerpt(cleaned, placed, target, _LEARNING_SPLINES, options.seed)
-    negative, count = cleaned.signal_sums(cleaned.value < 0), cleaned.signal_sums()
-    floor = np.where((negative == 0) & (count >= 100), 0, -np.inf)
-    shared = Learned(state.noise, state.dynamics, np.ones(1), np.zeros(1, bool), fences, floor)
+    limits = predictive.limits(cleaned, placed.frame.warps)
+    shared = Learned(state.noise, state.dynamics, np.ones(1), np.zeros(1, bool), fences, limits)
     record = Record(
         "auto", panel, design, target, placed.frame, state.loadings, shared, Individuals(()), np.zeros(0), ""
     )

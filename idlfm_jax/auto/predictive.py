@@ -1,6 +1,6 @@
 """The predictive distribution at any points: its summaries, and draws from it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,10 @@ from idlfm_jax.auto.search import MASSES, NODES
 from idlfm_jax.auto.smoothing import deviations, reaching, smooth
 from idlfm_jax.core import em
 from idlfm_jax.data.lanes import Points
+from idlfm_jax.data.panel import Panel
+from idlfm_jax.data.warps import Warps
 from idlfm_jax.record import Record
+from idlfm_jax.runtime import processes
 
 
 class _Curves(NamedTuple):
@@ -48,17 +51,13 @@ def summarize(
     subject, signal = subject[order], signal[order]
     predicted = gaussian(record, prepared, subject, signal, time[order])
 
-    def error(score: float) -> np.ndarray:
-        return _calibrated(record, signal, predicted.sd, score)
-
-    def restore(error: np.ndarray) -> np.ndarray:
-        return _restore(record, prepared, subject, signal, predicted.mean + error)
-
+    restore, sd = _restorer(record, prepared, subject, signal), predicted.sd
     # The errors are centred: their own mean is mostly the noise of a small sample.
-    errors = np.array([error(node) for node in NODES])
-    values = np.array([restore(x) for x in errors - MASSES @ errors])
-    mean, score = MASSES @ values, ndtri((1 - level) / 2)
-    columns = mean, np.sqrt(MASSES @ (values - mean) ** 2), restore(error(score)), restore(error(-score))
+    errors = np.array([_calibrated(record, signal, sd, node) for node in NODES])
+    values = np.array([restore(predicted.mean + x) for x in errors - MASSES @ errors])
+    mean, score = values[0] + MASSES @ (values - values[0]), ndtri((1 - level) / 2)
+    bounds = (restore(predicted.mean + _calibrated(record, signal, sd, x)) for x in (score, -score))
+    columns = mean, np.sqrt(MASSES @ (values - mean) ** 2), *bounds
     return [column[np.argsort(order)] for column in columns]
 
 
@@ -82,7 +81,14 @@ def draw(
     for error in errors if noise else ():
         score = (error + np.sqrt(predicted.noise) * rng.normal(size=len(error))) / predicted.sd
         error[:] = _calibrated(record, signal, predicted.sd, score)
-    return _restore(record, prepared, subject, signal, predicted.mean + errors)[:, np.argsort(order)]
+    return _restorer(record, prepared, subject, signal)(predicted.mean + errors)[:, np.argsort(order)]
+
+
+def limits(panel: Panel, warps: Warps) -> np.ndarray:
+    """Zero below a signal that is never negative, and a ceiling where undoing a transform could explode."""
+    lowest, highest = processes.quantiles(panel.by_signal(panel.value), [0, 1]).T
+    floor = np.where((lowest >= 0) & (panel.signal_sums() >= 100), 0, -np.inf)
+    return np.stack([floor, np.where(warps.power < 1, highest + (highest - lowest) / 2, np.inf)])
 
 
 def _calibrated(record: Record, signal: np.ndarray, sd: np.ndarray, score: np.ndarray | float) -> np.ndarray:
@@ -90,10 +96,17 @@ def _calibrated(record: Record, signal: np.ndarray, sd: np.ndarray, score: np.nd
     return calibration.error(learned, signal, sd, score) if learned else sd * score
 
 
-def _restore(
-    record: Record, prepared: layers.Prepared, subject: np.ndarray, signal: np.ndarray, z: np.ndarray
-) -> np.ndarray:
-    return np.maximum(prepared.placed.restore(subject, signal, z), layers.learned(record).floor[signal])
+def _restorer(
+    record: Record, prepared: layers.Prepared, subject: np.ndarray, signal: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from z-scores at these points to the user's units."""
+    panel, (floor, ceiling) = prepared.panel, layers.learned(record).limits
+    # A subject that was folded in may lie beyond anything that the fit saw.
+    low, high = (np.tile(limit, len(panel.subjects)) for limit in (floor, ceiling))
+    low[panel.series[panel.value < 0]] = -np.inf
+    np.maximum.at(high, panel.series, panel.value)
+    series = subject * len(floor) + signal
+    return lambda z: prepared.placed.restore(subject, signal, z).clip(low[series], high[series])
 
 
 def _own_parts(record: Record, residuals: Lanes, at: Points) -> Iterator[_Curves]:

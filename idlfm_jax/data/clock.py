@@ -21,6 +21,8 @@ class ClockRule(NamedTuple):
     latest_start: float
     longest_gap: float
     fixed_span: float | None = None  # the length of the user's time_range
+    beat: float = 0.0  # a clock starts so that readings this far apart fall at `phase` of a beat
+    phase: float = 0.0
 
 
 class Clocks(NamedTuple):
@@ -88,6 +90,30 @@ def learn_rule(panel: Panel, period: float) -> ClockRule:
     return ClockRule(origin, typical + slack, longest_gap)
 
 
+def in_step(rule: ClockRule, panel: Panel, beat: float, degree: int) -> ClockRule:
+    """Start the clocks a little early, so that evenly spaced readings fall on the splines' peaks.
+
+    Halfway between the peaks, weights of alternating sign cancel, and the curve may swing unseen.
+    """
+    rule = rule._replace(beat=beat, phase=0.0 if degree % 2 else 0.5)
+    lead = _lead(rule, processes.total(_phases(rule, panel.time - rule.origin)))
+    if rule.fixed_span is not None:
+        rule = rule._replace(fixed_span=float(np.ceil((rule.fixed_span + lead) / beat) * beat))
+    return rule._replace(origin=rule.origin - lead)
+
+
+def _phases(rule: ClockRule, elapsed: np.ndarray) -> np.ndarray:
+    angles = 2 * np.pi * (elapsed / rule.beat % 1)
+    return np.array([np.cos(angles).sum(), np.sin(angles).sum()])
+
+
+def _lead(rule: ClockRule, phases: np.ndarray) -> float:
+    """How much earlier to start, to the nearest quarter beat, given the sum of the readings' phases."""
+    return float(
+        np.round(4 * (rule.phase - np.arctan2(phases[1], phases[0]) / (2 * np.pi))) % 4 / 4 * rule.beat
+    )
+
+
 def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
     """Every subject's clock. It depends on the rule and that subject's readings alone."""
     everyone = np.arange(len(panel.subjects))
@@ -109,7 +135,12 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
         start, stop = times[np.r_[0, breaks + 1]], times[np.r_[breaks, -1]]
         if rule.origin <= start[0] <= rule.latest_start:
             start[0] = rule.origin
-        shown = np.r_[0, np.cumsum(stop - start + rule.longest_gap)[:-1]]
+        elif rule.beat:
+            start[0] -= _lead(rule, _phases(rule, times - start[0]))
+        gaps = np.full(len(breaks), rule.longest_gap)
+        if rule.beat:  # skip whole beats
+            gaps += (start[1:] - stop[:-1] - gaps) % rule.beat
+        shown = np.r_[0, np.cumsum((stop - start)[:-1] + gaps)]
         stretches.append((np.full(len(start), i), start, stop, shown))
         spans[i] = shown[-1] + (stop[-1] - start[-1])
     subject, start, stop, shown = map(np.concatenate, zip(*stretches, strict=True))

@@ -1,0 +1,68 @@
+import os
+import tempfile
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import idlfm_jax as idlfm
+
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def pytest_configure(config):
+    """Compilation is most of the suite's time, so its workers and subprocesses share one cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        jax.config.update("jax_compilation_cache_dir", folder.name)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture
+def strict():
+    """Float64, and no silent broadcasting of ranks."""
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever JAX lowers a new program."""
+    seen = []
+
+    def listen(event, _duration, **_):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def small():
+    return idlfm.simulate("1.1", seed=0, n_subjects=6, n_times=200)
+
+
+@pytest.fixture(scope="session")
+def wearable():
+    """Four subjects' heart rate every five minutes, and a skewed stress that follows it with a lag."""
+    rng, tables = np.random.default_rng(0), []
+    times = pd.date_range("2024-03-30", periods=240, freq="5min", tz="Europe/London")
+    for subject in ("ann", "007", "NA", "=x"):
+        drive = np.convolve(rng.normal(size=249), np.hanning(8), "valid") / 1.6
+        columns = {
+            "heart": 70 + 8 * drive[2:] + rng.normal(size=240),
+            "stress": np.exp(3 + 0.7 * drive[:-2] + 0.1 * rng.normal(size=240)),
+        }
+        tables += [
+            pd.DataFrame({"subject": subject, "signal": name, "time": times, "value": values})
+            for name, values in columns.items()
+        ]
+    table = pd.concat(tables, ignore_index=True)
+    held = (table.signal == "stress") & (rng.random(len(table)) < 0.6)
+    return table[~held], table[held]

@@ -1,0 +1,30 @@
+"""Fit this process's share of the subjects, and write its predictions. Run by test_distributed.py."""
+
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+
+import idlfm_jax as idlfm
+
+
+def predictions(share=0, n_shares=1):
+    data = idlfm.simulate("1.1", seed=4, n_subjects=7, n_times=200)
+    table = data.train[(data.train.time <= 200 - 5 * data.train.subject)]
+    table = table.assign(value=np.where(table.signal == 4, np.exp(table.value / 3), table.value))
+    table = table[(table.subject % 2 == 0) | (table.signal != 0)]  # one process never sees signal 0
+    train, test = (rows[rows.subject % n_shares == share] for rows in (table, data.test))
+    als = idlfm.predict(idlfm.fit(train, target=4, method="als", rank=2, n_basis=50), test)
+    auto = idlfm.predict(idlfm.fit(train, target=4), test)
+    return pd.DataFrame({"als": als["mean"], "auto": auto["mean"], "upper": auto.upper})
+
+
+if __name__ == "__main__":
+    output, n_devices, share, n_shares, port = sys.argv[1], *map(int, sys.argv[2:])
+    jax.config.update("jax_num_cpu_devices", n_devices)
+    if n_shares > 1:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, n_shares, share, coordinator_bind_address=address)
+    assert (jax.local_device_count(), jax.process_count()) == (n_devices, n_shares)
+    predictions(share, n_shares).to_csv(output)

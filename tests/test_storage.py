@@ -1,0 +1,76 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import idlfm_jax as idlfm
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.parametrize("method", ["als", "auto"])
+def test_version_1_files_still_predict_what_they_did(method, tmp_path):
+    model = idlfm.load(FIXTURES / f"version_1_{method}.npz")
+    expected = pd.read_csv(FIXTURES / f"version_1_{method}.csv")
+    at = expected[["subject", "signal", "time"]]
+    pd.testing.assert_frame_equal(idlfm.predict(model, at), expected, rtol=1e-6)
+    idlfm.save(model, tmp_path / "again")
+    pd.testing.assert_frame_equal(
+        idlfm.predict(idlfm.load(tmp_path / "again"), at), idlfm.predict(model, at), check_exact=True
+    )
+
+
+@pytest.fixture(scope="module")
+def model(wearable):
+    labels = {"ann": ("site", 1), "007": "007", "NA": 7, "=x": pd.Timestamp("2024-01-01")}
+    table = wearable[0].assign(subject=wearable[0].subject.map(labels.get))
+    return idlfm.fit(table, method="als", rank=2, penalty=1.0, n_basis=80)
+
+
+def test_labels_and_time_zones_survive(model, tmp_path):
+    idlfm.save(model, tmp_path / "model.npz")
+    loaded = idlfm.load(tmp_path / "model.npz")
+    pd.testing.assert_frame_equal(idlfm.predict(loaded), idlfm.predict(model), check_exact=True)
+    assert repr(loaded) == repr(model)
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    (tmp_path / "model.npz").write_bytes(b"old")
+    monkeypatch.setattr(np, "savez_compressed", fail)
+    with pytest.raises(OSError, match="disk full"):
+        idlfm.save(model, tmp_path / "model.npz")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def rewritten(version=1, **members):
+    arrays = dict(np.load(FIXTURES / "version_1_als.npz"))
+    header = json.loads(arrays["header"].tobytes()) | {"version": version}
+    np.savez(
+        file := io.BytesIO(),
+        **arrays | members | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)},
+    )
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (lambda: b"", "damaged"),
+        (lambda: rewritten()[:2000], "damaged"),
+        (lambda: rewritten()[:5000] + b"flipped!" + rewritten()[5008:], "damaged"),
+        (lambda: rewritten(**{"record.loadings": np.zeros((9, 9))}), "disagree in size"),
+        (lambda: rewritten(**{"record.loadings": np.array([print], object)}), "damaged"),
+        (lambda: rewritten(version=2), "newer"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_refused(tmp_path, content, words):
+    (tmp_path / "m.npz").write_bytes(content())
+    with pytest.raises(ValueError, match=f"m.npz .*{words}"):
+        idlfm.load(tmp_path / "m.npz")
