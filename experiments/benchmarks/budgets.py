@@ -1,0 +1,64 @@
+"""Whole processes, from start to exit: imports, reading and compilation included."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from experiments.benchmarks.measure import Row, megabytes
+
+_MISSING = {"movement": 0.18, "activity": 0.37, "heart_rate": 0.64, "stress": 0.80, "steps": 0.97}
+
+
+def whole_processes(quick: bool) -> Iterator[Row]:
+    """The help, the demo, and a table the size of the paper's smartwatch study."""
+    yield _command("idlfm --help", "--help")
+    if not quick:
+        yield _command("idlfm demo", "demo")
+        with tempfile.TemporaryDirectory() as folder:
+            _study_table().to_csv(path := Path(folder, "study.csv"), index=False)
+            yield from (interpolate(path, "stress", method) for method in ("als", "auto"))
+
+
+def interpolate(path: Path, target: str | None = None, method: str = "auto") -> Row:
+    """`idlfm interpolate` on a file, with default options."""
+    flags = ["--method", method, "-o", "out.csv", *(["--target", target] if target else [])]
+    return _command(f"{method} on {path.name}", "interpolate", str(path.resolve()), *flags)
+
+
+def _command(title: str, *arguments: str) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "idlfm_jax", *arguments], cwd=folder, stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            raise OSError(f"{title} ended with exit code {process.returncode}.")
+        return {"work": title, "seconds": time.perf_counter() - started, "peak_mb": round(megabytes(usage))}
+
+
+def _study_table() -> pd.DataFrame:
+    """33 subjects and 23,000 minutes at the study's missing rates, from three autoregressive factors."""
+    rng, shape = np.random.default_rng(0), (33, 23_000)
+    factors = [lfilter([np.sqrt(1 - a**2)], [1, -a], rng.normal(size=shape)) for a in (0.998, 0.98, 0.9)]
+    tables = []
+    for signal, missing in _MISSING.items():
+        values = np.tensordot(rng.normal(size=3), factors, 1) + 0.5 * rng.normal(size=shape)
+        subject, minute = np.nonzero(rng.random(shape) > missing)
+        columns = {
+            "subject": subject,
+            "signal": signal,
+            "time": minute,
+            "value": values[subject, minute].round(3),
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables)

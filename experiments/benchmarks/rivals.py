@@ -1,0 +1,176 @@
+"""The package beside what a user would write, or reach for, without it."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline
+from scipy.linalg import solveh_banded
+
+import idlfm_jax as idlfm
+from experiments import baselines
+from experiments.benchmarks.measure import Row, Timing, comparison, side_by_side, timed
+from idlfm_jax import core
+from idlfm_jax.data import lanes
+from idlfm_jax.runtime import devices
+from idlfm_jax.simulation import Simulation
+
+_RANK, _PENALTY = 3, 5.0
+
+
+def setting(quick: bool) -> tuple[Simulation, dict[str, Any]]:
+    """Setting 1.1, and the paper's basis for it."""
+    n_subjects, n_times = (6, 200) if quick else (30, 1000)
+    basis = {"n_basis": n_times * 3 // 10, "time_range": (0, n_times), "standardize": False}
+    return idlfm.simulate("1.1", n_subjects=n_subjects, n_times=n_times), basis
+
+
+def als(quick: bool) -> Iterator[Row]:
+    """From the table to within 0.1% of the optimal loss, beside dense gradient descent at its best step."""
+    data, basis = setting(quick)
+    fit = functools.partial(idlfm.fit, data.train, method="als", rank=_RANK, penalty=_PENALTY, **basis)
+    cold = timed(lambda: fit(tol=1e-12))
+    history = fit(tol=1e-12).history
+    goal = 1.001 * history[-1]
+    n_steps = int(np.argmax(history <= goal)) + 1
+
+    arrays = _dense_problem(data.train, basis["n_basis"], basis["time_range"][1])
+    budget, best = 20_000, 0.0
+    for step_size in np.geomspace(3e-2 if quick else 4e-3, 1e-4, 22).tolist():
+        steps, loss = _dense_descent(*arrays, step_size, goal, budget)
+        if loss <= goal:
+            budget, best = int(steps), step_size
+        elif best:
+            break
+    if not best:
+        raise ValueError("Dense gradient descent reached the optimum at none of the step sizes tried.")
+    ours, theirs = side_by_side(
+        lambda: fit(max_iter=n_steps),
+        lambda: _dense_descent(*arrays, best, goal, budget),
+        repeats=2 if quick else 9,
+    )
+    yield {"steps": n_steps, "rival_steps": budget, **comparison(ours._replace(compile_seconds=cold), theirs)}
+
+
+def banded_solve(quick: bool) -> Iterator[Row]:
+    """One solve for all subjects, in float64, batched as a fit would and as one plain call."""
+    for size in [(4, 20, 2)] if quick else [(30, 300, 3), (33, 4000, 5), (30, 300, 8)]:
+        yield _banded_row(*size)
+
+
+def auto(quick: bool) -> Iterator[Row]:
+    """The default fit beside DynamicFactorMQ on every subject, with its default idiosyncratic AR(1) terms."""
+    data, _ = setting(quick)
+    found = {}
+
+    def ours() -> None:
+        found["mse"] = idlfm.predict(idlfm.fit(data.train, target=data.target), data.test)["mean"]
+
+    def theirs() -> None:
+        limit = 3 if quick else 500
+        found["rival_mse"] = baselines.dynamic_factor(
+            data.train, data.target, data.test, idiosyncratic_ar1=True, max_iter=limit, tolerance=1e-6
+        )
+
+    row = comparison(side_by_side(ours, repeats=1 if quick else 3)[0], Timing(timed(theirs), 0))
+    yield row | {name: ((mean - data.test.value) ** 2).mean() for name, mean in found.items()}
+
+
+def sweep(quick: bool) -> Iterator[Row]:
+    """48 candidates at once, beside a warm loop that fits and scores each."""
+    data, basis = setting(quick)
+    held = data.train[data.train.signal == data.target].iloc[::5]
+    train, compilations = data.train.drop(held.index), []
+    grid: dict[str, Any] = {
+        "rank": [2, 3, 4],
+        "penalty": np.geomspace(1, 50, 2 if quick else 8),
+        "seed": [0, 1],
+    }
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **more: (
+            compilations.append(more["fun_name"]) if event.endswith("backend_compile_duration") else None
+        )
+    )
+
+    def loop() -> None:
+        for values in itertools.product(*grid.values()):
+            idlfm.predict(
+                idlfm.fit(train, method="als", **dict(zip(grid, values, strict=True)), **basis), held
+            )
+
+    timings = side_by_side(
+        lambda: idlfm.sweep(train, validation=held, **grid, **basis), loop, repeats=1 if quick else 3
+    )
+    yield {"compilations": compilations.count("jit(sweep)"), **comparison(*timings)}
+
+
+def _banded_row(n_subjects: int, n_basis: int, rank: int) -> Row:
+    rng, width = np.random.default_rng(0), 4 * rank
+    rows = rng.uniform(size=(n_subjects, n_basis, rank, width))
+    rows[..., :rank] += rows[..., :rank].mT + 2 * width * np.eye(rank)
+    rows *= (np.arange(n_basis)[:, None] * rank + np.arange(width) < n_basis * rank)[:, None]
+    right = rng.normal(size=rows.shape[:3])
+    lower = np.stack([np.pad(rows[:, :, r, r:], ((0, 0), (0, 0), (0, r))) for r in range(rank)], axis=2)
+    lower = lower.reshape(n_subjects, -1, width).mT
+
+    solve = devices.compiled(jax.vmap(core.banded.solve))
+    whole = devices.shard((rows, right))
+    batches = lanes.plan(np.full(n_subjects, n_basis), 5, rank, 3)
+    pieces = [devices.shard((rows[b.lanes], right[b.lanes])) for b in batches]
+
+    def batched() -> list[np.ndarray]:
+        return list(devices.each(lambda piece: devices.fetch(solve(*piece)), pieces))
+
+    def scipy() -> list[np.ndarray]:
+        return [
+            solveh_banded(a, b.ravel(), lower=True, check_finite=False)
+            for a, b in zip(lower, right, strict=True)
+        ]
+
+    ours, theirs, plain = side_by_side(batched, scipy, lambda: solve(*whole), repeats=7)
+    np.testing.assert_allclose(np.concatenate(batched()).reshape(n_subjects, -1), scipy(), atol=1e-12)
+    size = f"I {n_subjects}, M {n_basis}, R {rank}"
+    return {"size": size, **comparison(ours, theirs), "one_call_speed_up": theirs.seconds / plain.seconds}
+
+
+def _dense_problem(train: pd.DataFrame, n_basis: int, n_times: int) -> list[jax.Array]:
+    """Values, mask and basis as dense float32 arrays, and a small random start."""
+    values = np.zeros((train.subject.max() + 1, train.signal.max() + 1, n_times))
+    values[train.subject, train.signal, train.time.astype(int) - 1] = train.value
+    basis = BSpline.design_matrix(
+        np.arange(1.0, n_times + 1), np.r_[[0] * 3, np.linspace(0, n_times, n_basis - 2), [n_times] * 3], 3
+    )
+    rng = np.random.default_rng(0)
+    start = rng.normal(size=(values.shape[1], _RANK)), 0.1 * rng.normal(size=(len(values), _RANK, n_basis))
+    return [jnp.asarray(x, jnp.float32) for x in (values, values != 0, basis.toarray().T, *start)]
+
+
+@jax.jit
+def _dense_descent(
+    values: jax.Array,
+    seen: jax.Array,
+    basis: jax.Array,
+    loadings: jax.Array,
+    weights: jax.Array,
+    step_size: float,
+    goal: float,
+    budget: int,
+) -> tuple[jax.Array, jax.Array]:
+    """Full-batch gradient descent until the loss reaches `goal`. Returns the steps taken and the loss."""
+
+    def loss(loadings: jax.Array, weights: jax.Array) -> jax.Array:
+        residuals = seen * (values - jnp.einsum("jr,irt->ijt", loadings, weights @ basis))
+        return (residuals**2).sum() + _PENALTY * ((loadings**2).sum() + (weights**2).sum())
+
+    def step(carry: tuple) -> tuple:
+        count, _, loadings, weights = carry
+        value, (by_loadings, by_weights) = jax.value_and_grad(loss, (0, 1))(loadings, weights)
+        return count + 1, value, loadings - step_size * by_loadings, weights - step_size * by_weights
+
+    start = (0, loss(loadings, weights), loadings, weights)
+    return jax.lax.while_loop(lambda c: (c[0] < budget) & (c[1] > goal) & (c[1] < 1e12), step, start)[:2]
