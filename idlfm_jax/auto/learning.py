@@ -85,7 +85,7 @@ def learn(
             return Run(state, history, True)
         state, following = proposal, after
         history.append(loss)
-        if len(history) > 3 and history[-4] - loss < 3 * slack:
+        if len(history) > 2 and history[-3] - loss < 2 * slack:
             return Run(state, history, True)
     return Run(state, history, False)
 

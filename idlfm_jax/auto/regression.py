@@ -56,7 +56,7 @@ def equations(
     return Equations(sums[..., :-1], sums[..., -1])
 
 
-def pool(equations: Equations, n_iter: int = 12) -> tuple[np.ndarray, np.ndarray, float]:
+def pool(equations: Equations, n_iter: int = 6) -> tuple[np.ndarray, np.ndarray, float]:
     """The coefficients' mean and variance over subjects, by MacKay's updates, and the log evidence gained."""
     gram, cross = equations
     n_features = cross.shape[1]

@@ -88,7 +88,7 @@ def search(panel: Panel, design: np.ndarray, target: int | None, options: Option
     judged = windows.rows if target is None else windows.rows[panel.signal[windows.rows] == target]
     truth, sample = panel.where(judged), panel.where(windows.rows)
 
-    def fitted(placed: Placed, state: em.State, free: np.ndarray, steps: int = steps) -> Choice:
+    def fitted(placed: Placed, state: em.State, free: np.ndarray) -> Choice:
         data = as_lanes(placed, windows)
         state, history, _ = learn(data, state, free, 5e-4, steps)
         stretch = (
@@ -107,9 +107,19 @@ def search(panel: Panel, design: np.ndarray, target: int | None, options: Option
         state = _stretched(best.state, placed.frame.splines.spacing / frame.splines.spacing)
         return fitted(placed, state, best.free)
 
-    data = as_lanes(placed, windows)
-    usable = _usable(panel, data, target)
-    best = fitted(placed, *_start(data, usable, target, options.rank, options.seed), 2 * steps)
+    def started(placed: Placed, rank: int | None) -> Choice:
+        # The first steps are the long ones, and a quarter of the windows shows the way.
+        state, free = _start(as_lanes(placed, windows), usable, target, rank, options.seed)
+        few = as_lanes(placed, lanes.excerpt(windows, panel.subjects, wanted, quarter, options.seed))
+        state = learn(few, state, free, 1e-3, 2 * steps).state
+        return fitted(placed, state._replace(noise=np.where(few.counts() < 20, 0.5, state.noise)), free)
+
+    usable = _usable(panel, as_lanes(placed, windows), target)
+    wanted, quarter = (
+        panel.signal == target if target is not None else panel.signal >= 0,
+        _SEARCH_SPLINES / 4 * splines.spacing,
+    )
+    best = started(placed, options.rank)
     if options.standardize is None:
         rival = reframed(best, mode="centre")
         allowance = 2 * processes.total(len(np.unique(sample.series)))  # for fitting a scale to every series
@@ -125,7 +135,11 @@ def search(panel: Panel, design: np.ndarray, target: int | None, options: Option
             rival = reframed(
                 best, warps=skewed._replace(power=np.where(np.arange(len(base)) == target, power, base))
             )
-            if _gain(truth, best, rival) > 0 and (power > base[target] or rival.loss < plainest.loss):
+            # The square root wins a tie with the logarithm, whose inverse magnifies errors in long gaps.
+            tied = (base[target], power) == (0, 0.5) and _gain(truth, rival, best) <= 0
+            if tied or (
+                _gain(truth, best, rival) > 0 and (power > base[target] or rival.loss < plainest.loss)
+            ):
                 best = rival
     for _ in range(5 if options.n_basis is None else 0):
         rival = reframed(best, splines=spaced(rule, 2 * best.placed.frame.splines.spacing, options))
@@ -138,11 +152,7 @@ def search(panel: Panel, design: np.ndarray, target: int | None, options: Option
         and _crowded(best)
         and (rank := len(best.state.dynamics) + 3) <= min(_MAX_RANK, usable.sum() + 2)
     ):
-        rival = fitted(
-            best.placed,
-            *_start(as_lanes(best.placed, windows), usable, target, rank, options.seed),
-            2 * steps,
-        )
+        rival = started(best.placed, rank)
         if _gain(truth, best, rival) < 0.02:
             break
         best = rival

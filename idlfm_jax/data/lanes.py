@@ -98,13 +98,13 @@ def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int, *, standard:
     per_spline = (rank**2 + n_signals) * (degree + 1)
     check_size(sizes, per_spline, 0 if standard else n_signals * (degree + 2))
     order, batches, n_devices = np.argsort(-sizes, kind="stable"), [], jax.local_device_count()
-    while len(order):
-        length = int(sizes[order[0]])
+    while len(order) or not batches:  # a process with no lanes still adds its zeros to every sum
+        length = int(sizes[order].max(initial=degree + 1))
         # A new shape costs a compilation, so short lanes are padded when that wastes little.
         cheap = len(order) * length < 2**15 or length <= 256
         n = len(order) if cheap else int((3 * sizes[order] >= length).sum())
         group, order = np.sort(order[:n]), order[n:]
-        width, length = (_standard_shape if standard else _tight_shape)(n, length, per_spline)
+        width, length = (_standard_shape if standard else _tight_shape)(max(n, 1), length, per_spline)
         width = -(-width // n_devices) * n_devices
         for lanes in np.split(group, range(width, n, width)):
             batches.append(Batch(lanes, np.pad(sizes[lanes], (0, width - len(lanes))), length))
@@ -186,7 +186,7 @@ def cut(subject: np.ndarray, shown: np.ndarray, spans: np.ndarray, longest: floa
     pieces = np.maximum(np.ceil(spans / longest - 1e-9), 1).astype(int)
     length = np.maximum(np.ceil(spans / pieces / spacing - 1e-9), 1) * spacing
     index = np.minimum(shown // length[subject], pieces[subject] - 1).astype(int)
-    key = subject * pieces.max() + index
+    key = subject * pieces.max(initial=1) + index
     rows = np.argsort(key, kind="stable")
     is_first = np.diff(key[rows], prepend=-1) > 0
     owner, index = subject[rows[is_first]], index[rows[is_first]]
@@ -213,8 +213,6 @@ def evaluate(
     weights: Sequence[np.ndarray], splines: Splines, lane: np.ndarray, position: np.ndarray
 ) -> np.ndarray:
     """The (point, rank) values of the curves that have these (rank, size) weights, one array per lane."""
-    if not len(lane):
-        return np.zeros((0, len(weights[0]) if weights else 1))
     sizes = np.array([w.shape[1] for w in weights])
     first, values = splines.basis(position, sizes[lane])
     flat, first = np.concatenate([w.T for w in weights]), first + (np.cumsum(sizes) - sizes)[lane]
@@ -228,4 +226,6 @@ def fitted(
     loadings: np.ndarray, weights: Sequence[np.ndarray], splines: Splines, points: Points
 ) -> np.ndarray:
     """f_j' W_i B(t) at each point."""
+    if not len(points.lane):
+        return np.zeros(0)
     return np.vecdot(evaluate(weights, splines, points.lane, points.position), loadings[points.signal])
