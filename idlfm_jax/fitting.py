@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.auto import estimate as auto
+from idlfm_jax.auto import subjects
 from idlfm_jax.data import outliers
 from idlfm_jax.data.covariates import design, learn_terms
 from idlfm_jax.data.panel import Panel, lookup, merge, to_panel
@@ -137,7 +138,7 @@ def fold_in(
     changed = np.sort(panel.subjects.get_indexer(new.subjects))
     if isinstance(record.shared, Learned):
         outliers.warn(new, record.shared.fences, "are left out")
-    solve = auto.individuals if record.method == "auto" else paper.individuals
+    solve = subjects.solve if record.method == "auto" else paper.individuals
     both = record.individuals.followed_by(solve(record, panel.only(changed), baseline[changed]))
     entry = np.arange(len(panel.subjects))
     entry[changed] = len(record.panel.subjects) + np.arange(len(changed))

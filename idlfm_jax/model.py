@@ -107,9 +107,10 @@ class Model:
     def __repr__(self) -> str:
         target = "" if self.target is None else f", target {self.target!r}"
         penalty = "" if self.penalty is None else f", penalty {self.penalty:.3g}"
+        ending = f"{self.status} after {len(self.history)} steps"
         return (
             f"Model({self.method}: {len(self.subjects)} subjects, {len(self.signals)} signals{target}, "
-            f"rank {self.rank}, {self.n_basis} splines{penalty}; {self.status} after {len(self.history)} steps)"
+            f"rank {self.rank}, {self.n_basis} splines{penalty}; {ending})"
         )
 
 

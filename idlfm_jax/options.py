@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from idlfm_jax.data import clock
-from idlfm_jax.data.lanes import Splines
+from idlfm_jax.data.curves import Splines
 from idlfm_jax.data.panel import Panel
 from idlfm_jax.runtime import processes
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.auto import predictive
-from idlfm_jax.data import lanes
+from idlfm_jax.data import curves
 from idlfm_jax.data.panel import Panel, lookup, require_columns
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.paper import estimate as paper
@@ -88,7 +88,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     factors = np.zeros((0, model.rank))
     if len(at):
         position = record.frame.place(record.panel, record.design).held(subject, time)
-        factors = lanes.evaluate(record.individuals.weights, record.frame.splines, subject, position)
+        factors = curves.evaluate(record.individuals.weights, record.frame.splines, subject, position)
     return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
 
 

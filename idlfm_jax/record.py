@@ -67,7 +67,7 @@ class Learned(NamedTuple):
 
 
 class Individuals(NamedTuple):
-    """What belongs to single subjects: each field has an entry per subject. `als` and `agd` have only weights."""
+    """What belongs to single subjects, an entry each. `als` and `agd` have only weights."""
 
     weights: tuple[np.ndarray, ...]  # (rank, size)
     offsets: np.ndarray | None = None  # (subject, signal)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax import core
-from idlfm_jax.data import lanes, splits
-from idlfm_jax.data.lanes import Points
+from idlfm_jax.data import batching, splits
+from idlfm_jax.data.curves import Points
 from idlfm_jax.data.panel import Panel, to_panel
 from idlfm_jax.fitting import target_code
 from idlfm_jax.options import Options
@@ -152,14 +152,14 @@ def _scores(
     design, n_signals = np.zeros((len(train.subjects), 0)), len(train.signals)
     placed = paper_frame(train, design, target, options).place(train, design)
     splines = placed.frame.splines
-    batch = lanes.whole(placed.sizes, n_signals, splines.degree)
+    batch = batching.whole(placed.sizes, n_signals, splines.degree)
     floats = len(batch.sizes) * batch.length * (rank**2 + n_signals) * (splines.degree + 1)
-    lanes.check_size(np.array([len(batch.sizes) * batch.length]), rank**2 * (splines.degree + 1), 1)
+    batching.check_size(np.array([len(batch.sizes) * batch.length]), rank**2 * (splines.degree + 1), 1)
     _, moments, matrix = solvers.piece(placed.points, batch, len(batch.sizes), splines, n_signals, options)
     points = Points(
         held.subject, held.signal, placed.held(held.subject, held.time), placed.scales.standardize(held)
     )
-    test, units = lanes.moments(points, batch, splines, n_signals), placed.scales.scale**2
+    test, units = batching.moments(points, batch, splines, n_signals), placed.scales.scale**2
     test = test._replace(
         gram=test.gram * units[..., None, None],
         cross=test.cross * units[..., None],
@@ -178,7 +178,7 @@ def _scores(
         None if options.step_size is None else table.step_size.to_numpy(float),
     )
     size, (tol, max_iter) = (
-        chunk_size or int(np.clip(lanes.BATCH_FLOATS // 8 // floats, 1, 8)),
+        chunk_size or int(np.clip(batching.BATCH_FLOATS // 8 // floats, 1, 8)),
         options.stopping,
     )
     how = {

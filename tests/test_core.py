@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 
 from idlfm_jax import core
 from idlfm_jax.core import agd, als, banded, em
-from idlfm_jax.data import lanes
+from idlfm_jax.data import batching, curves
 
 pytestmark = pytest.mark.usefixtures("strict")
 SHAPE = N_SUBJECTS, N_SIGNALS, N_BASIS = 3, 3, 14
@@ -80,9 +80,9 @@ def test_moments_match_the_dense_basis_in_jax_and_on_the_host(degree, clamped):
         )
         np.testing.assert_allclose(moments.cross[i, j], basis[rows].T @ readings.value[rows], atol=1e-12)
     intervals = N_BASIS - degree
-    points = lanes.Points(readings.subject, readings.signal, times * intervals / 10, readings.value)
-    splines = lanes.Splines(10 / intervals, degree, intervals if clamped else None)
-    host = lanes.moments(points, lanes.whole(np.full(3, N_BASIS), 3, degree), splines, 3)
+    points = curves.Points(readings.subject, readings.signal, times * intervals / 10, readings.value)
+    splines = curves.Splines(10 / intervals, degree, intervals if clamped else None)
+    host = batching.moments(points, batching.whole(np.full(3, N_BASIS), 3, degree), splines, 3)
     chex.assert_trees_all_close(host, moments, atol=1e-11)
 
 
@@ -190,10 +190,8 @@ def test_estimators_keep_float32(method):
 def test_sweep_vmaps_over_replications_and_isolates_divergence():
     both = jax.tree.map(lambda *x: jnp.stack(x), problem(0)[1], problem(1)[1])
     candidates = core.Candidates(draws(3, 3, 3), np.array([1, 3, 3]), np.ones(3), np.array([1e-3, 1e-3, 10]))
-    one = lambda m: core.sweep(
-        candidates, m, m, method="agd", max_iter=40, chunk_size=2, optimizer=optax.sgd(1.0)
-    )
-    scores = jax.jit(jax.vmap(one))(both)
+    how = {"method": "agd", "max_iter": 40, "chunk_size": 2, "optimizer": optax.sgd(1.0)}
+    scores = jax.jit(jax.vmap(lambda moments: core.sweep(candidates, moments, moments, **how)))(both)
     assert (scores.status == np.array([[0, 0, core.Status.DIVERGED]])).all()
     assert (scores.validation_mse[:, 1] < scores.validation_mse[:, 0]).all()
     assert np.isinf(scores.validation_mse[:, 2]).all()

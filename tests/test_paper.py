@@ -7,7 +7,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import idlfm_jax as idlfm
-from idlfm_jax.data import lanes
+from idlfm_jax.data import batching
 
 BASIS = {"n_basis": 60, "time_range": (0, 200)}
 PAPER = {"rank": 3, "penalty": 2.0, "standardize": False, **BASIS}
@@ -95,7 +95,7 @@ def test_batches_of_ragged_subjects_give_the_same_fit(small, monkeypatch, kind):
     table = small.train[small.train.time <= 200 - 30 * small.train.subject]
     options = {"method": "als", "rank": 2, "penalty": 2.0, "n_basis": 60, "penalty_kind": kind}
     together = idlfm.fit(table, **options)
-    monkeypatch.setattr(lanes, "BATCH_FLOATS", 5000)
+    monkeypatch.setattr(batching, "BATCH_FLOATS", 5000)
     apart = idlfm.fit(table, **options)
     np.testing.assert_allclose(apart.history, together.history)
     np.testing.assert_allclose(apart.weights, together.weights, atol=1e-6)

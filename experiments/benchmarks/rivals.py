@@ -16,7 +16,7 @@ import idlfm_jax as idlfm
 from experiments import baselines
 from experiments.benchmarks.measure import Row, Timing, comparison, side_by_side, timed
 from idlfm_jax import core
-from idlfm_jax.data import lanes
+from idlfm_jax.data import batching
 from idlfm_jax.runtime import devices
 from idlfm_jax.simulation import Simulation
 
@@ -91,11 +91,10 @@ def sweep(quick: bool) -> Iterator[Row]:
         "penalty": np.geomspace(1, 50, 2 if quick else 8),
         "seed": [0, 1],
     }
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, _, **more: (
-            compilations.append(more["fun_name"]) if event.endswith("backend_compile_duration") else None
-        )
-    )
+
+    def listen(event: str, duration_secs: float, **details: str | int) -> None:
+        if event.endswith("backend_compile_duration"):
+            compilations.append(details["fun_name"])
 
     def loop() -> None:
         for values in itertools.product(*grid.values()):
@@ -103,6 +102,7 @@ def sweep(quick: bool) -> Iterator[Row]:
                 idlfm.fit(train, method="als", **dict(zip(grid, values, strict=True)), **basis), held
             )
 
+    jax.monitoring.register_event_duration_secs_listener(listen)
     timings = side_by_side(
         lambda: idlfm.sweep(train, validation=held, **grid, **basis), loop, repeats=1 if quick else 3
     )
@@ -120,7 +120,7 @@ def _banded_row(n_subjects: int, n_basis: int, rank: int) -> Row:
 
     solve = devices.compiled(jax.vmap(core.banded.solve))
     whole = devices.shard((rows, right))
-    batches = lanes.plan(np.full(n_subjects, n_basis), 5, rank, 3)
+    batches = batching.plan(np.full(n_subjects, n_basis), 5, rank, 3)
     pieces = [devices.shard((rows[b.lanes], right[b.lanes])) for b in batches]
 
     def batched() -> list[np.ndarray]:
@@ -160,7 +160,7 @@ def _dense_descent(
     step_size: float,
     goal: float,
     budget: int,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Any, Any]:
     """Full-batch gradient descent until the loss reaches `goal`. Returns the steps taken and the loss."""
 
     def loss(loadings: jax.Array, weights: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from idlfm_jax.auto.learning import Lanes, posteriors
 from idlfm_jax.auto.smoothing import smooth
 from idlfm_jax.core import em, priors
-from idlfm_jax.data.lanes import Batch
+from idlfm_jax.data.batching import Batch
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime.devices import compiled, each, fetch
 
@@ -45,7 +45,7 @@ def adapt(state: em.State, data: Lanes, bursty: np.ndarray) -> Lanes:
 
 
 def choose(state: em.State, data: Lanes, held: np.ndarray) -> np.ndarray:
-    """Which factors to treat as bursty: those with heavy-tailed innovations, if that predicts `held` better."""
+    """The factors with heavy-tailed steps, if treating them as bursty predicts `held` better."""
     train, test = data._replace(points=data.points.where(~held)), data.points.where(held)
     plain, _, weights = smooth(state, train, test)
     sums = np.zeros((3, len(state.dynamics)))
@@ -64,7 +64,7 @@ def choose(state: em.State, data: Lanes, held: np.ndarray) -> np.ndarray:
 
 
 def _update(squares: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Squared innovations over how much of them the readings reveal, locally, shrunk towards the usual ratio."""
+    """Nearby squared innovations over how much of them the readings reveal, shrunk to the usual ratio."""
     squares, known = (gaussian_filter1d(x, _REACH, mode="constant") for x in (squares, known))
     ratio = np.log((squares + 1e-9) / (known + 1e-9))
     evidence = known.sum(1, keepdims=True)

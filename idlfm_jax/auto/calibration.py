@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from idlfm_jax.auto.search import affordable
+from idlfm_jax.auto.excerpts import affordable
 from idlfm_jax.data import splits
 from idlfm_jax.data.frame import Placed
 from idlfm_jax.data.panel import Panel, lottery
@@ -16,7 +16,7 @@ _SPLINES = 60_000
 
 
 def rehearsal(panel: Panel, placed: Placed, target: int | None, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Readings to fit afresh, and single readings and blocks among them to hold out. Their number is bounded."""
+    """A bounded number of readings to fit afresh, and single readings and blocks to hold out."""
     everyone = np.arange(len(panel.subjects))
     sizes = np.minimum(placed.sizes, _SUBJECT_SPLINES)
     start = lottery(panel.subjects, everyone, seed) * (placed.sizes - sizes)

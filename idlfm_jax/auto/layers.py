@@ -53,7 +53,7 @@ def learned(record: Record) -> Learned:
 def state_of(record: Record) -> em.State:
     """The model of the subjects' departures from the population mean."""
     shared = learned(record)
-    return em.State(record.loadings * shared.spread, shared.noise, shared.dynamics)  # type: ignore[arg-type]
+    return em.State(record.loadings * shared.spread, shared.noise, shared.dynamics)
 
 
 def known_parts(

@@ -7,8 +7,9 @@ import numpy as np
 
 from idlfm_jax.core import em, priors
 from idlfm_jax.core.moments import Moments
-from idlfm_jax.data import lanes
-from idlfm_jax.data.lanes import Batch, Points, Splines
+from idlfm_jax.data import batching
+from idlfm_jax.data.batching import Batch
+from idlfm_jax.data.curves import Points, Splines
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, shard
 
@@ -30,7 +31,7 @@ class Lanes(NamedTuple):
 
     def batches(self, rank: int) -> list[Batch]:
         """Batches of standard shapes."""
-        return lanes.plan(self.sizes, self.n_signals, rank, self.splines.degree, standard=True)
+        return batching.plan(self.sizes, self.n_signals, rank, self.splines.degree, standard=True)
 
     def load(self, batch: Batch, rank: int) -> tuple[Moments, Any, Any]:
         """A batch's moments, sizes and volatilities, on the device."""
@@ -38,7 +39,7 @@ class Lanes(NamedTuple):
         for k, i in enumerate(batch.lanes if self.volatility else ()):
             volatility[k, :, : batch.sizes[k]] = self.volatility[i]  # type: ignore[index]
         points = batch.select(self.points, len(self.sizes))[1]
-        return shard((lanes.moments(points, batch, self.splines, self.n_signals), batch.sizes, volatility))
+        return shard((batching.moments(points, batch, self.splines, self.n_signals), batch.sizes, volatility))
 
     def counts(self) -> np.ndarray:
         """The number of readings of each signal, in all processes."""
@@ -63,7 +64,7 @@ def learn(
     turn: bool = True,
     goal: float = -np.inf,
 ) -> Run:
-    """Iterate until the loss falls by less than `tol` per reading and step, or reaches `goal`. It never rises."""
+    """Iterate until the loss, which never rises, reaches `goal` or falls by under `tol` per reading."""
     loaded = list(each(lambda batch: data.load(batch, free.shape[1]), data.batches(free.shape[1])))
 
     def em_step(state: em.State) -> tuple[em.State, float]:
@@ -73,7 +74,8 @@ def learn(
 
     state = state._replace(loadings=state.loadings * free)
     following, loss = em_step(state)
-    history, trail, slack = [loss], [], tol * data.counts().sum()
+    history, slack = [loss], tol * data.counts().sum()
+    trail: list[tuple[np.ndarray, np.ndarray]] = []
     while len(history) < max_iter and history[-1] > goal:
         trail = [*trail[-_MEMORY:], (_flatten(state), _flatten(following))]
         proposal = _unflatten(_extrapolate(trail), state) if len(trail) > 2 else following
@@ -111,4 +113,4 @@ def _flatten(state: em.State) -> np.ndarray:
 def _unflatten(vector: np.ndarray, like: em.State) -> em.State:
     loadings, noise, dynamics = np.split(vector, np.cumsum([like.loadings.size, like.noise.size]))
     dynamics = np.tanh(2 * dynamics).reshape(like.dynamics.shape).clip(*priors.bounds(like.dynamics.shape[1]))
-    return em.State(loadings.reshape(like.loadings.shape), np.exp(2 * noise), dynamics)  # type: ignore[arg-type]
+    return em.State(loadings.reshape(like.loadings.shape), np.exp(2 * noise), dynamics)

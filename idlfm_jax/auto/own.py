@@ -5,7 +5,8 @@ Each signal is a small problem of its own, which keeps the cost linear in the nu
 
 import numpy as np
 
-from idlfm_jax.auto import search
+from idlfm_jax.auto.excerpts import as_lanes, excerpt
+from idlfm_jax.auto.factors import initial_dynamics
 from idlfm_jax.auto.learning import Lanes, learn
 from idlfm_jax.core import em
 from idlfm_jax.data.frame import Placed
@@ -30,11 +31,11 @@ def learn_curves(panel: Panel, placed: Placed, residuals: np.ndarray, seed: int)
     for signal in np.flatnonzero(correlation > 0.05 + 3 / np.sqrt(count + 1)).tolist():
         rows = panel.signal == signal
         alone = placed._replace(points=placed.points.where(rows))
-        windows = search.excerpt(panel.where(rows), alone, signal, _SPLINES, seed)
-        data = only(search.as_lanes(alone, windows, residuals[rows]), signal)
+        windows = excerpt(panel.where(rows), alone, signal, _SPLINES, seed)
+        data = only(as_lanes(alone, windows, residuals[rows]), signal)
         variance, lags = (
             first[signal] / count[signal],
-            search.initial_dynamics(np.array([0.99, 0.7]), data.splines.degree),
+            initial_dynamics(np.array([0.99, 0.7]), data.splines.degree),
         )
         start = em.State(np.sqrt(variance * np.array([[0.4, 0.3]])), np.array([0.3 * variance]), lags)
         curves.append(OwnCurve(signal, *learn(data, start, np.ones((1, 2), bool), 1e-3, 15).state))
@@ -49,4 +50,4 @@ def only(data: Lanes, signal: int) -> Lanes:
 
 def state_of(curve: OwnCurve) -> em.State:
     """The curve's parameters as those of a model with one signal."""
-    return em.State(*curve[1:])  # type: ignore[arg-type]
+    return em.State(*curve[1:])

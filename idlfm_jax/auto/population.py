@@ -5,9 +5,10 @@ import numpy as np
 from idlfm_jax.auto.learning import Lanes, posteriors
 from idlfm_jax.auto.smoothing import HORIZON, read
 from idlfm_jax.core import em
-from idlfm_jax.data import lanes
+from idlfm_jax.data import batching, curves
+from idlfm_jax.data.batching import Batch
+from idlfm_jax.data.curves import Points, Splines
 from idlfm_jax.data.frame import Placed
-from idlfm_jax.data.lanes import Batch, Points, Splines
 from idlfm_jax.record import Population
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime.devices import fetch
@@ -44,11 +45,11 @@ def learn(
     )
     common = np.pad(first / count * (share > 0)[:, None], ((0, 0), (0, data.sizes.max())))
     departures = [w - common[:, : w.shape[1]] for w in weights]
-    value = points.value - lanes.fitted(np.asarray(state.loadings), departures, splines, points)
+    value = points.value - curves.fitted(np.asarray(state.loadings), departures, splines, points)
     points = points._replace(lane=0 * points.lane, position=points.position + HORIZON, value=value)
     size += 2 * HORIZON
     batch = Batch(np.zeros(1, int), np.array([size]), -(-size // 256) * 256)
-    moments = processes.total(lanes.moments(points, batch, splines, data.n_signals))
+    moments = processes.total(batching.moments(points, batch, splines, data.n_signals))
     loadings = np.asarray(state.loadings) * np.sqrt(share)
     pooled = fetch(
         posteriors(state._replace(loadings=loadings), moments, batch.sizes, np.ones((1, rank, batch.length)))
@@ -72,9 +73,9 @@ def at(
     size = population.mean.shape[1]
     position = ((time - population.start) / splines.spacing).clip(0, size - splines.degree)
     first, values = splines.basis(position, np.array(size))
-    curves = np.stack([(loadings @ population.mean).ravel(), population.variance.ravel()])
+    both = np.stack([(loadings @ population.mean).ravel(), population.variance.ravel()])
     return np.sum(
-        [value * curves.take(signal * size + first + k, axis=1) for k, value in enumerate(values)], axis=0
+        [value * both.take(signal * size + first + k, axis=1) for k, value in enumerate(values)], axis=0
     )
 
 

@@ -8,10 +8,9 @@ from scipy.special import ndtri
 
 from idlfm_jax.auto import calibration, layers, own
 from idlfm_jax.auto.learning import Lanes
-from idlfm_jax.auto.search import MASSES, NODES
-from idlfm_jax.auto.smoothing import deviations, reaching, smooth
+from idlfm_jax.auto.smoothing import MASSES, NODES, deviations, reaching, smooth
 from idlfm_jax.core import em
-from idlfm_jax.data.lanes import Points
+from idlfm_jax.data.curves import Points
 from idlfm_jax.data.panel import Panel
 from idlfm_jax.data.warps import Warps
 from idlfm_jax.record import Record
@@ -134,8 +133,8 @@ def gaussian(
     both = Points(*map(np.concatenate, zip(reached, data.points.where(needed), strict=True)))
     order = np.argsort(both.lane, kind="stable")
     fitted, variance = (x[np.argsort(order)] for x in smooth(state, data, both.where(order))[:2])
-    residuals = readings.points.where(needed)
-    residuals = readings._replace(points=residuals._replace(value=residuals.value - fitted[len(time) :]))
+    wanted = readings.points.where(needed)
+    residuals = readings._replace(points=wanted._replace(value=wanted.value - fitted[len(time) :]))
     mean, variance, noise = mean + fitted[: len(time)], variance[: len(time)], shared.noise[signal]
 
     parts = list(_own_parts(record, residuals, at))

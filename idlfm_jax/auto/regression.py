@@ -10,7 +10,7 @@ from scipy import sparse
 from idlfm_jax.auto.learning import Lanes
 from idlfm_jax.core import banded, em
 from idlfm_jax.core.moments import Moments
-from idlfm_jax.data.lanes import Batch
+from idlfm_jax.data.batching import Batch
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime.devices import compiled, each
 
@@ -56,9 +56,8 @@ def equations(
     return Equations(sums[..., :-1], sums[..., -1])
 
 
-def pool(equations: Equations, n_iter: int = 6) -> tuple[np.ndarray, np.ndarray, float]:
+def pool(gram: np.ndarray, cross: np.ndarray, n_iter: int = 6) -> tuple[np.ndarray, np.ndarray, float]:
     """The coefficients' mean and variance over subjects, by MacKay's updates, and the log evidence gained."""
-    gram, cross = equations
     n_features = cross.shape[1]
     variance, prior = np.full(n_features, 1e-3), np.full(n_features, 1e-2)
     for _ in range(n_iter):

@@ -18,6 +18,7 @@ from idlfm_jax.core.moments import (
 )
 from idlfm_jax.core.objective import Loadings, Weights
 from idlfm_jax.core.spectral import signal_products, spectral_loadings, upright
+from idlfm_jax.core.types import HostOrDevice
 
 __all__ = ["State", "init", "step", "update_loadings", "update_weights"]
 
@@ -27,8 +28,8 @@ Square = Float[Array, "rank rank"]
 class State(NamedTuple):
     """The paper's F and W."""
 
-    loadings: Loadings
-    weights: Weights
+    loadings: Float[HostOrDevice, "signal rank"]
+    weights: Float[HostOrDevice, "subject rank basis"]
 
 
 def init(moments: Moments, jitter: Loadings) -> State:
@@ -60,7 +61,7 @@ def update_weights(
 ) -> Float[Array, "rank basis"]:
     """The W_i that minimizes the loss given F, for one subject's moments."""
     matrix = _identity(moments) if matrix is None else matrix
-    return banded.solve(*normal_equations(loadings, moments, penalty * matrix[None])).T
+    return banded.solve(*normal_equations(loadings, moments, matrix[None] * penalty)).T
 
 
 @jax.jit

@@ -19,6 +19,7 @@ from idlfm_jax.core.moments import (
 )
 from idlfm_jax.core.objective import Loadings
 from idlfm_jax.core.spectral import signal_products, spectral_loadings
+from idlfm_jax.core.types import HostOrDevice
 
 __all__ = ["Posterior", "State", "init", "posterior", "step"]
 
@@ -29,9 +30,9 @@ Volatility = Float[Array, "rank basis"]
 class State(NamedTuple):
     """What all subjects share. Factors have unit prior variance, so the loadings carry the scale."""
 
-    loadings: Loadings
-    noise: Float[Array, " signal"]  # variances
-    dynamics: Float[Array, "rank degree"]  # partial autocorrelations of each factor's weights
+    loadings: Float[HostOrDevice, "signal rank"]
+    noise: Float[HostOrDevice, " signal"]  # variances
+    dynamics: Float[HostOrDevice, "rank degree"]  # partial autocorrelations of each factor's weights
 
 
 class Posterior(NamedTuple):
@@ -75,7 +76,7 @@ def posterior(
     factor, right = factorize(state, moments, size, volatility)
     mean = banded.substitute(factor, right)
     covariance = banded.inverse_band(factor).reshape(n_basis, rank, -1, rank).swapaxes(1, 2)
-    deviance = (moments.squares / state.noise + moments.count * jnp.log(2 * jnp.pi * state.noise)).sum()
+    deviance = (moments.squares / state.noise + moments.counts * jnp.log(2 * jnp.pi * state.noise)).sum()
     deviance += banded.log_determinant(factor) - (mean * right).sum()
     deviance -= jax.vmap(priors.log_determinant, (0, None, 0))(state.dynamics, size, volatility).sum()
     return Posterior(mean.T, covariance, -deviance / 2)
@@ -111,8 +112,8 @@ def maximize(
     loadings = jnp.where(turn, loadings, state.loadings)
 
     # One imagined residual per signal keeps the noise of scarce or noiseless signals off zero.
-    imagined = 0.02 * jnp.where(stats.squares > 0, stats.squares, 1) / jnp.maximum(stats.count, 1)
-    noise = (jnp.maximum(residual_squares(loadings, stats), 0) + imagined) / (stats.count + 1)
+    imagined = 0.02 * jnp.where(stats.squares > 0, stats.squares, 1) / jnp.maximum(stats.counts, 1)
+    noise = (jnp.maximum(residual_squares(loadings, stats), 0) + imagined) / (stats.counts + 1)
     loss = (imagined / state.noise + jnp.log(state.noise)).sum() / 2 - expected.log_likelihood
 
     length = expected.n_weights / expected.n_subjects
@@ -125,7 +126,7 @@ def maximize(
 
 def init(moments: Moments, jitter: Loadings) -> State:
     """Start the factors on the signals' principal directions, each at its own time scale."""
-    squares = moments.squares.sum(0) / jnp.maximum(moments.count.sum(0), 1)
+    squares = moments.squares.sum(0) / jnp.maximum(moments.counts.sum(0), 1)
     variances = jnp.where(squares > 0, squares, 1)
     loadings = spectral_loadings(signal_products(moments), jitter)
     loadings *= jnp.sqrt(variances / ((loadings**2).sum(1) + 1e-30) / 2)[:, None]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from idlfm_jax.core.splines import LocalBasis, band_rows
+from idlfm_jax.core.types import HostOrDevice
 
 
 class Readings(NamedTuple):
@@ -21,10 +22,10 @@ class Readings(NamedTuple):
 class Moments(NamedTuple):
     """Sums over the readings of each subject and signal. Under `vmap` the subject axis is absent."""
 
-    gram: Float[Array, "*subject signal basis band"]  # G[m, d] = sum of B_m B_(m+d)
-    cross: Float[Array, "*subject signal basis"]  # b = sum of y B
-    squares: Float[Array, "*subject signal"]  # sum of y^2
-    count: Float[Array, "*subject signal"]
+    gram: Float[HostOrDevice, "*subject signal basis band"]  # G[m, d] = sum of B_m B_(m+d)
+    cross: Float[HostOrDevice, "*subject signal basis"]  # b = sum of y B
+    squares: Float[HostOrDevice, "*subject signal"]  # sum of y^2
+    counts: Float[HostOrDevice, "*subject signal"]
 
 
 class Statistics(NamedTuple):
@@ -33,7 +34,7 @@ class Statistics(NamedTuple):
     gram: Float[Array, "signal rank rank"]  # sum of theta theta'
     cross: Float[Array, "signal rank"]  # sum of y theta
     squares: Float[Array, " signal"]
-    count: Float[Array, " signal"]
+    counts: Float[Array, " signal"]
 
 
 def compute_moments(readings: Readings, n_subjects: int, n_signals: int, n_basis: int) -> Moments:
@@ -88,7 +89,7 @@ def statistics(
 ) -> Statistics:
     """One subject's share of the `Statistics`."""
     return Statistics(
-        contract(moments.gram, products), moments.cross @ weights.T, moments.squares, moments.count
+        contract(moments.gram, products), moments.cross @ weights.T, moments.squares, moments.counts
     )
 
 

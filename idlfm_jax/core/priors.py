@@ -43,8 +43,7 @@ def innovation(dynamics: Dynamics) -> Float[Array, ""]:
 def tap_products(dynamics: Dynamics) -> Float[Array, "band tap"]:
     """Entry [d, k] is the product of taps k and k + d, over the innovation variance."""
     taps = polynomial(dynamics)
-    shifted = jnp.stack([jnp.pad(taps[d:], (0, d)) for d in range(len(taps))])
-    return taps[None] * shifted / innovation(dynamics)
+    return taps[None] * lagged(taps, len(taps)).T / innovation(dynamics)
 
 
 def reach(n_basis: int, width: int, size: ArrayLike) -> Float[Array, "basis band tap"]:
@@ -94,11 +93,8 @@ def refit(dynamics: Dynamics, sums: Float[Array, "band tap"], length: Array) -> 
 
     def one_lag(lag: Array, dynamics: Dynamics) -> Dynamics:
         def energy(partial: float) -> Array:
-            trial = dynamics.at[lag].set(partial)
-            taps = polynomial(trial)
-            return sum(
-                (taps[: len(taps) - d] * taps[d:]) @ sums[d, : len(taps) - d] for d in range(len(taps))
-            )
+            taps = polynomial(dynamics.at[lag].set(partial))
+            return (lagged(taps, len(taps)).T * taps[None] * sums).sum()
 
         # The taps are linear in one partial autocorrelation, so their energy is a parabola in it.
         low, middle, high = energy(-1), energy(0), energy(1)

@@ -31,7 +31,7 @@ def even_knots(
         raise ValueError(f"Splines need 0 <= degree < n_basis; got degree={degree}, n_basis={n_basis}.")
     fractions = np.arange(-degree, n_basis + 1) / (n_basis - degree)
     fractions = fractions.clip(0, 1) if clamped else fractions
-    return start + (stop - start) * jnp.asarray(fractions, jnp.result_type(start, stop, float))
+    return jnp.subtract(stop, start) * jnp.asarray(fractions, jnp.result_type(start, stop, float)) + start
 
 
 def bspline_basis(

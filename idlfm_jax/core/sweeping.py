@@ -12,15 +12,16 @@ from idlfm_jax.core import agd, als, loop
 from idlfm_jax.core.moments import Moments
 from idlfm_jax.core.objective import PenaltyFn, squared_error
 from idlfm_jax.core.penalties import ridge
+from idlfm_jax.core.types import HostOrDevice
 
 
 class Candidates(NamedTuple):
     """Hyperparameters, one entry per candidate."""
 
-    jitter: Float[Array, "candidate signal max_rank"]  # standard normal draws, as for `als.init`
-    rank: Int[Array, " candidate"]
-    penalty: Float[Array, " candidate"]
-    step_size: Float[Array, " candidate"] | None = None
+    jitter: Float[HostOrDevice, "candidate signal max_rank"]  # standard normal draws, as for `als.init`
+    rank: Int[HostOrDevice, " candidate"]
+    penalty: Float[HostOrDevice, " candidate"]
+    step_size: Float[HostOrDevice, " candidate"] | None = None
 
 
 class Scores(NamedTuple):
@@ -72,7 +73,7 @@ def sweep(
             )
         error = jax.vmap(squared_error, (None, 0, 0))(state.loadings, state.weights, validation).sum()
         error = jnp.where(trace.status == loop.Status.DIVERGED.value, jnp.inf, jnp.maximum(error, 0))
-        return Scores(error / validation.count.sum(), trace.loss, trace.status, trace.n_iter)
+        return Scores(error / validation.counts.sum(), trace.loss, trace.status, trace.n_iter)
 
     return (
         jax.vmap(one)(candidates) if chunk_size is None else lax.map(one, candidates, batch_size=chunk_size)

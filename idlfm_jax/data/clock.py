@@ -57,7 +57,7 @@ def sampling_periods(panel: Panel, share: float = 0.25) -> np.ndarray:
 
 
 def base_period(panel: Panel, target: int | None) -> float:
-    """The finest time scale worth resolving: that of the well-sampled signals, within reach of the target's."""
+    """The finest time scale worth resolving: the well-sampled signals', within reach of the target's."""
     periods, counts = sampling_periods(panel), panel.signal_sums()
     if np.isnan(periods).all():
         return 1.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax.data.clock import ClockRule, Clocks, set_clocks
-from idlfm_jax.data.lanes import Points, Splines
+from idlfm_jax.data.curves import Points, Splines
 from idlfm_jax.data.panel import Panel
 from idlfm_jax.data.scales import ScaleRule, Scales, learn_rule, set_scales
 from idlfm_jax.data.warps import Warps

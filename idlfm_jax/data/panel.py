@@ -36,7 +36,7 @@ class Panel(NamedTuple):
         """One code per subject and signal."""
         return self.subject * len(self.signals) + self.signal
 
-    def where(self, rows: np.ndarray) -> "Panel":
+    def where(self, rows: np.ndarray | slice) -> "Panel":
         """Some of the readings, under the same labels."""
         return Panel(*self[:3], *(column[rows] for column in self[3:]))  # type: ignore[call-arg]
 
@@ -158,7 +158,7 @@ def _long_table(data: Any, times: Any) -> pd.DataFrame:
             f"(subjects, signals, times); got {type(data).__name__} of shape {np.shape(data)}. "
             "For a file, call idlfm.read first."
         )
-    array = np.ma.filled(np.ma.asarray(data, float), np.nan)
+    array: np.ndarray = np.ma.filled(np.ma.asarray(data, float), np.nan)
     times = pd.Index(np.arange(array.shape[2]) if times is None else times)
     if len(times) != array.shape[2]:
         raise ValueError(f"times has {len(times)} entries, but the array has {array.shape[2]} times.")

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from idlfm_jax.core.loop import Status
-from idlfm_jax.data import lanes
+from idlfm_jax.data import curves
 from idlfm_jax.data.frame import Frame, learn_frame
 from idlfm_jax.data.panel import Panel
 from idlfm_jax.data.warps import no_warps
@@ -85,12 +85,12 @@ def individuals(record: Record, panel: Panel, design: np.ndarray) -> Individuals
 def mean(
     record: Record, subject: np.ndarray, signal: np.ndarray, time: np.ndarray, extend: bool
 ) -> np.ndarray:
-    """The fitted curves. Past its range a curve holds its edge value, or with `extend` its last polynomial."""
+    """The fitted curves, which past their range hold the edge value or `extend` the last polynomial."""
     placed = record.frame.place(record.panel, record.design)
     position = (placed.position if extend else placed.held)(subject, time)
     with np.errstate(over="ignore", invalid="ignore"):
-        points = lanes.Points(subject, signal, position, time)
-        z = lanes.fitted(record.loadings, record.individuals.weights, record.frame.splines, points)
+        points = curves.Points(subject, signal, position, time)
+        z = curves.fitted(record.loadings, record.individuals.weights, record.frame.splines, points)
         values = placed.restore(subject, signal, z)
     if not np.isfinite(values).all():
         raise ValueError(

@@ -12,8 +12,9 @@ from idlfm_jax.core import agd, als, loop, penalties
 from idlfm_jax.core.moments import Moments
 from idlfm_jax.core.spectral import signal_products, spectral_loadings
 from idlfm_jax.core.splines import even_knots
-from idlfm_jax.data import lanes
-from idlfm_jax.data.lanes import Batch, Points, Splines
+from idlfm_jax.data import batching
+from idlfm_jax.data.batching import Batch
+from idlfm_jax.data.curves import Points, Splines
 from idlfm_jax.options import Options
 from idlfm_jax.runtime import processes, progress
 from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, shard
@@ -56,9 +57,9 @@ def prepare(
 ) -> list[Piece]:
     """Sum the readings into batches. Gradient descent takes all subjects as one."""
     if options.method == "agd":
-        batch = lanes.whole(sizes, n_signals, splines.degree)
+        batch = batching.whole(sizes, n_signals, splines.degree)
         return [piece(points, batch, len(sizes), splines, n_signals, options)]
-    batches = lanes.plan(sizes, n_signals, rank, splines.degree)
+    batches = batching.plan(sizes, n_signals, rank, splines.degree)
     return list(each(lambda b: piece(points, b, len(sizes), splines, n_signals, options), batches))
 
 
@@ -71,7 +72,7 @@ def piece(
     options: Options,
 ) -> Piece:
     """One batch's moments and penalty."""
-    moments = lanes.moments(batch.select(points, n_lanes)[1], batch, splines, n_signals)
+    moments = batching.moments(batch.select(points, n_lanes)[1], batch, splines, n_signals)
     matrix = None
     if options.penalty_kind == "derivative":
         matrix = fetch(_roughness(batch.sizes, batch.length, splines.degree, bool(splines.clamp)))
@@ -97,7 +98,7 @@ def solve(pieces: list[Piece], draws: np.ndarray, options: Options, begin: Start
 
     if len(pieces) == 1 and processes.count() == 1:
         batch, moments, matrix = pieces[0]
-        state = als.State(loadings, np.zeros((len(batch.sizes), loadings.shape[1], batch.length)))  # type: ignore[arg-type]
+        state = als.State(loadings, np.zeros((len(batch.sizes), loadings.shape[1], batch.length)))
         resume = functools.partial(_resume_als, moments, penalty, matrix, tol)
         state, trace = _in_bursts(resume, state, max_iter, moments.gram.size * loadings.shape[1])
         return Solution(np.asarray(state.loadings), _unpad(pieces, [np.asarray(state.weights)]), trace)

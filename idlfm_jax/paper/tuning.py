@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from idlfm_jax.data import lanes, splits
+from idlfm_jax.data import curves, splits
 from idlfm_jax.data.clock import sampling_periods
+from idlfm_jax.data.curves import Points, Splines
 from idlfm_jax.data.frame import Frame, Placed
-from idlfm_jax.data.lanes import Points, Splines
 from idlfm_jax.data.panel import Panel
+from idlfm_jax.data.windows import cut, excerpt
 from idlfm_jax.options import Options, spaced
 from idlfm_jax.paper import solvers
 from idlfm_jax.runtime import processes, progress
@@ -78,8 +79,8 @@ def _validator(
     frame, n_signals, spacing = placed.frame, len(panel.signals), placed.frame.splines.spacing
     z = frame.place(panel.where(~held), design, placed.clocks).scales.standardize(panel)
     shown = placed.points.position * spacing
-    windows = lanes.cut(panel.subject, shown, placed.clocks.spans, _WINDOW_SPLINES * spacing, spacing)
-    windows = lanes.excerpt(windows, panel.subjects, held, _EXCERPT_SPLINES * spacing, options.seed)
+    windows = cut(panel.subject, shown, placed.clocks.spans, _WINDOW_SPLINES * spacing, spacing)
+    windows = excerpt(windows, panel.subjects, held, _EXCERPT_SPLINES * spacing, options.seed)
     rows, whole = windows.rows, processes.largest(windows.start.max(initial=0)) == 0
     # A quadratic penalty has the same optimum under either method, and `als` finds it sooner.
     if options.penalty != 0 and options.penalty_kind in (None, "ridge", "derivative"):
@@ -105,7 +106,7 @@ def _validator(
         draws = solvers.jitter(options.seed, n_signals, rank, max_rank)
         loadings, weights, _ = solvers.solve(pieces, draws, options._replace(penalty=penalty))
         test = points.where(held[rows])
-        fitted = lanes.fitted(loadings, weights, splines, test)
+        fitted = curves.fitted(loadings, weights, splines, test)
         return float(processes.total(((test.value - fitted) ** 2).sum()))
 
     return error

@@ -45,7 +45,7 @@ def total(tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     flat = _gather(np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)).sum(0)
     parts = np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-    return structure.unflatten(part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(structure, map(np.reshape, parts, map(np.shape, leaves)))
 
 
 def largest(value: float) -> float:

@@ -18,11 +18,12 @@ from idlfm_jax.data.clock import sampling_periods
 from idlfm_jax.data.panel import Panel, lookup, require_columns, to_panel
 from idlfm_jax.data.timeline import Timeline
 from idlfm_jax.model import Model, record_of
+from idlfm_jax.plot import _canvas, _time_axis
 
 __all__ = ["history", "latent", "loadings", "missing", "signals", "sweep"]
 
 _TARGET, _FIT, _INK, _ABSENT = "#d55e00", "#0072b2", "#222222", "#f3d9c4"
-_MOST_PANELS, _MOST_CUTS, _MOST_LABELS, _CURVE_POINTS = 6, 5, 40, 2000
+_MOST_PANELS = 6
 
 
 def signals(
@@ -47,12 +48,12 @@ def signals(
         codes = lookup(own.signals, signals if pd.api.types.is_list_like(signals) else [signals], "signal")
         if not len(codes):
             raise ValueError("signals is empty. Name at least one, or leave it out.")
-    view = _view(own, between)
+    view = _time_axis.view(own, between)
     times = view.grid()
     at = pd.MultiIndex.from_product([own.subjects, own.signals[codes], own.timeline.decode(times)])
     fitted = prediction.predict(model, at.to_frame(index=False, name=["subject", "signal", "time"]), level)
 
-    figure = _new_figure(10, 1.1 + 1.45 * len(codes)) if figure is None else figure
+    figure = _canvas.new_figure(10, 1.1 + 1.45 * len(codes)) if figure is None else figure
     axes = figure.subplots(len(codes), sharex=True, squeeze=False)[:, 0]
     for k, (ax, code) in enumerate(zip(axes, codes, strict=True)):
         rows = fitted.iloc[k * len(times) : (k + 1) * len(times)]
@@ -64,11 +65,11 @@ def signals(
         if "lower" in rows:
             x, lower, upper = view.broken(times, rows["lower"], rows["upper"])
             ax.fill_between(x, lower, upper, color=color, alpha=0.2, lw=0, label=f"{100 * level:g}% interval")
-        ax.set_ylabel(_text(own.signals[code]))
+        ax.set_ylabel(_canvas.text(own.signals[code]))
         view.dress(ax)
         ax.label_outer()
     some = f" ({len(codes)} of {len(own.signals)} signals)" * (len(codes) < len(own.signals))
-    axes[0].set_title(f"Subject {_text(own.subjects[0])}{some}", loc="left")
+    axes[0].set_title(f"Subject {_canvas.text(own.subjects[0])}{some}", loc="left")
     axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     figure.align_ylabels(axes)
     return figure
@@ -79,19 +80,19 @@ def latent(
 ) -> Axes:
     """A subject's latent curves theta_i(t), one below the other and all to one scale."""
     own = _one_subject(record_of(model).panel, subject)
-    view = _view(own, between)
+    view = _time_axis.view(own, between)
     times = view.grid()
     at = pd.DataFrame({"subject": own.subjects.repeat(len(times)), "time": own.timeline.decode(times)})
     curves = prediction.latent(model, at).drop(columns=["subject", "time"]).to_numpy().T
     tops, bottoms = np.maximum(curves.max(1), 0), np.minimum(curves.min(1), 0)
     margin = 0.25 * (tops - bottoms).max() or 1.0
     zeros = -np.cumsum(tops + margin - np.r_[0, bottoms[:-1]])
-    ax = _axes(ax, 10, min(1.6 + 0.7 * model.rank, 12))
+    ax = _canvas.axes(ax, 10, min(1.6 + 0.7 * model.rank, 12))
     for zero, curve in zip(zeros, curves, strict=True):
         ax.axhline(zero, color="0.85", lw=0.8)
         ax.plot(*view.broken(times, zero + curve), lw=1.1)
     ax.set_yticks(zeros, [f"factor {r + 1}" for r in range(model.rank)])
-    ax.set_title(f"Latent curves of subject {_text(own.subjects[0])}", loc="left")
+    ax.set_title(f"Latent curves of subject {_canvas.text(own.subjects[0])}", loc="left")
     view.dress(ax)
     return ax
 
@@ -100,7 +101,7 @@ def loadings(model: Model, *, ax: Axes | None = None) -> Axes:
     """The loadings F as a heat map of signals by factors."""
     values = record_of(model).loadings
     cells, reach = pd.DataFrame(values, model.signals, range(1, model.rank + 1)), abs(values).max() or 1.0
-    ax = _heat_map(ax, cells, "RdBu_r", colors.Normalize(-reach, reach), "loading", "{:z.2f}")
+    ax = _canvas.heat_map(ax, cells, "RdBu_r", colors.Normalize(-reach, reach), "loading", "{:z.2f}")
     ax.set(xlabel="factor", ylabel="signal")
     ax.set_title("Loadings", loc="left")
     return ax
@@ -124,20 +125,22 @@ def missing(
         if between is not None:
             raise ValueError("between needs a subject, as each subject has its own times.")
         cells = pd.DataFrame(_percent_missing(panel, periods).T, panel.signals, panel.subjects)
-        ax = _heat_map(ax, cells, "Oranges", colors.Normalize(0, 100), "% of the record missing", "{:.0f}")
+        ax = _canvas.heat_map(
+            ax, cells, "Oranges", colors.Normalize(0, 100), "% of the record missing", "{:.0f}"
+        )
         ax.set(xlabel="subject", ylabel="signal")
         ax.set_title("Missing data", loc="left")
         return ax
     own = _one_subject(panel, subject)
-    view, ax = _view(own, between), _axes(ax, 10, min(1.5 + 0.3 * len(own.signals), 12))
+    view, ax = _time_axis.view(own, between), _canvas.axes(ax, 10, min(1.5 + 0.3 * len(own.signals), 12))
     for j, times in enumerate(own.by_signal(own.time)):
         runs = view.x(_covered(times, periods[j]))
         ax.axhspan(j - 0.38, j + 0.38, color=_ABSENT, lw=0, zorder=0, label="missing" * (j == 0))
         bars = list(zip(runs[:, 0], runs[:, 1] - runs[:, 0], strict=True))
         ax.broken_barh(bars, (j - 0.38, 0.76), color=_FIT, lw=0.1, snap=False, label="measured" * (j == 0))
-    ax.set_yticks(*_labels(own.signals))
+    ax.set_yticks(*_canvas.ticks(own.signals))
     ax.set_ylim(len(own.signals) - 0.5, -0.5)
-    ax.set_title(f"Readings of subject {_text(own.subjects[0])}", loc="left")
+    ax.set_title(f"Readings of subject {_canvas.text(own.subjects[0])}", loc="left")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     view.dress(ax)
     return ax
@@ -145,7 +148,7 @@ def missing(
 
 def history(model: Model, *, ax: Axes | None = None) -> Axes:
     """The loss after each iteration. Draw several models on one axes to compare them."""
-    ax, loss = _axes(ax, 6, 3.8), np.where(np.isfinite(model.history), model.history, np.nan)
+    ax, loss = _canvas.axes(ax, 6, 3.8), np.where(np.isfinite(model.history), model.history, np.nan)
     marker = "o" if len(loss) <= 50 else ""
     ax.plot(np.arange(1, len(loss) + 1), loss, marker=marker, ms=3, label=f"{model.method}: {model.status}")
     if 0 < 10 * np.nanmin(loss, initial=np.inf) < np.nanmax(loss, initial=0):
@@ -172,7 +175,7 @@ def sweep(results: pd.DataFrame, x: str = "penalty", y: str = "rank", *, ax: Axe
     share, errors = failed.groupby(keys).mean().unstack().to_numpy(float), results["validation_mse"][~failed]
     # One nearly diverged candidate must not give all the others the same colour.
     norm = colors.Normalize(vmax=5 * errors.min() if cells.max(axis=None) > 5 * errors.min() > 0 else None)
-    ax = _heat_map(ax, cells, "viridis_r", norm, "validation MSE", "{:.4g}")
+    ax = _canvas.heat_map(ax, cells, "viridis_r", norm, "validation MSE", "{:.4g}")
     for chosen, shift, size, label in (
         (share == 1, 0, 90, "diverged"),
         ((share > 0) & (share < 1), 0.33, 40, "some diverged"),
@@ -188,116 +191,8 @@ def sweep(results: pd.DataFrame, x: str = "penalty", y: str = "rank", *, ax: Axe
     return ax
 
 
-class _View(NamedTuple):
-    """The stretches of time to show, as rows (start, stop). The gaps between them are drawn short."""
-
-    timeline: Timeline
-    stretches: np.ndarray
-
-    @property
-    def shares(self) -> np.ndarray:
-        """Each stretch's part of the width. Even a lone reading gets enough for a label."""
-        lengths = np.diff(self.stretches)[:, 0]
-        widths = np.maximum(lengths / lengths.sum(), 0.1)
-        return widths / widths.sum()
-
-    def holds(self, times: np.ndarray) -> np.ndarray:
-        return (times >= self.stretches[0, 0]) & (times <= self.stretches[-1, 1])
-
-    def grid(self) -> np.ndarray:
-        sizes = np.round(self.shares * _CURVE_POINTS).astype(int)
-        return np.concatenate([np.linspace(a, b, n) for (a, b), n in zip(self.stretches, sizes, strict=True)])
-
-    def x(self, times: np.ndarray) -> np.ndarray:
-        """Times in Matplotlib's units; durations in hours."""
-        if self.timeline.kind.startswith("datetimes"):
-            return times / 86400 + dates.date2num(np.datetime64(0, "s"))
-        return times / 3600 if self.timeline.kind == "durations" else times
-
-    def broken(self, times: np.ndarray, *curves: Any) -> list[np.ndarray]:
-        """x and the curves, with the pen lifted between stretches."""
-        cuts = np.searchsorted(times, self.stretches[1:, 0])
-        return [np.insert(np.asarray(values, float), cuts, np.nan) for values in (self.x(times), *curves)]
-
-    def dress(self, ax: Axes) -> None:
-        """Set the limits, scale and ticks of the time axis."""
-        edges, dated = self.x(self.stretches), self.timeline.kind.startswith("datetimes")
-        ax.spines[["top", "right"]].set_visible(False)
-        if dated:
-            ax.xaxis_date(self.timeline.zone)
-            locator = dates.AutoDateLocator(self.timeline.zone)
-            ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, self.timeline.zone))
-        else:
-            ax.set_xlabel("hours" if self.timeline.kind == "durations" else "time")
-        if len(edges) > 1:
-            self._shorten_gaps(ax, edges, dated)
-        ax.set_xlim(edges[0, 0], edges[-1, 1])
-
-    def _shorten_gaps(self, ax: Axes, edges: np.ndarray, dated: bool) -> None:
-        ends = np.cumsum(self.shares + 0.02)
-        real, drawn = edges.ravel(), np.c_[ends - self.shares, ends].ravel()
-        ax.set_xscale(
-            "function", functions=(lambda x: np.interp(x, real, drawn), lambda x: np.interp(x, drawn, real))
-        )
-        for start, stop in real[1:-1].reshape(-1, 2):
-            ax.axvspan(start, stop, fc="white", ec="0.7", hatch="////", lw=0, zorder=2.5)
-        # Evenly spread inside each stretch, so that labels on either side of a gap cannot collide.
-        counts = np.maximum(np.round(7 * self.shares), 1)
-        spots = [
-            a + (b - a) * (np.arange(n) + 0.5) / n for (a, b), n in zip(self.stretches, counts, strict=True)
-        ]
-        step = np.diff(self.stretches)[:, 0] / counts / 2
-        units = np.array([1e-3, 1, 60, 3600, 86400]) if dated else 10.0 ** np.arange(-9, 19)
-        unit = units[np.maximum(np.searchsorted(units, step) - 1, 0)]
-        ticks = np.concatenate([np.round(t / u) * u for t, u in zip(spots, unit, strict=True)])
-        style = "%Y-%m-%d\n%H:%M" + ":%S" * bool((ticks % 60).any())
-        labels = (
-            self.timeline.decode(ticks).strftime(style) if dated else [f"{t:.10g}" for t in self.x(ticks)]
-        )
-        ax.set_xticks(self.x(ticks), list(labels))
-
-
 def _one_subject(panel: Panel, subject: Any) -> Panel:
     return panel.only(lookup(panel.subjects, panel.subjects[:1] if subject is None else [subject], "subject"))
-
-
-def _view(own: Panel, between: tuple | None) -> _View:
-    if between is not None and (isinstance(between, str) or np.shape(between) != (2,)):
-        raise ValueError(f"between must be a pair (start, stop), not {between!r}.")
-    start, stop = (None if end is None else _instant(end, own.timeline) for end in between or (None, None))
-    times = np.unique(np.r_[own.time, [end for end in (start, stop) if end is not None]])
-    if not len(times):
-        raise ValueError(f"Subject {own.subjects[0]} has no readings. Give a range with between=.")
-    times = times[
-        (times >= (-np.inf if start is None else start)) & (times <= (np.inf if stop is None else stop))
-    ]
-    if between is not None and len(times) < 2:
-        raise ValueError(f"between={between!r} is empty: it must start before it stops.")
-    gaps = np.diff(times)
-    margin = np.median(gaps) / 2 if len(gaps) else 1.0
-    stretches = _stretches(times) + np.array([-margin, margin])
-    return _View(own.timeline, stretches.clip(start, np.inf if stop is None else stop))
-
-
-def _instant(time: Any, timeline: Timeline) -> float:
-    """One end of a range. A datetime without a zone is taken to be in the data's."""
-    if isinstance(time, str) and timeline.kind == "durations":
-        time = pd.Timedelta(time)
-    elif timeline.kind.startswith("datetimes") and not pd.api.types.is_number(time):
-        time = pd.Timestamp(time)
-        time = time if time.tz else time.tz_localize(timeline.zone, True, "shift_forward")
-    return float(timeline.encode([time], timeline)[1][0])
-
-
-def _stretches(times: np.ndarray) -> np.ndarray:
-    """Sorted, distinct times as rows (start, stop), cut at the few gaps that would dwarf the rest."""
-    gaps = np.diff(times)
-    longest = np.argsort(-gaps)[:_MOST_CUTS]
-    rest = times[-1] - times[0] - np.cumsum(gaps[longest])
-    dwarfs = gaps[longest] > np.maximum(rest / 2, 50 * np.median(gaps) if len(gaps) else 0)
-    cuts = np.sort(longest[: np.flatnonzero(dwarfs).max(initial=-1) + 1])
-    return np.c_[times[np.r_[0, cuts + 1]], times[np.r_[cuts, -1]]]
 
 
 def _covered(times: np.ndarray, period: float) -> np.ndarray:
@@ -312,57 +207,8 @@ def _percent_missing(panel: Panel, periods: np.ndarray) -> np.ndarray:
     percent, edges = np.full(panel.shape, 100.0), np.searchsorted(panel.subject, range(panel.shape[0] + 1))
     for i in np.flatnonzero(np.diff(edges)):
         own = panel.where(np.arange(edges[i], edges[i + 1]))
-        span = np.diff(_stretches(np.unique(own.time))).sum()
+        span = np.diff(_time_axis.stretches_of(np.unique(own.time))).sum()
         for j, times in enumerate(own.by_signal(own.time)):
             covered = np.diff(_covered(times, periods[j])).sum()
             percent[i, j] = 100 * max(1 - covered / (span + periods.min()), 0)
     return percent
-
-
-def _heat_map(
-    ax: Axes | None, cells: pd.DataFrame, cmap: str, norm: colors.Normalize, meaning: str, style: str
-) -> Axes:
-    """Coloured cells with a colour bar, and their values where there is room."""
-    n_rows, n_columns = cells.shape
-    ax = _axes(ax, np.clip(3 + 0.6 * n_columns, 5, 12), np.clip(1.6 + 0.35 * n_rows, 3, 10))
-    values = np.ma.masked_invalid(cells.to_numpy(float))
-    image = ax.imshow(values, colormaps[cmap], norm, aspect="auto", interpolation="nearest")
-    if values.count():
-        ax.figure.colorbar(
-            image, ax=ax, label=meaning, extend="max" if values.max() > norm.vmax else "neither"
-        )
-    positions, labels = _labels(cells.columns)
-    crowded = len(labels) * (max(map(len, labels)) + 1) > 10 * ax.bbox.width / ax.figure.dpi
-    ax.set_xticks(positions, labels, rotation=90 * crowded)
-    ax.set_yticks(*_labels(cells.index))
-    ax.spines[:].set_visible(False)
-    ax.tick_params(length=0)
-    if n_rows <= 25 and n_columns <= 14:
-        for (row, column), value in np.ma.ndenumerate(values):
-            dark = np.dot(image.cmap(norm(value))[:3], [0.3, 0.59, 0.11]) < 0.5
-            ax.text(
-                column, row, style.format(value), ha="center", va="center", size=8, c="w" if dark else "k"
-            )
-    return ax
-
-
-def _labels(index: pd.Index) -> tuple[range, list[str]]:
-    """Tick positions and texts, thinned so that they stay legible."""
-    positions = range(0, len(index), -(-len(index) // _MOST_LABELS))
-    return positions, [_text(index[k]) for k in positions]
-
-
-def _text(label: Any) -> str:
-    """A label of moderate length, whose dollar signs do not start a formula."""
-    text = format(label, ".3g" if label % 1 else ".0f") if isinstance(label, float) else str(label)
-    return (text if len(text) <= 22 else f"{text[:12]}\N{HORIZONTAL ELLIPSIS}{text[-9:]}").replace("$", r"\$")
-
-
-def _new_figure(width: float, height: float) -> Figure:
-    from matplotlib import pyplot  # only here, so that drawing on one's own figure starts no window system
-
-    return pyplot.figure(figsize=(width, height), layout="constrained")
-
-
-def _axes(ax: Axes | None, width: float, height: float) -> Axes:
-    return _new_figure(width, height).subplots() if ax is None else ax

@@ -1,0 +1,89 @@
+"""Splines on evenly spaced knots, evaluated on the host, where a new number of points compiles nothing.
+
+A lane is one set of curves: a subject, or a window of one. Positions count knot intervals.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from idlfm_jax.core.splines import cox_de_boor
+
+
+class Splines(NamedTuple):
+    """Evenly spaced splines. With `clamp`, the knots repeat at positions 0 and `clamp`."""
+
+    spacing: float
+    degree: int
+    clamp: int | None = None
+
+    def sizes(self, spans: np.ndarray) -> np.ndarray:
+        """How many splines cover each span of time."""
+        return np.clip(np.ceil(spans / self.spacing - 1e-9), 1, 2**40).astype(int) + self.degree
+
+    def basis(self, position: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The first spline at each position, and the values of the `degree + 1` from there."""
+        first = np.clip(position, 0, sizes - self.degree - 1).astype(int)
+        steps = range(1 - self.degree, self.degree + 1)
+        offset = position - first
+        values = [_horner(coefficients, offset) for coefficients in _polynomials(self.degree)]
+        if self.clamp:
+            ends = np.flatnonzero((first < self.degree) | (first > self.clamp - self.degree))
+            nearby = [np.clip(first[ends] + k, 0, self.clamp) for k in steps]
+            for value, clamped in zip(values, cox_de_boor(position[ends], nearby), strict=True):
+                value[ends] = clamped
+        return first, values
+
+
+class Points(NamedTuple):
+    """Readings, or places to predict."""
+
+    lane: np.ndarray
+    signal: np.ndarray
+    position: np.ndarray
+    value: np.ndarray
+
+    def where(self, rows: np.ndarray | slice) -> "Points":
+        """Some of the points."""
+        return Points(*(column[rows] for column in self))
+
+
+def evaluate(
+    weights: Sequence[np.ndarray], splines: Splines, lane: np.ndarray, position: np.ndarray
+) -> np.ndarray:
+    """The (point, rank) values of the curves that have these (rank, size) weights, one array per lane."""
+    sizes = np.array([w.shape[1] for w in weights])
+    first, values = splines.basis(position, sizes[lane])
+    flat, first = np.concatenate([w.T for w in weights]), first + (np.cumsum(sizes) - sizes)[lane]
+    result = np.zeros((len(lane), flat.shape[1]))
+    for k, value in enumerate(values):
+        result += flat.take(first + k, axis=0) * value[:, None]
+    return result
+
+
+def fitted(
+    loadings: np.ndarray, weights: Sequence[np.ndarray], splines: Splines, points: Points
+) -> np.ndarray:
+    """f_j' W_i B(t) at each point."""
+    if not len(points.lane):
+        return np.zeros(0)
+    return np.vecdot(evaluate(weights, splines, points.lane, points.position), loadings[points.signal])
+
+
+@functools.cache
+def _polynomials(degree: int) -> list[np.ndarray]:
+    """The coefficients, lowest power first, of the splines over one interval of unit knots."""
+    return [
+        p.coef for p in cox_de_boor(np.polynomial.Polynomial([0, 1]), list(range(1 - degree, degree + 1)))
+    ]
+
+
+def _horner(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A polynomial, evaluated in place: twice as fast as `polyval`, on the hottest path on the host."""
+    value = np.full(x.shape, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value *= x
+        value += coefficient
+    return value
