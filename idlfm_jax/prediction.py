@@ -46,7 +46,7 @@ def predict(
     columns = (
         predictive.summarize(record, *where, level)
         if record.method == "auto"
-        else [paper.mean(record, *where, extend)]
+        else paper.mean(record, *where, extend)[None]
     )
     return at.assign(**dict(zip(names, columns, strict=True)))
 

@@ -52,14 +52,17 @@ def error(
     """The error at a normal score, where the model's sd is `sd`. Its size never falls as `sd` grows."""
     index = (np.clip(score, SCORES[0], SCORES[-1]) - SCORES[0]) / (SCORES[1] - SCORES[0])
     left = np.minimum(index.astype(int), len(SCORES) - 2)
-    low, high = calibration.sd[0, signal], calibration.sd.max(0)[signal]
+    # One score for all points needs only one look-up per signal.
+    looked_up, spread = (signal, np.s_[:]) if np.ndim(score) else (np.s_[:], signal)
+    low, high = calibration.sd[0, looked_up], calibration.sd.max(0)[looked_up]
     near, far = (
-        anchor * (table[signal, left] * (left + 1 - index) + table[signal, left + 1] * (index - left))
+        anchor * (table[looked_up, left] * (left + 1 - index) + table[looked_up, left + 1] * (index - left))
         for anchor, table in zip((low, high), calibration.quantiles, strict=True)
     )
     far = np.where(score < 0, np.minimum(far, near), np.maximum(far, near))
-    between = sd.clip(low, high)
-    mixed = near + (far - near) * (between - low) / np.maximum(high - low, 1e-300)
+    slope = (far - near) / np.maximum(high - low, 1e-9 * high)
+    between = sd.clip(low[spread], high[spread])
+    mixed = near[spread] + slope[spread] * (between - low[spread])
     return mixed * sd / between * np.maximum(np.abs(score) / SCORES[-1], 1)
 
 

@@ -16,6 +16,8 @@ from idlfm_jax.data.warps import Warps
 from idlfm_jax.record import Record
 from idlfm_jax.runtime import processes
 
+_GROUP_POINTS = 2**20
+
 
 class _Curves(NamedTuple):
     """One of the Gaussian parts of a prediction, and the query rows that it adds to."""
@@ -44,20 +46,31 @@ class Gaussian(NamedTuple):
 
 def summarize(
     record: Record, subject: np.ndarray, signal: np.ndarray, time: np.ndarray, level: float
-) -> list[np.ndarray]:
-    """The mean, sd, lower and upper bound of a new measurement, in the user's units."""
-    order, prepared = np.argsort(subject, kind="stable"), layers.prepare(record)
-    subject, signal = subject[order], signal[order]
-    predicted = gaussian(record, prepared, subject, signal, time[order])
+) -> np.ndarray:
+    """The (4, point) mean, sd, lower and upper bound of a new measurement, in the user's units."""
+    order, counts = np.argsort(subject, kind="stable"), np.bincount(subject)
+    ends, columns = np.cumsum(counts), np.empty((4, len(subject)))
+    # Subjects go in groups, so that working memory does not grow with the number of queries.
+    for chosen in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(ends // _GROUP_POINTS)) + 1):
+        rows = order[ends[chosen[0]] - counts[chosen[0]] : ends[chosen[-1]]]
+        columns[:, rows] = _summarize(
+            record.only(chosen), subject[rows] - chosen[0], signal[rows], time[rows], level
+        )
+    return columns
 
+
+def _summarize(
+    record: Record, subject: np.ndarray, signal: np.ndarray, time: np.ndarray, level: float
+) -> list[np.ndarray]:
+    prepared = layers.prepare(record)
+    predicted = gaussian(record, prepared, subject, signal, time)
     restore, sd = _restorer(record, prepared, subject, signal), predicted.sd
     # The errors are centred: their own mean is mostly the noise of a small sample.
     errors = np.array([_calibrated(record, signal, sd, node) for node in NODES])
     values = np.array([restore(predicted.mean + x) for x in errors - MASSES @ errors])
     mean, score = values[0] + MASSES @ (values - values[0]), ndtri((1 - level) / 2)
     bounds = (restore(predicted.mean + _calibrated(record, signal, sd, x)) for x in (score, -score))
-    columns = mean, np.sqrt(MASSES @ (values - mean) ** 2), *bounds
-    return [column[np.argsort(order)] for column in columns]
+    return [mean, np.sqrt(MASSES @ (values - mean) ** 2), *bounds]
 
 
 def draw(
@@ -85,9 +98,10 @@ def draw(
 
 def limits(panel: Panel, warps: Warps) -> np.ndarray:
     """Zero below a signal that is never negative, and a ceiling where undoing a transform could explode."""
-    lowest, highest = processes.quantiles(panel.by_signal(panel.value), [0, 1]).T
+    lowest, high, highest = processes.quantiles(panel.by_signal(panel.value), [0, 0.99, 1]).T
+    margin = np.minimum((highest - lowest) / 2, 3 * (highest - high))  # small where readings crowd at a top
     floor = np.where((lowest >= 0) & (panel.signal_sums() >= 100), 0, -np.inf)
-    return np.stack([floor, np.where(warps.power < 1, highest + (highest - lowest) / 2, np.inf)])
+    return np.stack([floor, np.where(warps.power < 1, highest + margin, np.inf)])
 
 
 def _calibrated(record: Record, signal: np.ndarray, sd: np.ndarray, score: np.ndarray | float) -> np.ndarray:
@@ -131,8 +145,8 @@ def gaussian(
     # One pass serves the queries and the readings that the own curves are fitted to.
     needed = np.isin(data.points.signal, np.intersect1d([curve.signal for curve in shared.own], signal))
     both = Points(*map(np.concatenate, zip(reached, data.points.where(needed), strict=True)))
-    order = np.argsort(both.lane, kind="stable")
-    fitted, variance = (x[np.argsort(order)] for x in smooth(state, data, both.where(order))[:2])
+    order, (fitted, variance) = np.argsort(both.lane, kind="stable"), np.empty((2, len(both.lane)))
+    fitted[order], variance[order], _ = smooth(state, data, both.where(order))
     wanted = readings.points.where(needed)
     residuals = readings._replace(points=wanted._replace(value=wanted.value - fitted[len(time) :]))
     mean, variance, noise = mean + fitted[: len(time)], variance[: len(time)], shared.noise[signal]

@@ -60,7 +60,9 @@ def _tight_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
 
 def _standard_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
     if length <= 256:
-        return (32, 64) if length <= 64 and n_lanes > 64 else (8, 256)
+        if length <= 64 and n_lanes > 64:
+            return 32, 64
+        return 64 if n_lanes > 256 and per_spline < 32 else 8, 256
     grain = 2 ** (length.bit_length() - 3)
     length = -(-length // grain) * grain
     return int(

@@ -38,9 +38,11 @@ class Warps(NamedTuple):
         """Undo `apply`."""
         if (self.power == 1).all():
             return warped
-        power, origin, unit = (field[signal] for field in self)
-        size = np.where(power == 0, np.expm1(np.minimum(abs(warped), 100)), (1 + abs(warped) / 2) ** 2 - 1)
-        return np.where(power == 1, warped, origin + unit * np.sign(warped) * size)
+        size, power = np.minimum(abs(warped), 1e50), self.power[signal]
+        size = np.expm1(np.minimum(size, 100), out=size * (1 + size / 4), where=power == 0)
+        return np.where(
+            power == 1, warped, self.origin[signal] + self.unit[signal] * np.copysign(size, warped)
+        )
 
 
 def no_warps(n_signals: int) -> Warps:

@@ -5,18 +5,17 @@ Each function draws on the axes or figure that it is given, or else on a new pyp
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, colors, dates, ticker
+from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from idlfm_jax import prediction
 from idlfm_jax.data.clock import sampling_periods
 from idlfm_jax.data.panel import Panel, lookup, require_columns, to_panel
-from idlfm_jax.data.timeline import Timeline
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.plot import _canvas, _time_axis
 
