@@ -72,8 +72,11 @@ def test_a_single_reading_is_enough(wearable, options):
 def test_a_stray_time_and_a_wild_value_are_named(wearable, options):
     train, test = wearable
     stray = rows(train, time=pd.Timestamp(0, tz="Europe/London"))
-    with pytest.warns(UserWarning, match="1970"):
-        assert idlfm.fit(pd.concat([train, stray]), **options).n_basis < 1500
+    rare = pd.concat([rows(train), stray]).assign(signal="weight")
+    for extra in (stray, rare):
+        with pytest.warns(UserWarning, match="1970"):
+            model = idlfm.fit(pd.concat([train, extra]), **options)
+        assert (model.n_basis < 1500, model.knot_spacing < 6000) == (True, True)
     with pytest.warns(UserWarning, match="heart = 7350 for subject ann"):
         assert np.isfinite(predictions(pd.concat([train, rows(train, value=7350.0)]), test, options)).all()
 

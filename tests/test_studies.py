@@ -48,7 +48,7 @@ def job(setting, function, method="stub", **options):
 
 
 def test_every_study_is_run_here():
-    assert set(RUNS) == set(study.names())
+    assert {*RUNS, "ablation"} == set(study.names())
 
 
 @pytest.mark.parametrize("name", ["multiresolution", "heterogeneity", "many_signals"])
@@ -62,6 +62,19 @@ def test_a_tuned_spline_beats_the_default_in_the_main_tables(quick, name):
 def test_hiding_the_highest_values_is_harder_than_hiding_at_random(quick):
     errors = quick("missingness").query("method == 'als'").groupby("setting").test_mse.mean()
     assert 0.2 < errors["MCAR/few"] < min(errors["MNAR/few"], 0.6)
+
+
+def test_the_ablation_switches_a_part_off(tmp_path):
+    command = f"ablation --quick --methods auto no_population --settings 2.1 --out {tmp_path}"
+    assert main(command.split()) == 0
+    errors = store.read(tmp_path / "ablation.csv").set_index("method").test_mse
+    assert errors["auto"] < errors["no_population"]
+
+
+def test_the_benchmarks_run(capsys):
+    assert main(["benchmark", "--quick"]) == 0
+    out = capsys.readouterr().out
+    assert (out.count(" speed_up"), out.count("time_ratio"), out.count("idlfm --help")) == (4, 1, 1)
 
 
 def test_many_signals_go_missing_too(tmp_path):

@@ -79,7 +79,8 @@ def fixed_rule(panel: Panel, time_range: tuple) -> ClockRule:
 def learn_rule(panel: Panel, period: float) -> ClockRule:
     """Let the subjects that start at about the same time share an origin."""
     # Slow signals set the pace too: a gap that is ordinary for one of them is not long.
-    longest_gap = float(np.fmax(_GAP_PERIODS * period, 3 * np.fmax.reduce(sampling_periods(panel))))
+    repeats = processes.total(np.maximum(panel.sums() - 1, 0).sum(0))
+    longest_gap = float(max(_GAP_PERIODS * period, 3 * sampling_periods(panel)[repeats >= 8].max(initial=0)))
     clocks = set_clocks(ClockRule(np.inf, -np.inf, longest_gap), panel)
     present = np.isin(clocks.subject, panel.subject)
     starts = clocks.start[present & (clocks.shown == 0)]

@@ -38,7 +38,7 @@ def require(suffix: str) -> None:
     """Name the extra to install if this format's library is absent."""
     if suffix in _EXTRAS and find_spec(_EXTRAS[suffix]) is None:
         raise ModuleNotFoundError(
-            f"{suffix} files need {_EXTRAS[suffix]}. Install it with: pip install 'idlfm-jax[{suffix[1:]}]'"
+            f"{suffix} files need {_EXTRAS[suffix]}. Install it with: pip install {_EXTRAS[suffix]}"
         )
 
 
