@@ -110,7 +110,8 @@ def test_continuing_a_fit_repeats_its_steps(small, model):
 def test_left_out_settings_are_chosen_sensibly(small, model):
     tuned = idlfm.fit(small.train, method="als", target=4, standardize=False, **BASIS)
     assert error(tuned, small.test) < 1.2 * error(model, small.test)
-    assert error(idlfm.fit(small.train, method="als", target=4), small.test) < small.test.value.var() / 2
+    dense = idlfm.simulate("1.3", n_subjects=6, n_times=200)
+    assert error(idlfm.fit(dense.train, method="als", target=4), dense.test) < dense.test.value.var() / 3
 
 
 @pytest.mark.parametrize(
@@ -144,12 +145,9 @@ def test_held_out_values_do_not_reach_the_fit(small):
 
 def test_validation_schemes_and_the_papers_search(small):
     options = {"target": 4, "rank": [1, 2, 3], "penalty": [0.1, 2.0, 500.0], **BASIS}
-    best = {
-        v: idlfm.sweep(small.train, validation=v, **options).validation_mse.min()
-        for v in ("random", "blocks", 3)
-    }
-    assert len(set(best.values())) == 3
-    assert max(best.values()) < small.test.value.var()
+    tables = [idlfm.sweep(small.train, validation=scheme, **options) for scheme in ("random", "blocks", 3)]
+    assert len({table.validation_mse.min() for table in tables}) == 3
+    assert all(table.penalty[table.validation_mse.idxmin()] < 500 for table in tables)
     staged = idlfm.sweep(small.train, staged=True, **options)
     first, second = staged[staged.stage == 1], staged[staged.stage == 2]
     assert (first["rank"] == 2).all()

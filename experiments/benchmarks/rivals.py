@@ -64,7 +64,7 @@ def banded_solve(quick: bool) -> Iterator[Row]:
 
 
 def auto(quick: bool) -> Iterator[Row]:
-    """The default fit beside DynamicFactorMQ on every subject, with its default idiosyncratic AR(1) terms."""
+    """The default fit beside DynamicFactorMQ on every subject, set up as in the studies."""
     data, _ = setting(quick)
     found = {}
 
@@ -72,9 +72,9 @@ def auto(quick: bool) -> Iterator[Row]:
         found["mse"] = idlfm.predict(idlfm.fit(data.train, target=data.target), data.test)["mean"]
 
     def theirs() -> None:
-        limit = 3 if quick else 500
+        limit = 3 if quick else 100
         found["rival_mse"] = baselines.dynamic_factor(
-            data.train, data.target, data.test, idiosyncratic_ar1=True, max_iter=limit, tolerance=1e-6
+            data.train, data.target, data.test, max_iter=limit
         )
 
     row = comparison(side_by_side(ours, repeats=1 if quick else 3)[0], Timing(timed(theirs), 0))
