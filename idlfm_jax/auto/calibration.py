@@ -29,8 +29,8 @@ def rehearsal(panel: Panel, placed: Placed, target: int | None, seed: int) -> tu
         chosen[panel.subject] & (position >= 0) & (position <= _SUBJECT_SPLINES - placed.frame.splines.degree)
     )
     share = 0.15 if target is None else np.where(panel.signal == target, 0.15, 0.02)
-    singles, blocks = (splits.tickets(panel, None, seed + 1, blocks=b) < share for b in (False, True))
-    return inside & ~singles & ~blocks, inside & (singles | blocks)
+    held = np.minimum(*(splits.tickets(panel, None, seed + 1, blocks=b) for b in (False, True))) < share
+    return inside & ~held, inside & held
 
 
 def learn(held: Panel, errors: np.ndarray, sd: np.ndarray) -> Calibration:

@@ -44,7 +44,7 @@ def fit(
     windows = excerpt(cleaned, placed, target, affordable(placed, _SPLINES), options.seed)
 
     def sample(record: Record) -> Lanes:
-        return as_lanes(placed, windows, layers.remainder(record, prepared))
+        return as_lanes(placed, windows, layers.remainder(record, prepared, windows.rows))
 
     def relearn(record: Record, tol: float, max_iter: int, turn: bool = True) -> Record:
         state, history, converged = learn(
@@ -69,7 +69,7 @@ def fit(
         record = relearn(
             _sharing(record, population=curve, spread=np.sqrt(1 - share)), tol, max_iter, turn=False
         )
-    held = splits.tickets(cleaned, target, options.seed)[windows.rows] < 0.25
+    held = splits.tickets(cleaned.where(windows.rows), target, options.seed) < 0.25
     record = _sharing(record, bursty=bursts.choose(layers.state_of(record), sample(record), held))
     record, residuals = subjects.with_weights(record, prepared)
 

@@ -37,7 +37,5 @@ def as_lanes(placed: Placed, chosen: Windows, values: np.ndarray | None = None) 
     """The windows' readings, or other `values` in their place."""
     splines, points = placed.frame.splines, placed.points.where(chosen.rows)
     position = points.position - chosen.start[chosen.lane] / splines.spacing
-    points = Points(
-        chosen.lane, points.signal, position, points.value if values is None else values[chosen.rows]
-    )
+    points = Points(chosen.lane, points.signal, position, points.value if values is None else values)
     return Lanes(points, splines.sizes(chosen.spans), splines, placed.scales.centre.shape[1])

@@ -82,10 +82,7 @@ def known_parts(
     return mean, variance
 
 
-def remainder(record: Record, prepared: Prepared) -> np.ndarray:
+def remainder(record: Record, prepared: Prepared, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     """The standardized readings less their known parts: what the factors are fitted to."""
-    panel = prepared.panel
-    return (
-        prepared.placed.points.value
-        - known_parts(record, prepared, panel.subject, panel.signal, panel.time)[0]
-    )
+    *_, subject, signal, time, _ = prepared.panel.where(rows)
+    return prepared.placed.points.value[rows] - known_parts(record, prepared, subject, signal, time)[0]

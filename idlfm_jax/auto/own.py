@@ -32,7 +32,7 @@ def learn_curves(panel: Panel, placed: Placed, residuals: np.ndarray, seed: int)
         rows = panel.signal == signal
         alone = placed._replace(points=placed.points.where(rows))
         windows = excerpt(panel.where(rows), alone, signal, _SPLINES, seed)
-        data = only(as_lanes(alone, windows, residuals[rows]), signal)
+        data = only(as_lanes(alone, windows, residuals[rows][windows.rows]), signal)
         variance, lags = (
             first[signal] / count[signal],
             initial_dynamics(np.array([0.99, 0.7]), data.splines.degree),

@@ -55,6 +55,8 @@ class _Trials:
     def place(self, like: Placed, **changes: Any) -> Placed:
         """The data under other `splines`, `warps` or scaling `mode`."""
         rule, splines, warps, scaling = like.frame
+        if list(changes) == ["splines"]:
+            return like.with_splines(changes["splines"])
         setting: dict[str, Any] = {"splines": splines, "warps": warps, "mode": scaling.mode} | changes
         return learn_frame(self.panel, self.design, rule, **setting).place(
             self.panel, self.design, like.clocks

@@ -8,6 +8,7 @@ import numpy as np
 from idlfm_jax.auto.learning import Lanes, posteriors
 from idlfm_jax.core import banded, em
 from idlfm_jax.core.moments import Moments
+from idlfm_jax.data import curves
 from idlfm_jax.data.batching import Batch
 from idlfm_jax.data.curves import Points, Splines
 from idlfm_jax.runtime.devices import compiled, each, fetch
@@ -58,11 +59,17 @@ def smooth(state: em.State, data: Lanes, at: Points) -> Smoothed:
     return Smoothed(mean, variance, tuple(weights[i] for i in range(len(weights))))
 
 
+def residuals(state: em.State, data: Lanes) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """What the posterior mean leaves of each reading, and each lane's mean weights."""
+    weights = smooth(state, data, data.points.where(np.s_[:0])).weights
+    return data.points.value - curves.fitted(state.loadings, weights, data.splines, data.points), weights
+
+
 def read(
     posterior: em.Posterior, loadings: np.ndarray, splines: Splines, batch: Batch, at: Points
 ) -> np.ndarray:
     """The (2, point) mean and variance of one batch's curves."""
-    curves = (loadings @ np.asarray(posterior.mean)).ravel()
+    centre = (loadings @ np.asarray(posterior.mean)).ravel()
     covariance, rank = np.asarray(posterior.covariance), loadings.shape[1]
     pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(-1, rank**2)
     band = (pairs @ covariance.reshape(len(covariance), -1, rank**2).mT).ravel()
@@ -70,7 +77,7 @@ def read(
     cell = (at.lane * len(loadings) + at.signal) * batch.length + first
     result = np.zeros((2, len(cell)))
     for k, value in enumerate(values):
-        result[0] += value * curves[cell + k]
+        result[0] += value * centre[cell + k]
         for d, other in enumerate(values[k:]):
             result[1] += (2 if d else 1) * value * other * band[(cell + k) * len(values) + d]
     result[1] = np.maximum(result[1], 0)

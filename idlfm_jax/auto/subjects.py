@@ -5,7 +5,7 @@ import numpy as np
 from idlfm_jax.auto import bursts, features, layers, population, regression
 from idlfm_jax.auto.excerpts import as_lanes, windows_of
 from idlfm_jax.auto.layers import Prepared, learned
-from idlfm_jax.auto.smoothing import smooth
+from idlfm_jax.auto.smoothing import residuals
 from idlfm_jax.data.panel import Panel
 from idlfm_jax.data.windows import Windows
 from idlfm_jax.record import Individuals, Record, Regression
@@ -28,7 +28,11 @@ def equations(record: Record, prepared: Prepared, spec: Regression, windows: Win
     panel, placed = prepared
     rows = windows.rows[panel.signal[windows.rows] == record.target]
     x = features.build(spec, panel, placed.points.value, panel.subject[rows], panel.time[rows])
-    data = as_lanes(placed, windows, layers.remainder(record._replace(individuals=Individuals(())), prepared))
+    data = as_lanes(
+        placed,
+        windows,
+        layers.remainder(record._replace(individuals=Individuals(())), prepared, windows.rows),
+    )
     state = layers.state_of(record)
     return regression.equations(state, data, windows.subject, len(panel.subjects), record.target, x)
 
@@ -45,9 +49,9 @@ def with_offsets(record: Record, prepared: Prepared) -> tuple[Record, np.ndarray
     Also returns the readings less the offsets, and the factors' weights.
     """
     panel, values = prepared.panel, layers.remainder(record, prepared)
-    mean, _, weights = smooth(layers.state_of(record), prepared.lanes(values), prepared.placed.points)
+    left, weights = residuals(layers.state_of(record), prepared.lanes(values))
     centred = np.diag(record.frame.scaling.between) > 0
-    offsets = centred * panel.sums(values - mean) / (panel.sums() + 10)
+    offsets = centred * panel.sums(left) / (panel.sums() + 10)
     record = record._replace(individuals=record.individuals._replace(offsets=offsets))
     return record, values - offsets[panel.subject, panel.signal], weights
 
@@ -56,9 +60,9 @@ def with_weights(record: Record, prepared: Prepared) -> tuple[Record, np.ndarray
     """The record with its posterior mean weights, and the factors' residuals at the readings."""
     shared, state, values = learned(record), layers.state_of(record), layers.remainder(record, prepared)
     data = bursts.adapt(state, prepared.lanes(values), shared.bursty)
-    mean, _, departures = smooth(state, data, data.points)
+    left, departures = residuals(state, data)
     weights = [shared.spread[:, None] * w for w in departures]
     if curve := shared.population:
         weights = [w + population.weights_for(curve, prepared.placed, i) for i, w in enumerate(weights)]
     individuals = record.individuals._replace(weights=tuple(weights), volatility=data.volatility)
-    return record._replace(individuals=individuals), values - mean
+    return record._replace(individuals=individuals), left

@@ -4,6 +4,7 @@ A lane is one set of curves: a subject, or a window of one. Positions count knot
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -67,9 +68,17 @@ def fitted(
     loadings: np.ndarray, weights: Sequence[np.ndarray], splines: Splines, points: Points
 ) -> np.ndarray:
     """f_j' W_i B(t) at each point."""
-    if not len(points.lane):
-        return np.zeros(0)
-    return np.vecdot(evaluate(weights, splines, points.lane, points.position), loadings[points.signal])
+    result, starts = np.zeros(len(points.lane)), np.flatnonzero(np.diff(points.lane, prepend=-1))
+    if 256 * len(starts) > len(result) > 0:
+        return np.vecdot(evaluate(weights, splines, points.lane, points.position), loadings[points.signal])
+    # Long runs of one lane go one at a time, which bounds memory and stays in the cache.
+    for rows in itertools.starmap(slice, itertools.pairwise([*starts, len(result)])):
+        lane, signal, position, _ = points.where(rows)
+        signals = loadings @ weights[lane[0]]
+        first, values = splines.basis(position, np.array(signals.shape[1]))
+        first += signal * signals.shape[1]
+        result[rows] = sum(value * signals.take(first + k) for k, value in enumerate(values))
+    return result
 
 
 @functools.cache

@@ -40,8 +40,8 @@ def fit(
         begin = solvers.Start(init.loadings, weights)
     elif None in (options.rank, options.penalty, options.n_basis):
         options, splines = tune(panel, design, placed, target, options)
-        frame = frame._replace(splines=splines)
-        placed = frame.place(panel, design, placed.clocks)
+        placed = placed.with_splines(splines)
+        frame = placed.frame
 
     progress.stage("fitting")
     rank, n_signals = int(options.rank or 0), len(panel.signals)
