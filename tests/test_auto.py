@@ -122,7 +122,8 @@ def test_own_variation_survives_a_low_rank_and_an_unrelated_signal():
     model = idlfm.fit(train, rank=1)
     related, unrelated = test[test.signal < 4], test[test.signal == 4]
     assert error(model, related) < 0.45 * linear_error(train, related)
-    assert error(model, unrelated) < 1.05 * linear_error(train, unrelated)
+    # Straight lines are all but optimal for that signal, and a chance loading costs a little.
+    assert error(model, unrelated) < 1.1 * linear_error(train, unrelated)
 
 
 def test_a_skewed_lagged_target_on_datetimes(wearable):

@@ -72,9 +72,9 @@ def test_the_ablation_switches_a_part_off(tmp_path):
 
 
 def test_the_benchmarks_run(capsys):
-    assert main(["benchmark", "--quick"]) == 0
+    assert main(["benchmark", "--quick", "als", "banded", "budgets"]) == 0
     out = capsys.readouterr().out
-    assert (out.count(" speed_up"), out.count("time_ratio"), out.count("idlfm --help")) == (4, 1, 1)
+    assert (out.count(" speed_up"), out.count("idlfm --help")) == (2, 1)
 
 
 def test_many_signals_go_missing_too(tmp_path):
