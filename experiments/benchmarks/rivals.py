@@ -40,7 +40,7 @@ def als(quick: bool) -> Iterator[Row]:
     n_steps = int(np.argmax(history <= goal)) + 1
 
     arrays = _dense_problem(data.train, basis["n_basis"], basis["time_range"][1])
-    budget, best = 20_000, 0.0
+    budget, best = 1500, 0.0
     for step_size in np.geomspace(3e-2 if quick else 4e-3, 1e-4, 22).tolist():
         steps, loss = _dense_descent(*arrays, step_size, goal, budget)
         if loss <= goal:
@@ -73,9 +73,7 @@ def auto(quick: bool) -> Iterator[Row]:
 
     def theirs() -> None:
         limit = 3 if quick else 100
-        found["rival_mse"] = baselines.dynamic_factor(
-            data.train, data.target, data.test, max_iter=limit
-        )
+        found["rival_mse"] = baselines.dynamic_factor(data.train, data.target, data.test, max_iter=limit)
 
     row = comparison(side_by_side(ours, repeats=1 if quick else 3)[0], Timing(timed(theirs), 0))
     yield row | {name: ((mean - data.test.value) ** 2).mean() for name, mean in found.items()}

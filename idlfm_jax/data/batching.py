@@ -52,7 +52,9 @@ def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int, *, standard:
 
 def _tight_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
     """Equal batches, as many as keep every thread busy if there is enough work."""
-    n_batches = -(-n_lanes // int(np.clip(BATCH_FLOATS // (length * per_spline), 1, 128)))
+    # Small batches stay in the cache, but a recursion needs a few lanes to be worth its overhead.
+    room = BATCH_FLOATS // (length * per_spline)
+    n_batches = -(-n_lanes // int(np.clip(max(room // 8, min(room, 4)), 1, 128)))
     if n_lanes * length * per_spline > BATCH_FLOATS // 8:
         n_batches = -(-n_batches // devices.n_threads()) * devices.n_threads()
     return -(-n_lanes // n_batches), length
