@@ -37,13 +37,14 @@ def fit_without(train: pd.DataFrame, target: object, *, part: str | None = None)
 
 def run(job: Job) -> Row:
     """The test error, in units of a subject's variance for real readings, and the coverage at 90%."""
-    options, target = job.options, None
+    options = job.options
+    target: object = None
     if job.setting in wearables.SPLITS:
         target, whole = str(options["target"]), wearables.load(options["table"], options["source"])
         table = wearables.window(
-            whole, target, options["signals"], options["window"], options["min_readings"]
+            whole, str(target), options["signals"], options["window"], options["min_readings"]
         )
-        held = wearables.hidden(table, target, job.setting, job.seed)
+        held = wearables.hidden(table, str(target), job.setting, job.seed)
         train, test = table[~held], table.join(wearables.scales(table, held))[held]
     elif job.setting == "own":
         train, test = _own_variation(job.seed, options["n_times"] // 4)
