@@ -42,6 +42,8 @@ def studies(results: Path) -> str:
     lines = []
     for name in study.names():
         found = study.load(name)
+        if not found.in_all:
+            continue
         for path in files(results, name) or [results / f"{name}.csv"]:
             counts = store.read(path).groupby(["method", "setting"]).replication.nunique()
             short = [
