@@ -11,12 +11,20 @@ import idlfm_jax as idlfm
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-@pytest.mark.parametrize("method", ["als", "auto"])
-def test_version_1_files_still_predict_what_they_did(method, tmp_path):
-    model = idlfm.load(FIXTURES / f"version_1_{method}.npz")
-    expected = pd.read_csv(FIXTURES / f"version_1_{method}.csv")
-    at = expected[["subject", "signal", "time"]]
-    pd.testing.assert_frame_equal(idlfm.predict(model, at), expected, rtol=1e-6)
+def version_1(name):
+    """A model that the first release saved, and what that release made of it at some points."""
+    model = idlfm.load(FIXTURES / f"version_1_{name}.npz")
+    expected = pd.read_csv(FIXTURES / f"version_1_{name}.csv")
+    if expected.time.dtype.kind not in "if":
+        expected["time"] = pd.to_datetime(expected.time, utc=True, format="ISO8601")
+    return model, expected[["subject", "signal", "time"]], expected
+
+
+@pytest.mark.parametrize("name", ["als", "agd", "auto", "regression", "own", "bursts", "population"])
+def test_version_1_files_still_predict_what_they_did(name, tmp_path):
+    model, at, expected = version_1(name)
+    found = idlfm.predict(model, at).join(idlfm.latent(model, at).filter(like="factor"))
+    pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6)
     idlfm.save(model, tmp_path / "again")
     pd.testing.assert_frame_equal(
         idlfm.predict(idlfm.load(tmp_path / "again"), at), idlfm.predict(model, at), check_exact=True
