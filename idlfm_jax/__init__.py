@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from idlfm_jax.data.reader import read
-    from idlfm_jax.fitting import fit, fold_in
+    from idlfm_jax.files.reader import read
+    from idlfm_jax.fits import fit, fold_in
     from idlfm_jax.model import Model
     from idlfm_jax.prediction import latent, predict, sample
     from idlfm_jax.simulation import simulate
@@ -30,12 +30,12 @@ __all__ = [
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
 _HOMES = {
     "Model": "model",
-    "fit": "fitting",
-    "fold_in": "fitting",
+    "fit": "fits",
+    "fold_in": "fits",
     "latent": "prediction",
     "load": "storage",
     "predict": "prediction",
-    "read": "data.reader",
+    "read": "files.reader",
     "sample": "prediction",
     "save": "storage",
     "simulate": "simulation",

@@ -42,7 +42,7 @@ def multisensor(
 
 def _checksums() -> dict[str, str]:
     """Map each file's path in the repository to its SHA-256."""
-    lines = (files("idlfm_jax.data") / "multisensor.sha256").read_text(encoding="utf-8").splitlines()
+    lines = (files("idlfm_jax.files") / "multisensor.sha256").read_text(encoding="utf-8").splitlines()
     return {path: digest for digest, path in (line.split(maxsplit=1) for line in lines)}
 
 

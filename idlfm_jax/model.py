@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.paper.solvers import pad
+from idlfm_jax.fitting.paper.solvers import pad
 from idlfm_jax.record import Learned, Penalized, Record
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.auto import predictive
-from idlfm_jax.data import curves
-from idlfm_jax.data.panel import Panel, lookup, require_columns
+from idlfm_jax.fitting import processes
+from idlfm_jax.fitting.paper import estimate as paper
 from idlfm_jax.model import Model, record_of
-from idlfm_jax.paper import estimate as paper
 from idlfm_jax.record import Record
-from idlfm_jax.runtime import processes
+from idlfm_jax.tables import curves
+from idlfm_jax.tables.panel import Panel, lookup, require_columns
 
 _MAX_DRAWN = 2**29
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from idlfm_jax.data.covariates import Term
-from idlfm_jax.data.frame import Frame
-from idlfm_jax.data.panel import Panel
+from idlfm_jax.tables.covariates import Term
+from idlfm_jax.tables.frame import Frame
+from idlfm_jax.tables.panel import Panel
 
 
 class Penalized(NamedTuple):

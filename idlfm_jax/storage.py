@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.data import labels
-from idlfm_jax.data.writing import atomic
+from idlfm_jax.files import labels
+from idlfm_jax.files.writing import atomic
 from idlfm_jax.model import Model
 from idlfm_jax.record import Record
 

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax import core
-from idlfm_jax.data import batching, splits
-from idlfm_jax.data.curves import Points
-from idlfm_jax.data.panel import Panel, to_panel
-from idlfm_jax.fitting import target_code
-from idlfm_jax.options import Options
-from idlfm_jax.paper import solvers
-from idlfm_jax.paper.estimate import paper_frame
-from idlfm_jax.paper.tuning import tune
-from idlfm_jax.runtime import processes
-from idlfm_jax.runtime.devices import compiled, each, fetch
-from idlfm_jax.runtime.progress import showing, stage
+from idlfm_jax.fits import target_code
+from idlfm_jax.fitting import batching, processes
+from idlfm_jax.fitting.devices import compiled, each, fetch
+from idlfm_jax.fitting.options import Options
+from idlfm_jax.fitting.paper import solvers
+from idlfm_jax.fitting.paper.estimate import paper_frame
+from idlfm_jax.fitting.paper.tuning import tune
+from idlfm_jax.fitting.progress import showing, stage
+from idlfm_jax.tables import splits
+from idlfm_jax.tables.curves import Points
+from idlfm_jax.tables.panel import Panel, to_panel
 
 if TYPE_CHECKING:
     import optax

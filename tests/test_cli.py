@@ -13,7 +13,7 @@ from scipy.interpolate import make_smoothing_spline
 
 import idlfm_jax as idlfm
 from idlfm_jax.cli import evaluate, main, rivals
-from idlfm_jax.data.panel import to_panel
+from idlfm_jax.tables.panel import to_panel
 
 ALS = "--method als --rank 2 --penalty 0.1 --n-basis 20"
 SETTINGS = dict(method="als", rank=2, penalty=0.1, n_basis=20)

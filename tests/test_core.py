@@ -11,7 +11,8 @@ from scipy.interpolate import BSpline
 
 from idlfm_jax import core
 from idlfm_jax.core import agd, als, banded, em
-from idlfm_jax.data import batching, curves
+from idlfm_jax.fitting import batching
+from idlfm_jax.tables import curves
 
 pytestmark = pytest.mark.usefixtures("strict")
 SHAPE = N_SUBJECTS, N_SIGNALS, N_BASIS = 3, 3, 14

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from idlfm_jax import fitting
+from idlfm_jax import fits
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -25,5 +25,5 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_docstring_examples_print_what_they_say():
-    failed, attempted = doctest.testmod(fitting)
+    failed, attempted = doctest.testmod(fits)
     assert attempted and not failed

@@ -7,7 +7,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import idlfm_jax as idlfm
-from idlfm_jax.data import batching
+from idlfm_jax.fitting import batching
 
 BASIS = {"n_basis": 60, "time_range": (0, 200)}
 PAPER = {"rank": 3, "penalty": 2.0, "standardize": False, **BASIS}

@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
-from idlfm_jax.data.reader import ReadWarning, decoding, layout, read, read_queries
+from idlfm_jax.files.reader import ReadWarning, decoding, layout, read, read_queries
 
 pytestmark = pytest.mark.filterwarnings("error")
 

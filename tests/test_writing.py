@@ -4,8 +4,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from idlfm_jax.data.reader import read, read_queries
-from idlfm_jax.data.writing import atomic, refuse_overwrite, write_table
+from idlfm_jax.files.reader import read, read_queries
+from idlfm_jax.files.writing import atomic, refuse_overwrite, write_table
 
 LABELS = ["=1+1", "+a", "-b", "@c", "'=d", "'e", "-1", "007", "NA", 'x,"y"', "é"]
 TIMES = {

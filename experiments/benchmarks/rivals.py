@@ -16,8 +16,7 @@ import idlfm_jax as idlfm
 from experiments import baselines
 from experiments.benchmarks.measure import Row, Timing, comparison, side_by_side, timed
 from idlfm_jax import core
-from idlfm_jax.data import batching
-from idlfm_jax.runtime import devices
+from idlfm_jax.fitting import batching, devices
 from idlfm_jax.simulation import Simulation
 
 _RANK, _PENALTY = 3, 5.0

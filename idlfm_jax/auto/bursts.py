@@ -11,9 +11,9 @@ from scipy.ndimage import gaussian_filter1d
 from idlfm_jax.auto.learning import Lanes, posteriors
 from idlfm_jax.auto.smoothing import smooth
 from idlfm_jax.core import em, priors
-from idlfm_jax.data.batching import Batch
-from idlfm_jax.runtime import processes
-from idlfm_jax.runtime.devices import compiled, each, fetch
+from idlfm_jax.fitting import processes
+from idlfm_jax.fitting.batching import Batch
+from idlfm_jax.fitting.devices import compiled, each, fetch
 
 _ROUNDS = 4
 _REACH = 2.0  # the sd, in knots, of the neighbourhood

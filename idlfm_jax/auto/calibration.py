@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from idlfm_jax.auto.excerpts import affordable
-from idlfm_jax.data import splits
-from idlfm_jax.data.frame import Placed
-from idlfm_jax.data.panel import Panel, lottery
+from idlfm_jax.fitting import processes
 from idlfm_jax.record import Calibration
-from idlfm_jax.runtime import processes
+from idlfm_jax.tables import splits
+from idlfm_jax.tables.frame import Placed
+from idlfm_jax.tables.panel import Panel, lottery
 
 SCORES = np.linspace(-3, 3, 25)  # the normal scores at which the errors' quantiles are kept
 _SUBJECT_SPLINES = 2560

@@ -22,12 +22,12 @@ from idlfm_jax.auto.learning import Lanes, learn
 from idlfm_jax.auto.search import search
 from idlfm_jax.core import em
 from idlfm_jax.core.loop import Status
-from idlfm_jax.data import outliers, splits
-from idlfm_jax.data.panel import Panel, lottery
-from idlfm_jax.data.windows import Windows
-from idlfm_jax.options import Options
+from idlfm_jax.fitting import processes, progress
+from idlfm_jax.fitting.options import Options
 from idlfm_jax.record import Individuals, Learned, Record
-from idlfm_jax.runtime import processes, progress
+from idlfm_jax.tables import outliers, splits
+from idlfm_jax.tables.panel import Panel, lottery
+from idlfm_jax.tables.windows import Windows
 
 _SPLINES = 16_000  # in the excerpt that the shared parameters are learned from
 _POOLED_SUBJECTS = 500  # enough to learn how the regression varies between subjects

@@ -3,12 +3,12 @@
 import numpy as np
 
 from idlfm_jax.auto.learning import Lanes
-from idlfm_jax.data import windows
-from idlfm_jax.data.curves import Points
-from idlfm_jax.data.frame import Placed
-from idlfm_jax.data.panel import Panel
-from idlfm_jax.data.windows import Windows
-from idlfm_jax.runtime import processes
+from idlfm_jax.fitting import processes
+from idlfm_jax.tables import windows
+from idlfm_jax.tables.curves import Points
+from idlfm_jax.tables.frame import Placed
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.windows import Windows
 
 WINDOW = 256  # splines
 

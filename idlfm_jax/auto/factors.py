@@ -5,8 +5,8 @@ import numpy as np
 from idlfm_jax.auto.excerpts import WINDOW
 from idlfm_jax.auto.learning import Lanes, learn
 from idlfm_jax.core import em, priors
-from idlfm_jax.data.panel import Panel
-from idlfm_jax.runtime import processes
+from idlfm_jax.fitting import processes
+from idlfm_jax.tables.panel import Panel
 
 
 def usable_signals(panel: Panel, data: Lanes, target: int | None) -> np.ndarray:

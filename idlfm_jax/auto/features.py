@@ -5,11 +5,11 @@ Factors link signals linearly and at one instant. These features add lags and be
 
 import numpy as np
 
-from idlfm_jax.data.clock import sampling_periods
-from idlfm_jax.data.frame import Placed
-from idlfm_jax.data.panel import Panel
+from idlfm_jax.fitting import processes
 from idlfm_jax.record import Regression
-from idlfm_jax.runtime import processes
+from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.frame import Placed
+from idlfm_jax.tables.panel import Panel
 
 _MAX_SIGNALS = 5
 _LAGS = (-3, -2, -1, 1, 2, 3)

@@ -7,10 +7,10 @@ import numpy as np
 from idlfm_jax.auto import features, population
 from idlfm_jax.auto.learning import Lanes
 from idlfm_jax.core import em
-from idlfm_jax.data import outliers
-from idlfm_jax.data.frame import Placed
-from idlfm_jax.data.panel import Panel
 from idlfm_jax.record import Learned, Record
+from idlfm_jax.tables import outliers
+from idlfm_jax.tables.frame import Placed
+from idlfm_jax.tables.panel import Panel
 
 
 class Prepared(NamedTuple):

@@ -7,11 +7,10 @@ import numpy as np
 
 from idlfm_jax.core import em, priors
 from idlfm_jax.core.moments import Moments
-from idlfm_jax.data import batching
-from idlfm_jax.data.batching import Batch
-from idlfm_jax.data.curves import Points, Splines
-from idlfm_jax.runtime import processes
-from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, shard
+from idlfm_jax.fitting import batching, processes
+from idlfm_jax.fitting.batching import Batch
+from idlfm_jax.fitting.devices import add_up, compiled, each, fetch, shard
+from idlfm_jax.tables.curves import Points, Splines
 
 _MEMORY = 6  # how many past steps the acceleration combines
 

@@ -9,10 +9,10 @@ from idlfm_jax.auto.excerpts import as_lanes, excerpt
 from idlfm_jax.auto.factors import initial_dynamics
 from idlfm_jax.auto.learning import Lanes, learn
 from idlfm_jax.core import em
-from idlfm_jax.data.frame import Placed
-from idlfm_jax.data.panel import Panel
+from idlfm_jax.fitting import processes
 from idlfm_jax.record import OwnCurve
-from idlfm_jax.runtime import processes
+from idlfm_jax.tables.frame import Placed
+from idlfm_jax.tables.panel import Panel
 
 _SPLINES = 6000
 

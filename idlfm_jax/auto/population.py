@@ -5,13 +5,13 @@ import numpy as np
 from idlfm_jax.auto.learning import Lanes, posteriors
 from idlfm_jax.auto.smoothing import HORIZON, read
 from idlfm_jax.core import em
-from idlfm_jax.data import batching, curves
-from idlfm_jax.data.batching import Batch
-from idlfm_jax.data.curves import Points, Splines
-from idlfm_jax.data.frame import Placed
+from idlfm_jax.fitting import batching, processes
+from idlfm_jax.fitting.batching import Batch
+from idlfm_jax.fitting.devices import fetch
 from idlfm_jax.record import Population
-from idlfm_jax.runtime import processes
-from idlfm_jax.runtime.devices import fetch
+from idlfm_jax.tables import curves
+from idlfm_jax.tables.curves import Points, Splines
+from idlfm_jax.tables.frame import Placed
 
 _LEAST_SHARE = 0.3  # of a factor's variance; below it, a mean curve costs more error than it saves
 _LEAST_SUBJECTS = 4

@@ -10,11 +10,11 @@ from idlfm_jax.auto import calibration, layers, own
 from idlfm_jax.auto.learning import Lanes
 from idlfm_jax.auto.smoothing import MASSES, NODES, deviations, reaching, smooth
 from idlfm_jax.core import em
-from idlfm_jax.data.curves import Points
-from idlfm_jax.data.panel import Panel
-from idlfm_jax.data.warps import Warps
+from idlfm_jax.fitting import processes
 from idlfm_jax.record import Record
-from idlfm_jax.runtime import processes
+from idlfm_jax.tables.curves import Points
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.warps import Warps
 
 _GROUP_POINTS = 2**20
 

@@ -10,9 +10,9 @@ from scipy import sparse
 from idlfm_jax.auto.learning import Lanes
 from idlfm_jax.core import banded, em
 from idlfm_jax.core.moments import Moments
-from idlfm_jax.data.batching import Batch
-from idlfm_jax.runtime import processes
-from idlfm_jax.runtime.devices import compiled, each
+from idlfm_jax.fitting import processes
+from idlfm_jax.fitting.batching import Batch
+from idlfm_jax.fitting.devices import compiled, each
 
 _COLUMN_GRAIN = 16  # features are padded to a multiple of this, so that compiled code is reused
 

@@ -13,11 +13,11 @@ from idlfm_jax.auto.excerpts import affordable, as_lanes, excerpt
 from idlfm_jax.auto.learning import Lanes, learn
 from idlfm_jax.auto.smoothing import MASSES, NODES, smooth
 from idlfm_jax.core import em
-from idlfm_jax.data.frame import Placed, learn_frame
-from idlfm_jax.data.panel import Panel
-from idlfm_jax.data.warps import POWERS, Warps, no_warps, unskewing
-from idlfm_jax.options import Options, lay_knots, spaced
-from idlfm_jax.runtime import processes
+from idlfm_jax.fitting import processes
+from idlfm_jax.fitting.options import Options, lay_knots, spaced
+from idlfm_jax.tables.frame import Placed, learn_frame
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.warps import POWERS, Warps, no_warps, unskewing
 
 _SPLINES = 8000
 _STEPS = 10  # of EM, per trial

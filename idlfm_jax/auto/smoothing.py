@@ -8,10 +8,10 @@ import numpy as np
 from idlfm_jax.auto.learning import Lanes, posteriors
 from idlfm_jax.core import banded, em
 from idlfm_jax.core.moments import Moments
-from idlfm_jax.data import curves
-from idlfm_jax.data.batching import Batch
-from idlfm_jax.data.curves import Points, Splines
-from idlfm_jax.runtime.devices import compiled, each, fetch
+from idlfm_jax.fitting.batching import Batch
+from idlfm_jax.fitting.devices import compiled, each, fetch
+from idlfm_jax.tables import curves
+from idlfm_jax.tables.curves import Points, Splines
 
 HORIZON = 512  # knots past a record's ends that the prior is followed for; further out it is held
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(9)  # for averages over a normal distribution

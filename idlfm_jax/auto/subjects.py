@@ -6,9 +6,9 @@ from idlfm_jax.auto import bursts, features, layers, population, regression
 from idlfm_jax.auto.excerpts import as_lanes, windows_of
 from idlfm_jax.auto.layers import Prepared, learned
 from idlfm_jax.auto.smoothing import residuals
-from idlfm_jax.data.panel import Panel
-from idlfm_jax.data.windows import Windows
 from idlfm_jax.record import Individuals, Record, Regression
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.windows import Windows
 
 
 def solve(record: Record, panel: Panel, design: np.ndarray) -> Individuals:

@@ -7,7 +7,7 @@ import numpy as np
 import idlfm_jax as idlfm
 from idlfm_jax.cli import inputs, rivals
 from idlfm_jax.cli.outputs import Paths, Result, draw, say
-from idlfm_jax.data.panel import to_panel
+from idlfm_jax.tables.panel import to_panel
 
 _SUBJECTS, _TIMES = 10, 200
 

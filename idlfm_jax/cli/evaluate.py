@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 import idlfm_jax as idlfm
 from idlfm_jax.cli import inputs, rivals
 from idlfm_jax.cli.outputs import Result, say
-from idlfm_jax.data.panel import Panel, to_panel
-from idlfm_jax.data.reader.notes import count
-from idlfm_jax.data.splits import tickets
+from idlfm_jax.files.reader.notes import count
+from idlfm_jax.tables.panel import Panel, to_panel
+from idlfm_jax.tables.splits import tickets
 
 _SHARE = 0.2
 _FEWEST_HELD = 5

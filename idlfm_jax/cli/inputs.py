@@ -13,10 +13,10 @@ import pandas as pd
 import idlfm_jax as idlfm
 from idlfm_jax.cli.arguments import fitting_options, reading_options
 from idlfm_jax.cli.outputs import say
-from idlfm_jax.data.reader import ReadWarning, names, numbers
-from idlfm_jax.data.reader.layout import load_sheet
-from idlfm_jax.data.reader.notes import Notes, count, some
-from idlfm_jax.data.reader.options import Options
+from idlfm_jax.files.reader import ReadWarning, names, numbers
+from idlfm_jax.files.reader.layout import load_sheet
+from idlfm_jax.files.reader.notes import Notes, count, some
+from idlfm_jax.files.reader.options import Options
 
 if TYPE_CHECKING:
     from idlfm_jax.model import Model

@@ -10,9 +10,9 @@ import idlfm_jax as idlfm
 from idlfm_jax.cli import inputs, queries
 from idlfm_jax.cli.arguments import fitting_options, flag
 from idlfm_jax.cli.outputs import Paths, Result, draw, say
-from idlfm_jax.data import writing
-from idlfm_jax.data.panel import Panel, merge, to_panel
-from idlfm_jax.data.reader.notes import count, some
+from idlfm_jax.files import writing
+from idlfm_jax.files.reader.notes import count, some
+from idlfm_jax.tables.panel import Panel, merge, to_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

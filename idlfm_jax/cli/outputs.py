@@ -11,8 +11,8 @@ import pandas as pd
 from tqdm import tqdm
 
 import idlfm_jax as idlfm
-from idlfm_jax.data import writing
-from idlfm_jax.data.reader.notes import count
+from idlfm_jax.files import writing
+from idlfm_jax.files.reader.notes import count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,10 +12,10 @@ import pandas as pd
 from idlfm_jax.cli.arguments import reading_options
 from idlfm_jax.cli.inputs import relabel
 from idlfm_jax.cli.outputs import say
-from idlfm_jax.data.panel import Panel
-from idlfm_jax.data.reader import read_queries
-from idlfm_jax.data.reader.notes import count, some
-from idlfm_jax.data.timeline import Timeline
+from idlfm_jax.files.reader import read_queries
+from idlfm_jax.files.reader.notes import count, some
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.timeline import Timeline
 
 MAX_ROWS = 20_000_000
 _GAP_STEPS, _GAP_SPACINGS = 1000, 100  # a grid skips a gap that is longer than both

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
 
-from idlfm_jax.data.panel import Panel
+from idlfm_jax.tables.panel import Panel
 
 # In units of the usual spacing, these run from interpolation to a nearly straight line.
 _PENALTIES = np.logspace(-3, 9, 25)

@@ -14,10 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from idlfm_jax import prediction
-from idlfm_jax.data.clock import sampling_periods
-from idlfm_jax.data.panel import Panel, lookup, require_columns, to_panel
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.plot import _canvas, _time_axis
+from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.panel import Panel, lookup, require_columns, to_panel
 
 __all__ = ["history", "latent", "loadings", "missing", "signals", "sweep"]
 

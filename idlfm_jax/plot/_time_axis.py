@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from idlfm_jax.data.panel import Panel
-from idlfm_jax.data.timeline import Timeline
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.timeline import Timeline
 
 _MOST_CUTS, _CURVE_POINTS = 5, 2000
 

@@ -1,0 +1,1 @@
+"""The reader, the writer and model files. It knows no solver."""

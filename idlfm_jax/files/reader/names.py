@@ -1,0 +1,79 @@
+"""The usual names of columns, most telling first."""
+
+# ruff: noqa: SIM905 (a list literal would take a line per word)
+import re
+from collections.abc import Iterable, Sequence
+
+from idlfm_jax.files.reader.cells import Column, tidy
+
+PEOPLE = "subject participant patient person individual user subj sub".split()
+_PLACES = "record stay animal station site".split()
+_ENDINGS = ("id", "", "no", "nr", "number", "code", "name")
+
+SUBJECT = [
+    *(word + ending for word in PEOPLE for ending in _ENDINGS),
+    *"id pid usubjid subjid ptid uniqueid".split(),
+    *(word + ending for word in _PLACES for ending in _ENDINGS),
+    *"locationid deviceid".split(),
+]
+SIGNAL = (
+    "signal signalname parameter parametername param variable variablename metric pollutant analyte".split()
+)
+# These name a signal only when a value column stands beside them.
+VAGUE_SIGNAL = "measure measurement channel feature sensor datatype type itemid item test key name".split()
+VALUE = "value values valuenum val reading measurement result".split()
+# These name the values only when a signal column stands beside them.
+VAGUE_VALUE = "concentration y mean".split()
+TIME = "time timestamp datetime epoch unixtime elapsed elapsedtime times".split()
+# T is as often a temperature, so these name the time only when nothing else does.
+VAGUE_TIME = ["t", "ts"]
+CALENDAR = "year month day hour minute second".split()
+COUNTER = ["", *"no nr n index idx row rowid id record recordid unnamed0".split()]
+
+_TIME_WORDS = {*TIME, *"ts date unix zeit uhrzeit datum heure hora ora tijd tid fecha".split()}
+_SPANS = {*CALENDAR, *(f"{unit}s" for unit in CALENDAR), *"week weeks min mins sec secs".split()}
+
+
+def key(name: str) -> str:
+    """Reduce a name so that case, spaces and punctuation do not count."""
+    return re.sub(r"[\W_]", "", tidy(name).casefold())
+
+
+def bare_key(name: str) -> str:
+    """Reduce a name as `key` does, also dropping a unit in brackets."""
+    return key(re.sub(r"(?<=.)[(\[].*", "", name))
+
+
+def words(name: str) -> list[str]:
+    """Split a name at punctuation and at capitals, leaving out a unit in brackets."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?<=.)[(\[].*", "", name))
+    return re.findall(r"[^\W_]+", spaced.casefold())
+
+
+def hints_at_time(name: str) -> bool:
+    """Tell whether a name has a word such as time, date or hour in it."""
+    return bare_key(name) in _TIME_WORDS or not (_TIME_WORDS | _SPANS).isdisjoint(words(name))
+
+
+def names_a_time(name: str) -> bool:
+    """Tell whether a name is that of a time axis, as `time_min` is and `sleep_time` is not."""
+    axis = _TIME_WORDS | _SPANS | set("s ms us ns h d utc local abs rel relative study stamp in".split())
+    return hints_at_time(name) and (bare_key(name) in TIME or axis.issuperset(words(name)))
+
+
+def usual(columns: Iterable[Column], names: Sequence[str]) -> Column | None:
+    """Return the column whose name comes first in `names`."""
+    found = {bare_key(column.name): column for column in reversed(list(columns))}
+    return next((found[name] for name in names if name in found), None)
+
+
+def match(wanted: str, names: Iterable[str]) -> list[str]:
+    """Return the name that a user meant: as typed if it is there, otherwise whatever its case."""
+    names, wanted = list(names), tidy(str(wanted))
+    return [wanted] if wanted in names else [name for name in names if key(name) == key(wanted) != ""]
+
+
+def expand(wanted: Iterable[str], names: Iterable[str]) -> list[str]:
+    """Split comma-separated items, unless the comma is part of a name."""
+    names = list(names)
+    return [part for item in map(str, wanted) for part in ([item] if item in names else item.split(","))]

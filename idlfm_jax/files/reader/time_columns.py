@@ -1,0 +1,106 @@
+"""Find the column or columns that hold the time, and merge them into one."""
+
+import re
+from collections.abc import Sequence
+
+from idlfm_jax.files.reader import dates, names
+from idlfm_jax.files.reader.cells import Column, join
+from idlfm_jax.files.reader.notes import some
+from idlfm_jax.files.reader.options import option
+from idlfm_jax.files.reader.times import epoch_unit, is_compact, kind_of
+
+_ASK = f"Name it with {option('time', 'NAME')}, or several as in {option('time', 'Date,Hour')}."
+_LENGTHS = {"duration", "length", "pace", "total", "offset", "zone"}
+
+
+def find_time(columns: Sequence[Column]) -> list[Column]:
+    """Choose the time by name and content. Several columns come largest unit first."""
+    kinds: dict[str, list[Column]] = {kind: [] for kind in ("stamp", "date", "clock", "number", "text")}
+    for column in sorted(columns, key=_rank):
+        kind = kind_of(column)
+        if kind == "number" and names.hints_at_time(column.name) and is_compact(column):
+            kind = "date" if max(map(len, column.sample())) == 8 else "stamp"
+        if not _LENGTHS & set(names.words(column.name)):
+            kinds[kind].append(column)
+    vague = [column for column in kinds["number"] if names.bare_key(column.name) in names.VAGUE_TIME]
+    numbers = [
+        column for column in kinds["number"] if names.names_a_time(column.name) and column not in vague
+    ]
+    epochs = [column for column in kinds["number"] if column in vague or names.hints_at_time(column.name)]
+    epochs = [column for column in epochs if epoch_unit(column)]
+    plain = names.usual([*numbers, *kinds["clock"]], [*names.TIME, "zeit", "uhrzeit"])
+    # A column called `time` outranks a date of birth or of export.
+    stamps, days = (
+        [c for c in kinds[k] if not plain or names.names_a_time(c.name)] for k in ("stamp", "date")
+    )
+    if plain in kinds["clock"] and not days:
+        days = [column for column in kinds["date"] if not _rank(column)[0]]
+    clocks = [c for c in kinds["clock"] if names.hints_at_time(c.name)] or kinds["clock"]
+    if days and len(days[0].texts) == len(days[0].codes):  # in a daily table, a bedtime is not the row's time
+        clocks = [column for column in clocks if names.names_a_time(column.name)]
+    year, month, day, *hours = (names.usual(columns, [unit]) for unit in names.CALENDAR)
+    parts = [part for part in hours if part] if hours[0] in kinds["number"] else []
+
+    if stamps and not (days and stamps[0].texts[-1].startswith(("1899-12-3", "1900-01-01"))):
+        return stamps[:1]
+    if epochs:
+        return epochs[:1]
+    clock = stamps[:1] or clocks[:1] or parts or ([plain] if plain else [])
+    if days:
+        return [days[0], *clock]
+    if year and month and day:
+        return [year, month, day, *clock]
+    if day in kinds["number"] and day and (clocks or (parts and not plain)):
+        return [day, *clock]
+    if plain or clocks:
+        return [plain or clocks[0]]
+    if year and month and not parts:
+        return [year, month]
+    if len(numbers) == 1 or (vague and not numbers):
+        return numbers or sorted(vague, key=lambda column: column.name.isupper())[:1]
+    if unreadable := names.usual(kinds["text"], [*names.TIME, "date"]):
+        return [unreadable]
+    problem = f"{some(c.name for c in numbers)} could each be the time" if numbers else "found no time column"
+    raise ValueError(f"{problem} among {some((c.name for c in columns), 12)}. {_ASK}")
+
+
+def _rank(column: Column) -> tuple[bool, bool, bool]:
+    """Sort the likeliest names for the time of a reading first."""
+    aside = re.search("creat|updat|modif|export|store|upload|birth|dob|^end", names.key(column.name))
+    return bool(aside), not names.names_a_time(column.name), not names.hints_at_time(column.name)
+
+
+def merge_time(columns: Sequence[Column]) -> Column:
+    """Spell a time that is spread over several columns as one text per row."""
+    if len(columns) == 1:
+        return columns[0]
+    first = columns[0]
+    counted = kind_of(first) == "number" and not is_compact(first)
+    has_year = counted and (
+        names.bare_key(first.name) == "year"
+        or any(re.fullmatch(r"(19|20)\d\d(\.0)?", t) for t in first.sample())
+    )
+    n_date = 3 if has_year else 1
+    # A lone clock column of whole numbers holds hours, or hours and minutes as in 1830.
+    packed = len(columns) == n_date + 1 and any(t.isdigit() and int(t) > 24 for t in columns[-1].texts)
+
+    def spell(*cells: str) -> str:
+        cells = tuple(re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in cells)
+        if has_year:
+            day = "-".join(["20" + cells[0] if len(cells[0]) == 2 else cells[0], *cells[1:3]])
+        elif counted:
+            day = f"{cells[0]} days"
+        else:
+            day = (dates.split_stamp(cells[0]) or (f"{cells[0]}?",))[0]
+        return f"{day} {_spell_clock(cells[n_date:], packed)}" if cells[n_date:] else day
+
+    return join(columns, spell)
+
+
+def _spell_clock(cells: Sequence[str], packed: bool) -> str:
+    if len(cells) > 1:
+        return ":".join(cells)
+    if cells[0].isdigit():
+        return cells[0].zfill(4 if len(cells[0]) <= 4 else 6) if packed else f"{cells[0]}:00"
+    stamp = dates.split_stamp(cells[0])  # spreadsheets put a dummy date before a time of day
+    return stamp[1] if stamp and stamp[1] else cells[0] or "?"

@@ -1,0 +1,182 @@
+"""`fit` and `fold_in`: from a table to a model."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.auto import estimate as auto
+from idlfm_jax.auto import subjects
+from idlfm_jax.fitting import processes
+from idlfm_jax.fitting.options import Options
+from idlfm_jax.fitting.paper import estimate as paper
+from idlfm_jax.fitting.progress import showing
+from idlfm_jax.model import Model, record_of
+from idlfm_jax.record import Learned, Record
+from idlfm_jax.tables import outliers
+from idlfm_jax.tables.covariates import design, learn_terms
+from idlfm_jax.tables.panel import Panel, lookup, merge, to_panel
+
+if TYPE_CHECKING:
+    import optax
+
+
+def fit(
+    data: pd.DataFrame | np.ndarray,
+    *,
+    times: Any = None,
+    target: Any = None,
+    method: str | None = None,
+    covariates: pd.DataFrame | None = None,
+    rank: int | None = None,
+    n_basis: int | None = None,
+    degree: int | None = None,
+    time_range: tuple | None = None,
+    standardize: bool | None = None,
+    transform: bool | None = None,
+    penalty: float | None = None,
+    penalty_kind: str | Callable | None = None,
+    step_size: float | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    alternate: bool | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: int = 0,
+    init: Model | None = None,
+    progress: bool | None = None,
+) -> Model:
+    """Fit y_ij(t) = f_j' W_i B(t) + noise. Whatever is left out is chosen from the data.
+
+    >>> import idlfm_jax as idlfm
+    >>> data = idlfm.simulate("1.3", n_subjects=4, n_times=100)
+    >>> idlfm.fit(data.train, method="als", rank=3, penalty=1.0, n_basis=30).weights.shape
+    (4, 3, 30)
+
+    Args:
+        data: A long table (subject, signal, time, value), or an array (subject, signal, time).
+            NaN marks a missing value. The data is never changed.
+        times: The times of an array's last axis; by default 0, 1, 2, ...
+        target: The signal that matters most. Choices are made to serve it.
+        method: "auto" (the default: a learned prior, with intervals), "als" (the paper's loss,
+            solved exactly) or "agd" (the paper's Algorithm 1).
+        covariates: Baseline covariates, one row per subject, indexed by subject or with a
+            subject column. Each signal's level is regressed on them.
+        rank: The number of factors, R.
+        n_basis: The number of splines, M, over `time_range` or else over the longest record.
+        degree: The degree of the splines: by default 3, and 2 for "auto".
+        time_range: (start, stop) of one basis for all subjects. By default each has its own.
+        standardize: Whether to centre and scale each subject's signals. Undone on output.
+        transform: Whether "auto" takes the skew out of skewed signals. Undone on output.
+        penalty: The weight lambda of the penalty, for "als" and "agd".
+        penalty_kind: The penalty on W: "ridge" (the default), "derivative", and for "agd" also
+            "total_variation" or a function from the (subject, rank, basis) weights to a number.
+        step_size: The step alpha of "agd". By default it follows the curvature.
+        optimizer: An optax optimizer for "agd", in place of plain gradient descent.
+        alternate: Whether "agd" takes W's gradient at the new F, as in the paper's text, rather
+            than at the old, as in its Algorithm 1.
+        tol: Stop when the loss changes by less than this share; for "auto", by less than this
+            per reading.
+        max_iter: The most iterations; for "auto", of each of its runs of EM.
+        seed: Fixes the start and any validation split.
+        init: A model to continue from. Its rank, splines, scaling and covariates are kept.
+        progress: Whether to show progress on stderr. By default, in a terminal or a notebook
+            once a fit takes five seconds.
+    """
+    start = None if init is None else record_of(init)
+    options = Options(
+        method=(start.method if start else "auto") if method is None else method,
+        rank=rank,
+        penalty=penalty,
+        penalty_kind=penalty_kind,
+        n_basis=n_basis,
+        degree=degree,
+        time_range=time_range,
+        standardize=standardize,
+        transform=transform,
+        step_size=step_size,
+        optimizer=optimizer,
+        alternate=alternate,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+    ).checked()
+    panel = to_panel(data, times, start.panel if start else None)
+    code = start.target if start and target is None else target_code(panel, target)
+    if start:
+        _check_continuation(start, options, code)
+    terms = start.terms if start else learn_terms(covariates, panel.subjects)
+    baseline = _design(start, covariates, panel) if start else design(terms, covariates, panel.subjects)
+    _warn_of_empty(panel)
+    with showing(progress):
+        if options.method == "auto":
+            record = auto.fit(panel, baseline, code, options, start)
+        else:
+            outliers.warn(panel, outliers.fences(panel), "are fitted as they are")
+            record = paper.fit(panel, baseline, code, options, start)
+    return Model(record._replace(terms=terms))
+
+
+@processes.alone()
+def fold_in(
+    model: Model,
+    data: pd.DataFrame | np.ndarray,
+    *,
+    times: Any = None,
+    covariates: pd.DataFrame | None = None,
+) -> Model:
+    """A model with new subjects or new readings added. What subjects share stays as it is.
+
+    Only the subjects in `data` are solved again, from all their readings, old and new. `loss` and
+    `history` remain those of the original fit. New subjects need `covariates` if the fit had them.
+    """
+    record = record_of(model)
+    new = to_panel(data, times, record.panel)
+    panel = merge(record.panel, new)
+    baseline = _design(record, covariates, panel)
+    changed = np.sort(panel.subjects.get_indexer(new.subjects))
+    if isinstance(record.shared, Learned):
+        outliers.warn(new, record.shared.fences, "are left out")
+    solve = subjects.solve if record.method == "auto" else paper.individuals
+    both = record.individuals.followed_by(solve(record, panel.only(changed), baseline[changed]))
+    entry = np.arange(len(panel.subjects))
+    entry[changed] = len(record.panel.subjects) + np.arange(len(changed))
+    return Model(record._replace(panel=panel, design=baseline, individuals=both.only(entry)))
+
+
+def target_code(panel: Panel, target: Any) -> int | None:
+    """The target's position among the signals."""
+    if target is None:
+        return None
+    code = int(lookup(panel.signals, [target], "target signal")[0])
+    if not panel.signal_sums()[code]:
+        raise ValueError(f"The target {target!r} has no readings.")
+    return code
+
+
+def _design(record: Record, covariates: pd.DataFrame | None, panel: Panel) -> np.ndarray:
+    """The record's covariates for the subjects it knows, and `covariates` for the others."""
+    if covariates is not None and not record.terms:
+        raise ValueError("This model was fitted without covariates; fit a new one to use them.")
+    known = record.panel.subjects.get_indexer(panel.subjects)
+    rows = record.design[known]
+    rows[known < 0] = design(record.terms, covariates, panel.subjects[known < 0])
+    return rows
+
+
+def _check_continuation(start: Record, options: Options, target: int | None) -> None:
+    if (start.method == "auto") != (options.method == "auto"):
+        raise ValueError(f"method {options.method!r} cannot continue a model fitted by {start.method!r}.")
+    if target != start.target:
+        raise ValueError("A fit that continues from init keeps that model's target.")
+    for name in ("rank", "n_basis", "degree", "time_range", "standardize", "transform"):
+        if getattr(options, name) is not None:
+            raise ValueError(f"{name} comes from the model in init; leave it out.")
+
+
+def _warn_of_empty(panel: Panel) -> None:
+    empty = panel.signal_sums() == 0
+    if empty.any():
+        message = f"No readings of {panel.signals[empty].tolist()}: predictions for them are placeholders."
+        warnings.warn(message, stacklevel=3)

@@ -1,0 +1,100 @@
+"""Running JAX from the high-level calls: in float64, compiled quickly, on every core or device."""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from idlfm_jax.fitting import progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MAX_THREADS = 4  # each holds a batch, so this bounds working memory
+
+
+@functools.cache
+def _compiler_options(light: bool) -> dict[str, Any]:
+    """Options that halve compile time on a CPU. XLA may retire them, so they are tried first."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if light:
+        options["xla_backend_optimization_level"] = 0
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options if jax.default_backend() == "cpu" else {}
+
+
+def compiled(function: Callable[..., Any], *static: str, light: bool = False) -> Callable[..., Any]:
+    """`jax.jit` in float64, whatever the caller's configuration.
+
+    `light` skips machine-code optimization, for functions of a few numbers.
+    """
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:
+        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(light))
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(True):
+            return jitted()(*args, **kwargs)
+
+    return call
+
+
+def fetch(tree: Result) -> Result:
+    """Bring a result to the host, as NumPy arrays."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def shard(tree: Item) -> Item:
+    """Put arrays on this process's devices, split along their first axis, the subjects, if it divides."""
+    devices = jax.local_devices()
+    if len(jax.tree.leaves(tree)[0]) % len(devices):
+        devices = devices[:1]
+    split = NamedSharding(Mesh(np.array(devices), ("subject",)), PartitionSpec("subject"))
+    with jax.enable_x64(True):
+        return jax.device_put(tree, split if len(devices) > 1 else None)
+
+
+def n_threads() -> int:
+    """How many batches to run at once. A banded recursion keeps only one core busy."""
+    if jax.local_device_count() > 1 or jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_THREADS)
+
+
+def each(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map` on a few threads, in order. Little is queued, so that Ctrl-C takes effect promptly."""
+    workers = min(n_threads(), len(items))
+    if workers < 2:
+        for item in items:
+            yield function(item)
+            progress.tick()
+        return
+    pool = ThreadPoolExecutor(workers)
+    running: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > workers:
+                yield running.popleft().result()
+                progress.tick()
+        while running:
+            yield running.popleft().result()
+            progress.tick()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def add_up(trees: Iterable[Result]) -> Result:
+    """The sum of equally shaped pytrees of NumPy arrays."""
+    return functools.reduce(lambda a, b: jax.tree.map(np.add, a, b), trees)

@@ -1,0 +1,115 @@
+"""Fit, extend and evaluate the paper's estimator."""
+
+import warnings
+
+import numpy as np
+
+from idlfm_jax.core.loop import Status
+from idlfm_jax.fitting import processes, progress
+from idlfm_jax.fitting.options import PENALTY_KINDS, Options, lay_knots
+from idlfm_jax.fitting.paper import solvers
+from idlfm_jax.fitting.paper.tuning import tune
+from idlfm_jax.record import Individuals, Penalized, Record
+from idlfm_jax.tables import curves
+from idlfm_jax.tables.frame import Frame, learn_frame
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.warps import no_warps
+
+DIVERGED = "Gradient descent diverged: lower step_size (or the optimizer's learning rate), or leave it out."
+
+
+def paper_frame(panel: Panel, design: np.ndarray, target: int | None, options: Options) -> Frame:
+    """The user's splines or the finest, and standardization as in the paper's section 6."""
+    rule, _, splines = lay_knots(panel, target, options)
+    mode = "none" if options.standardize is False else "paper"
+    return learn_frame(panel, design, rule, splines, no_warps(len(panel.signals)), mode)
+
+
+def fit(
+    panel: Panel, design: np.ndarray, target: int | None, options: Options, init: Record | None
+) -> Record:
+    """Choose any missing settings, then minimize the loss on all readings."""
+    if options.method == "agd" and processes.count() > 1:
+        raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
+    frame = init.frame if init else paper_frame(panel, design, target, options)
+    placed, begin = frame.place(panel, design), None
+    if init:
+        options = _inherit(options, init)
+        known = dict(zip(init.panel.subjects, init.individuals.weights, strict=True))
+        weights = tuple(known.get(label, np.zeros((init.loadings.shape[1], 1))) for label in panel.subjects)
+        begin = solvers.Start(init.loadings, weights)
+    elif None in (options.rank, options.penalty, options.n_basis):
+        options, splines = tune(panel, design, placed, target, options)
+        placed = placed.with_splines(splines)
+        frame = placed.frame
+
+    progress.stage("fitting")
+    rank, n_signals = int(options.rank or 0), len(panel.signals)
+    pieces = solvers.prepare(placed.points, placed.sizes, frame.splines, n_signals, rank, options)
+    loadings, weights, trace = solvers.solve(
+        pieces, solvers.jitter(options.seed, n_signals, rank), options, begin
+    )
+    status = Status(int(trace.status))
+    if status == Status.DIVERGED:
+        advice = (
+            DIVERGED
+            if options.method == "agd"
+            else "The solve broke down: raise the penalty, or standardize."
+        )
+        warnings.warn(advice, RuntimeWarning, stacklevel=3)
+    kind = "custom" if callable(options.penalty_kind) else options.penalty_kind or "ridge"
+    shared = Penalized(float(options.penalty or 0), kind)
+    history = np.asarray(trace.history[: trace.n_iter])
+    return Record(
+        options.method,
+        panel,
+        design,
+        target,
+        frame,
+        loadings,
+        shared,
+        Individuals(weights),
+        history,
+        status.label,
+    )
+
+
+def individuals(record: Record, panel: Panel, design: np.ndarray) -> Individuals:
+    """The weights of these subjects, given the shared loadings."""
+    options = _inherit(Options(record.method), record)
+    placed, (n_signals, rank) = record.frame.place(panel, design), record.loadings.shape
+    pieces = solvers.prepare(placed.points, placed.sizes, record.frame.splines, n_signals, rank, options)
+    return Individuals(solvers.weights_given(pieces, record.loadings, options))
+
+
+def mean(
+    record: Record, subject: np.ndarray, signal: np.ndarray, time: np.ndarray, extend: bool
+) -> np.ndarray:
+    """The fitted curves, which past their range hold the edge value or `extend` the last polynomial."""
+    placed = record.frame.place(record.panel, record.design)
+    position = (placed.position if extend else placed.held)(subject, time)
+    with np.errstate(over="ignore", invalid="ignore"):
+        points = curves.Points(subject, signal, position, time)
+        z = curves.fitted(record.loadings, record.individuals.weights, record.frame.splines, points)
+        values = placed.restore(subject, signal, z)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The extended polynomial overflows this far from the readings; leave out extend=True."
+        )
+    return values
+
+
+def _inherit(options: Options, record: Record) -> Options:
+    """Options with the record's rank, and its penalty unless they have their own."""
+    assert isinstance(record.shared, Penalized)
+    penalty, kind = record.shared
+    if options.penalty_kind is None and kind not in PENALTY_KINDS:
+        raise ValueError(
+            "A model does not keep a custom penalty function. Call "
+            "fit(all_readings, init=model, penalty_kind=your_function) instead."
+        )
+    return options._replace(
+        rank=record.loadings.shape[1],
+        penalty=penalty if options.penalty is None else options.penalty,
+        penalty_kind=options.penalty_kind or kind,
+    ).checked()

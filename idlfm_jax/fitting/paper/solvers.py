@@ -1,0 +1,220 @@
+"""Drive `core.als` and `core.agd` over batches of subjects."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from idlfm_jax.core import agd, als, loop, penalties
+from idlfm_jax.core.moments import Moments
+from idlfm_jax.core.spectral import signal_products, spectral_loadings
+from idlfm_jax.core.splines import even_knots
+from idlfm_jax.fitting import batching, processes, progress
+from idlfm_jax.fitting.batching import Batch
+from idlfm_jax.fitting.devices import add_up, compiled, each, fetch, shard
+from idlfm_jax.fitting.options import Options
+from idlfm_jax.tables.curves import Points, Splines
+
+_ANCHOR = 1e-6  # a trace of ridge in the derivative penalty, or a line through one reading is not unique
+_BURST_FLOATS = 2**24  # work between two looks at Ctrl-C
+
+
+class Piece(NamedTuple):
+    """One batch's data, on the device."""
+
+    batch: Batch
+    moments: Moments
+    matrix: jax.Array | None  # the derivative penalty's band, per lane
+
+
+class Start(NamedTuple):
+    """Where an earlier run left off."""
+
+    loadings: np.ndarray
+    weights: tuple[np.ndarray, ...]
+
+
+class Solution(NamedTuple):
+    """The end of a run."""
+
+    loadings: np.ndarray
+    weights: tuple[np.ndarray, ...]  # (rank, size) per lane
+    trace: loop.Trace
+
+
+def jitter(seed: int, n_signals: int, rank: int, max_rank: int | None = None) -> np.ndarray:
+    """Normal draws whose first columns do not depend on the rank, padded with switched-off columns."""
+    draws = np.random.default_rng(seed).normal(size=(rank, n_signals)).T
+    return np.pad(draws, ((0, 0), (0, (max_rank or rank) - rank)))
+
+
+def prepare(
+    points: Points, sizes: np.ndarray, splines: Splines, n_signals: int, rank: int, options: Options
+) -> list[Piece]:
+    """Sum the readings into batches. Gradient descent takes all subjects as one."""
+    if options.method == "agd":
+        batch = batching.whole(sizes, n_signals, splines.degree)
+        return [piece(points, batch, len(sizes), splines, n_signals, options)]
+    batches = batching.plan(sizes, n_signals, rank, splines.degree)
+    return list(each(lambda b: piece(points, b, len(sizes), splines, n_signals, options), batches))
+
+
+def piece(
+    points: Points,
+    batch: Batch,
+    n_lanes: int,
+    splines: Splines,
+    n_signals: int,
+    options: Options,
+) -> Piece:
+    """One batch's moments and penalty."""
+    moments = batching.moments(batch.select(points, n_lanes)[1], batch, splines, n_signals)
+    matrix = None
+    if options.penalty_kind == "derivative":
+        matrix = fetch(_roughness(batch.sizes, batch.length, splines.degree, bool(splines.clamp)))
+    return Piece(batch, *shard((moments, matrix)))
+
+
+def penalty_function(options: Options, matrix: jax.Array | None) -> Partial:
+    """The penalty on W as a pytree, so that it can be an argument of compiled code."""
+    kind = options.penalty_kind or "ridge"
+    if kind == "derivative":
+        return Partial(penalties.roughness, matrix=matrix)
+    return Partial(kind if callable(kind) else getattr(penalties, kind))
+
+
+def solve(pieces: list[Piece], draws: np.ndarray, options: Options, begin: Start | None = None) -> Solution:
+    """Minimize the loss, from the spectral start with jitter `draws` or from an earlier solution."""
+    if options.method == "agd":
+        return descend(pieces[0], draws, options, begin)
+    if begin is None:
+        products = processes.total(add_up(each(lambda p: fetch(_products(p.moments)), pieces)))
+    loadings = fetch(_spectral(products, draws)) if begin is None else begin.loadings
+    (tol, max_iter), penalty = options.stopping, float(options.penalty or 0)
+
+    if len(pieces) == 1 and processes.count() == 1:
+        batch, moments, matrix = pieces[0]
+        state = als.State(loadings, np.zeros((len(batch.sizes), loadings.shape[1], batch.length)))
+        resume = functools.partial(_resume_als, moments, penalty, matrix, tol)
+        state, trace = _in_bursts(resume, state, max_iter, moments.gram.size * loadings.shape[1])
+        return Solution(np.asarray(state.loadings), _unpad(pieces, [np.asarray(state.weights)]), trace)
+
+    # Only the small sums cross between batches and processes, so the loop runs on the host.
+    trace = _start(max_iter)
+    while trace.status == loop.Status.OUT_OF_ITERATIONS and trace.n_iter < max_iter:
+        weights, sums = zip(*_solve_pieces(pieces, loadings, penalty), strict=True)
+        loadings, mixing, loss = fetch(_solve_shared(*processes.total(add_up(sums)), penalty))
+        trace = fetch(_record(trace, loss, tol))
+    return Solution(loadings, _unpad(pieces, [mixing @ w for w in weights]), trace)
+
+
+def descend(
+    piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None, *, hold: bool = False
+) -> Solution:
+    """Run gradient descent. With `hold`, on the weights alone."""
+    batch, moments, matrix = piece
+    how = {
+        "penalty_fn": penalty_function(options, matrix),
+        "optimizer": options.optimizer,
+        "alternate": bool(options.alternate),
+    }
+    if begin is None:
+        state = _init_agd(moments, draws, **how)
+    else:
+        state = _restart_agd(begin.loadings, pad(begin.weights, batch.length), **how)
+    tol, max_iter = options.stopping
+    step_size = None if options.step_size is None else float(options.step_size)
+    resume = functools.partial(
+        _resume_agd, moments, float(options.penalty or 0), step_size, tol, hold=hold, **how
+    )
+    state, trace = _in_bursts(resume, state, max_iter, moments.gram.size)
+    return Solution(np.asarray(state.loadings), _unpad([piece], [np.asarray(state.weights)]), trace)
+
+
+def weights_given(pieces: list[Piece], loadings: np.ndarray, options: Options) -> tuple[np.ndarray, ...]:
+    """The best weights for fixed loadings: exact for a quadratic penalty, else by gradient descent."""
+    if options.penalty and options.penalty_kind in (None, "ridge", "derivative"):
+        return _unpad(pieces, [w for w, _ in _solve_pieces(pieces, loadings, options.penalty)])
+    zeros = tuple(np.zeros((loadings.shape[1], size)) for size in pieces[0].batch.sizes)
+    return descend(pieces[0], loadings, options, Start(loadings, zeros), hold=True).weights
+
+
+def pad(weights: tuple[np.ndarray, ...], length: int) -> np.ndarray:
+    """Ragged weights as one (subject, rank, length) array."""
+    return np.stack([np.pad(w[:, :length], ((0, 0), (0, max(length - w.shape[1], 0)))) for w in weights])
+
+
+def _unpad(pieces: list[Piece], padded: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    found = {
+        lane: weights[k, :, : batch.sizes[k]]
+        for (batch, *_), weights in zip(pieces, padded, strict=True)
+        for k, lane in enumerate(batch.lanes)
+    }
+    return tuple(found[lane] for lane in range(len(found)))
+
+
+def _solve_pieces(pieces: list[Piece], loadings: np.ndarray, penalty: float) -> list[Any]:
+    return list(each(lambda p: fetch(_solve_subjects(loadings, p.moments, float(penalty), p.matrix)), pieces))
+
+
+def _start(max_iter: int) -> loop.Trace:
+    return fetch(_empty_trace(max_iter))
+
+
+def _in_bursts(resume: Callable, state: Any, max_iter: int, step_floats: int) -> tuple[Any, loop.Trace]:
+    """Run the compiled loop, leaving it now and then to show progress and to let Ctrl-C through."""
+    trace, burst = _start(max_iter), max(_BURST_FLOATS // step_floats, 1)
+    state = fetch(state)
+    while trace.status == loop.Status.OUT_OF_ITERATIONS and trace.n_iter < max_iter:
+        state, trace = fetch(resume(state, trace, min(int(trace.n_iter) + burst, max_iter)))
+        progress.tick()
+    return state, trace
+
+
+def _roughness_bands(sizes: jax.Array, length: int, degree: int, clamped: bool) -> jax.Array:
+    """Each lane's penalty on its second derivative (first, for linear splines), in units of knot spacing."""
+    knots = even_knots(0.0, float(length - degree), length, degree, clamped=clamped)
+    bands = jax.vmap(
+        lambda size: penalties.roughness_matrix(knots, degree, min(degree, 2), size - degree - 0.5)
+    )(sizes)
+    return bands.at[..., 0].add(_ANCHOR)
+
+
+def _als_loop(
+    moments: Moments, penalty: float, matrix: Any, tol: float, state: Any, trace: Any, until: int
+) -> Any:
+    return loop.resume(lambda s: als.step(s, moments, penalty, matrix), state, trace, tol, until)
+
+
+def _agd_loop(
+    moments: Moments,
+    penalty: float,
+    step_size: Any,
+    tol: float,
+    state: Any,
+    trace: Any,
+    until: int,
+    hold: bool,
+    **how: Any,
+) -> Any:
+    def step(old: agd.State) -> tuple[agd.State, jax.Array]:
+        new, loss = agd.step(old, moments, penalty, step_size, **how)
+        return new._replace(loadings=old.loadings) if hold else new, loss
+
+    return loop.resume(step, state, trace, tol, until)
+
+
+_products = compiled(signal_products)
+_spectral = compiled(spectral_loadings, light=True)
+_solve_subjects = compiled(als.solve_subjects)
+_solve_shared = compiled(als.solve_shared, light=True)
+_record = compiled(loop.record, light=True)
+_empty_trace = compiled(loop.start, "max_iter", light=True)
+_roughness = compiled(_roughness_bands, "length", "degree", "clamped")
+_resume_als = compiled(_als_loop)
+_init_agd = compiled(agd.init, "optimizer", "alternate")
+_restart_agd = compiled(agd.restart, "optimizer", "alternate")
+_resume_agd = compiled(_agd_loop, "hold", "optimizer", "alternate")

@@ -1,0 +1,112 @@
+"""Choose what the user left out (knot spacing, penalty, rank) by the error on held-out readings."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from idlfm_jax.fitting import processes, progress
+from idlfm_jax.fitting.options import Options, spaced
+from idlfm_jax.fitting.paper import solvers
+from idlfm_jax.tables import curves, splits
+from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.curves import Points, Splines
+from idlfm_jax.tables.frame import Frame, Placed
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.windows import cut, excerpt
+
+_HELD_OUT = 0.2
+_MAX_RANK = 6
+_WINDOW_SPLINES = 1024
+_EXCERPT_SPLINES = 2**15  # the search runs on an excerpt of about this size
+
+
+def tune(
+    panel: Panel, design: np.ndarray, placed: Placed, target: int | None, options: Options
+) -> tuple[Options, Splines]:
+    """Options with a rank and a penalty, and the splines. Each is walked downhill in turn, penalty first."""
+    progress.stage("choosing settings")
+    frame, n_signals = placed.frame, len(panel.signals)
+    max_rank = options.rank or min(n_signals, _MAX_RANK)
+    error = _validator(panel, design, placed, target, options, max_rank)
+
+    rank, penalty, coarseness = options.rank or min(max_rank, 3), 0, 0
+    if options.n_basis is None:
+        periods = sampling_periods(panel, 0.5)
+        period = np.fmin.reduce(periods) if target is None else periods[target]
+        coarseness = int(np.log2(np.clip(np.nan_to_num(2 * period / frame.splines.spacing), 1, 64)))
+    for _ in range(2):
+        if options.penalty is None:
+            penalty = _downhill(lambda x: error(rank, x, coarseness), penalty, -16, 16)  # noqa: B023
+        if options.n_basis is None:
+            coarseness = _downhill(lambda x: error(rank, penalty, x), coarseness, 0, 8)  # noqa: B023
+        if options.rank is None:
+            rank = _downhill(lambda x: error(x, penalty, coarseness), rank, 1, max_rank)  # noqa: B023
+
+    splines = _coarser(frame, coarseness, options)
+    if options.penalty is None:
+        options = options._replace(
+            penalty=_penalty(placed.points, splines.sizes(placed.clocks.spans), penalty)
+        )
+    return options._replace(rank=rank), splines
+
+
+def _penalty(points: Points, sizes: np.ndarray, rung: int) -> float:
+    """A ladder of penalties. They shrink singular values, which grow as the root of the number of splines."""
+    squares, count, size = processes.total(((points.value**2).sum(), len(points.value), sizes.sum()))
+    return float(np.sqrt((squares / count or 1) * size) / 20 * 2.0**rung)
+
+
+def _coarser(frame: Frame, rung: int, options: Options) -> Splines:
+    return spaced(frame.clock, frame.splines.spacing * 2**rung, options)
+
+
+def _downhill(error: Callable[[int], float], start: int, low: int, high: int) -> int:
+    """Step from `start` while the error falls."""
+    for step in (-1, 1):
+        while low <= start + step <= high and error(start + step) < error(start) * (1 - 1e-4):
+            start += step
+    return start
+
+
+def _validator(
+    panel: Panel, design: np.ndarray, placed: Placed, target: int | None, options: Options, max_rank: int
+) -> Callable[[int, int, int], float]:
+    """The held-out error as a function of the rank and of the rungs of the penalty and the spacing."""
+    held = splits.tickets(panel, target, options.seed) < _HELD_OUT
+    if min(processes.total((held.sum(), (~held).sum()))) < 5:
+        return lambda *_: 0.0
+    frame, n_signals, spacing = placed.frame, len(panel.signals), placed.frame.splines.spacing
+    z = frame.place(panel.where(~held), design, placed.clocks).scales.standardize(panel)
+    shown = placed.points.position * spacing
+    windows = cut(panel.subject, shown, placed.clocks.spans, _WINDOW_SPLINES * spacing, spacing)
+    windows = excerpt(windows, panel.subjects, held, _EXCERPT_SPLINES * spacing, options.seed)
+    rows, whole = windows.rows, processes.largest(windows.start.max(initial=0)) == 0
+    # A quadratic penalty has the same optimum under either method, and `als` finds it sooner.
+    if options.penalty != 0 and options.penalty_kind in (None, "ridge", "derivative"):
+        options = options._replace(method="als", tol=2e-4, max_iter=30)
+
+    @functools.lru_cache(2)
+    def data(coarseness: int) -> tuple[Splines, np.ndarray, Points, list[solvers.Piece]]:
+        splines = _coarser(frame, coarseness, options)
+        splines = splines if whole else splines._replace(clamp=None)
+        sizes = splines.sizes(windows.spans)
+        position = (shown[rows] - windows.start[windows.lane]) / splines.spacing
+        points = Points(windows.lane, panel.signal[rows], position, z[rows])
+        pieces = solvers.prepare(points.where(~held[rows]), sizes, splines, n_signals, max_rank, options)
+        return splines, sizes, points, pieces
+
+    @functools.cache
+    def error(rank: int, rung: int, coarseness: int) -> float:
+        splines, sizes, points, pieces = data(coarseness)
+        penalty = _penalty(points, sizes, rung)
+        if options.penalty is not None:
+            everything = _penalty(points, splines.sizes(placed.clocks.spans), rung)
+            penalty *= options.penalty / everything
+        draws = solvers.jitter(options.seed, n_signals, rank, max_rank)
+        loadings, weights, _ = solvers.solve(pieces, draws, options._replace(penalty=penalty))
+        test = points.where(held[rows])
+        fitted = curves.fitted(loadings, weights, splines, test)
+        return float(processes.total(((test.value - fitted) ** 2).sum()))
+
+    return error

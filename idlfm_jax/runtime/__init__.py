@@ -1,1 +1,0 @@
-"""Where work runs: compilation, threads, devices, processes and progress. Internal."""

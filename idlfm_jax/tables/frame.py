@@ -1,0 +1,68 @@
+"""The whole way from a user's times and units to the model's, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idlfm_jax.tables.clock import ClockRule, Clocks, set_clocks
+from idlfm_jax.tables.curves import Points, Splines
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.scales import ScaleRule, Scales, learn_rule, set_scales
+from idlfm_jax.tables.warps import Warps
+
+
+class Frame(NamedTuple):
+    """The rules, shared by all subjects, that place a reading on the knots as a z-score."""
+
+    clock: ClockRule
+    splines: Splines
+    warps: Warps
+    scaling: ScaleRule
+
+    def place(self, panel: Panel, design: np.ndarray, clocks: Clocks | None = None) -> "Placed":
+        """Apply the rules to some subjects."""
+        clocks = clocks or set_clocks(self.clock, panel)
+        warped = panel._replace(value=self.warps.apply(panel.signal, panel.value))
+        scales = set_scales(self.scaling, warped, design)
+        position = clocks.read(panel.subject, panel.time) / self.splines.spacing
+        points = Points(panel.subject, panel.signal, position, scales.standardize(warped))
+        return Placed(self, clocks, scales, points, self.splines.sizes(clocks.spans))
+
+
+class Placed(NamedTuple):
+    """A panel in the model's terms: one lane per subject, of `sizes` splines."""
+
+    frame: Frame
+    clocks: Clocks
+    scales: Scales
+    points: Points
+    sizes: np.ndarray
+
+    def with_splines(self, splines: Splines) -> "Placed":
+        """The same z-scores on other knots."""
+        points = self.points._replace(
+            position=self.points.position * (self.frame.splines.spacing / splines.spacing)
+        )
+        return self._replace(
+            frame=self.frame._replace(splines=splines), points=points, sizes=splines.sizes(self.clocks.spans)
+        )
+
+    def position(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Where each time falls on its subject's knots."""
+        return self.clocks.read(subject, time) / self.frame.splines.spacing
+
+    def held(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """`position`, held at the ends of the subject's fitted range."""
+        return self.position(subject, time).clip(0, self.clocks.spans[subject] / self.frame.splines.spacing)
+
+    def restore(self, subject: np.ndarray, signal: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """z-scores in the user's units."""
+        return self.frame.warps.invert(signal, self.scales.restore(subject, signal, z))
+
+
+def learn_frame(
+    panel: Panel, design: np.ndarray, clock: ClockRule, splines: Splines, warps: Warps, mode: str
+) -> Frame:
+    """A frame whose scales come from the panel's transformed values."""
+    warped = panel._replace(value=warps.apply(panel.signal, panel.value))
+    return Frame(clock, splines, warps, learn_rule(warped, design, mode))

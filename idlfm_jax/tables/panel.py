@@ -1,0 +1,204 @@
+"""A user's table or array as sorted arrays of codes and floats, with the labels to turn them back."""
+
+import contextlib
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.fitting import processes
+from idlfm_jax.tables.timeline import Timeline
+
+COLUMNS = ("subject", "signal", "time", "value")
+_LARGEST_VALUE = 1e100  # squares, and sums of them, must stay finite
+
+
+class Panel(NamedTuple):
+    """Readings sorted by subject, signal and time. `subject` and `signal` index the labels."""
+
+    subjects: pd.Index
+    signals: pd.Index
+    timeline: Timeline
+    subject: np.ndarray
+    signal: np.ndarray
+    time: np.ndarray
+    value: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of subjects and signals."""
+        return len(self.subjects), len(self.signals)
+
+    @property
+    def series(self) -> np.ndarray:
+        """One code per subject and signal."""
+        return self.subject * len(self.signals) + self.signal
+
+    def where(self, rows: np.ndarray | slice) -> "Panel":
+        """Some of the readings, under the same labels."""
+        return Panel(*self[:3], *(column[rows] for column in self[3:]))  # type: ignore[call-arg]
+
+    def only(self, chosen: np.ndarray) -> "Panel":
+        """The subjects with these sorted codes, numbered afresh."""
+        part = self.where(np.isin(self.subject, chosen))
+        return part._replace(subjects=self.subjects[chosen], subject=np.searchsorted(chosen, part.subject))
+
+    def edges(self) -> np.ndarray:
+        """Subject i's readings of signal j are rows `edges[i, j]` to `edges[i, j + 1]`."""
+        n_subjects, n_signals = self.shape
+        return np.searchsorted(
+            self.series, np.arange(n_subjects)[:, None] * n_signals + np.arange(n_signals + 1)
+        )
+
+    def sums(self, values: np.ndarray | None = None) -> np.ndarray:
+        """Per subject and signal, the sum of `values`, or the number of readings."""
+        edges = self.edges()
+        counts = np.diff(edges)
+        if values is None:
+            return counts
+        sums = np.zeros(self.shape)
+        sums[counts > 0] = np.add.reduceat(values, edges[:, :-1][counts > 0], dtype=float)
+        return sums
+
+    def signal_sums(self, values: np.ndarray | None = None) -> np.ndarray:
+        """Per signal and over all processes, the sum of `values`, or the number of readings."""
+        return processes.total(np.bincount(self.signal, values, len(self.signals)))
+
+    def by_signal(self, values: np.ndarray) -> list[np.ndarray]:
+        """`values` split by signal."""
+        ends = np.cumsum(np.bincount(self.signal, minlength=len(self.signals)))
+        return np.split(values[np.argsort(self.signal, kind="stable")], ends[:-1])
+
+    def table(self) -> pd.DataFrame:
+        """The long table, in the user's labels and times."""
+        columns = self.subjects[self.subject], self.signals[self.signal], self.timeline.decode(self.time)
+        return pd.DataFrame(dict(zip(COLUMNS, (*columns, self.value), strict=True)))
+
+    def describe(self, row: int) -> str:
+        """One reading in words, for a message."""
+        subject, signal, time, value = self.where(np.array([row])).table().astype(object).iloc[0]
+        return f"{signal} = {value:g} for subject {subject} at time {time}"
+
+
+def to_panel(data: Any, times: Any = None, like: Panel | None = None) -> Panel:
+    """Check and encode a long table or an (I, J, T) array. NaN values are missing readings.
+
+    With `like`, the signals and the kind of time must be that panel's.
+    """
+    table = _long_table(data, times)
+    require_columns(table, COLUMNS, "table")
+    value = _values(table["value"])
+    subject, subjects = _encode(table, "subject")
+    signal, signals = _encode(table, "signal")
+    every_signal = like.signals if like else _sorted(pd.Index(processes.union(list(signals.tolist()))))
+    signal = lookup(every_signal, signals, "signal")[signal]
+    seen = ~np.isnan(value)
+    if not seen.any():
+        raise ValueError("The table has no readings: it is empty, or every value is missing.")
+    rows = slice(None) if seen.all() else seen
+    timeline, time = Timeline.encode(table["time"][rows], like.timeline if like else None)
+    return _in_order(Panel(subjects, every_signal, timeline, subject[rows], signal[rows], time, value[rows]))
+
+
+def merge(old: Panel, new: Panel) -> Panel:
+    """Both panels' readings. New subjects come last, and a reading that `old` has already counts once."""
+    subjects = old.subjects.append(new.subjects[~new.subjects.isin(old.subjects)])
+    new = new._replace(subject=subjects.get_indexer(new.subjects)[new.subject])
+    fresh = ~pd.MultiIndex.from_arrays(new[3:]).isin(pd.MultiIndex.from_arrays(old[3:]))
+    columns = (np.concatenate([a, b[fresh]]) for a, b in zip(old[3:], new[3:], strict=True))
+    return _in_order(Panel(subjects, old.signals, old.timeline, *columns))
+
+
+def require_columns(table: Any, names: Iterable[str], what: str) -> None:
+    """Raise unless `table` is a DataFrame with each of these columns once."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"The {what} must be a pandas DataFrame, not {type(table).__name__}.")
+    for name in names:
+        if (found := list(table.columns).count(name)) != 1:
+            raise ValueError(
+                f"The {what} needs one column named {name!r} and has {found or 'none'}; "
+                f"its columns are {_some(table.columns)}. idlfm.read turns other layouts into long tables."
+            )
+
+
+def lookup(known: pd.Index, labels: Any, what: str) -> np.ndarray:
+    """The codes of `labels`, all of which must be known."""
+    labels = pd.Index(labels, tupleize_cols=False)
+    codes = known.get_indexer(labels)
+    if (codes < 0).any():
+        hint = " Add new subjects with fold_in." if what == "subject" else ""
+        raise ValueError(f"Unknown {what} {_some(labels[codes < 0].unique())}; known: {_some(known)}.{hint}")
+    return codes
+
+
+def lottery(labels: pd.Index, codes: np.ndarray, *keys: np.ndarray | int) -> np.ndarray:
+    """Uniform numbers fixed by a label and keys, whatever the order of rows or their split over processes."""
+    state = np.array([zlib.crc32(str(label).encode()) for label in labels], np.uint64)[codes]
+    for key in (*keys, 0):
+        state += (np.asarray(key, float) + 0.0).view(np.uint64) ^ np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # SplitMix64
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2.0**53
+
+
+def _some(labels: pd.Index) -> str:
+    return ", ".join(map(repr, labels[:8].tolist())) + (", ..." if len(labels) > 8 else "")
+
+
+def _long_table(data: Any, times: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        if times is not None:
+            raise ValueError("times= goes with an array; a table has its own time column.")
+        return data
+    if np.ndim(data) != 3:
+        raise ValueError(
+            "Expected a long DataFrame (subject, signal, time, value) or an array of shape "
+            f"(subjects, signals, times); got {type(data).__name__} of shape {np.shape(data)}. "
+            "For a file, call idlfm.read first."
+        )
+    array: np.ndarray = np.ma.filled(np.ma.asarray(data, float), np.nan)
+    times = pd.Index(np.arange(array.shape[2]) if times is None else times)
+    if len(times) != array.shape[2]:
+        raise ValueError(f"times has {len(times)} entries, but the array has {array.shape[2]} times.")
+    kept = ~np.isnan(array)
+    kept[:, :, :1] = True  # so that a subject or signal with no reading keeps its place
+    subject, signal, index = np.nonzero(kept)
+    return pd.DataFrame({"subject": subject, "signal": signal, "time": times[index], "value": array[kept]})
+
+
+def _values(column: pd.Series) -> np.ndarray:
+    try:
+        value = pd.to_numeric(column).to_numpy(float, na_value=np.nan, copy=True)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The value column must hold numbers: {error}.") from None
+    if (wild := abs(value) > _LARGEST_VALUE).any():
+        raise ValueError(
+            f"The value in row {column.index[wild][0]} is {value[wild][0]}: infinite values, and those "
+            f"beyond {_LARGEST_VALUE:g}, cannot be fitted. Remove them, or mark them missing with NaN."
+        )
+    return value
+
+
+def _sorted(labels: pd.Index) -> pd.Index:
+    with contextlib.suppress(TypeError):
+        return labels.sort_values()
+    return labels
+
+
+def _encode(table: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
+    codes, found = pd.factorize(table[name])
+    if (codes < 0).any():
+        raise ValueError(f"Row {table.index[codes < 0][0]} has no {name}.")
+    found = pd.Index(found.tolist(), tupleize_cols=False)
+    labels = _sorted(found)
+    return labels.get_indexer(found)[codes], labels
+
+
+def _in_order(panel: Panel) -> Panel:
+    series = panel.series
+    step = np.diff(series)
+    if ((step > 0) | ((step == 0) & (np.diff(panel.time) >= 0))).all():
+        return panel
+    return panel.where(np.lexsort((panel.time, series)))

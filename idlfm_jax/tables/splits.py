@@ -1,0 +1,64 @@
+"""Which readings to hold out. A reading's lot depends on the reading alone, not on the rows around it."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.panel import Panel, lookup, lottery, to_panel
+
+_BLOCK_PERIODS = 24
+
+
+def tickets(panel: Panel, target: int | None, seed: int, *, blocks: bool = False) -> np.ndarray:
+    """A uniform number for each reading of the target (or of any signal), and infinity for the rest.
+
+    With `blocks`, the readings in a block of 24 sampling periods share their number.
+    """
+    when = panel.time
+    if blocks:
+        when = when // (_BLOCK_PERIODS * np.nan_to_num(sampling_periods(panel), nan=1.0)[panel.signal])
+    lots = lottery(panel.subjects, panel.subject, panel.signal, when, seed)
+    return lots if target is None else np.where(panel.signal == target, lots, np.inf)
+
+
+def folds(
+    data: Any, panel: Panel, target: int | None, validation: Any, holdout: float, seed: int
+) -> list[tuple[Panel, Panel]]:
+    """Pairs of training and held-out readings, for the `validation` argument of `sweep`."""
+    if not (isinstance(holdout, numbers.Real) and 0 < float(holdout) < 1):
+        raise ValueError(f"holdout must lie between 0 and 1, not {holdout!r}.")
+    if (
+        isinstance(data, pd.DataFrame)
+        and np.shape(validation) == (len(data),)
+        and np.asarray(validation).dtype == bool
+    ):
+        validation = data[np.asarray(validation)]
+    if isinstance(validation, pd.DataFrame):
+        held = to_panel(validation, like=panel)
+        held = held._replace(
+            subjects=panel.subjects, subject=lookup(panel.subjects, held.subjects, "subject")[held.subject]
+        )
+        twins = pd.MultiIndex.from_arrays([panel.series, panel.time]).isin(
+            pd.MultiIndex.from_arrays([held.series, held.time])
+        )
+        pairs = [(panel.where(~twins), held)]
+    else:
+        if isinstance(validation, numbers.Integral) and 2 <= int(validation) <= 100:
+            fold = np.floor(tickets(panel, target, seed) * int(validation))
+            masks = [fold == k for k in range(int(validation))]
+        elif validation is None or (isinstance(validation, str) and validation in ("random", "blocks")):
+            masks = [tickets(panel, target, seed, blocks=validation == "blocks") < holdout]
+        else:
+            raise ValueError(
+                "validation must be 'random', 'blocks', a number of folds from 2 to 100, a table of "
+                f"held-out readings or a boolean mask of the table's rows; got {validation!r}."
+            )
+        pairs = [(panel.where(~mask), panel.where(mask)) for mask in masks]
+    if not all(len(part.value) for pair in pairs for part in pair):
+        raise ValueError(
+            "This validation leaves no readings to fit or none to score: there are too few for it."
+        )
+    return pairs

@@ -1,0 +1,47 @@
+"""Records cut into windows, and random excerpts of them, which bound the cost of choosing and learning."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.fitting import processes
+from idlfm_jax.tables.panel import lottery
+
+
+class Windows(NamedTuple):
+    """Pieces of subjects' records, as lanes of their own."""
+
+    rows: np.ndarray  # of the readings inside, sorted by lane
+    lane: np.ndarray  # of each of those readings
+    subject: np.ndarray  # of each lane
+    start: np.ndarray  # of each lane, on its subject's clock
+    spans: np.ndarray
+
+
+def cut(subject: np.ndarray, shown: np.ndarray, spans: np.ndarray, longest: float, spacing: float) -> Windows:
+    """Cut each record at knots, into equal windows no longer than `longest`. Empty ones are left out."""
+    pieces = np.maximum(np.ceil(spans / longest - 1e-9), 1).astype(int)
+    length = np.maximum(np.ceil(spans / pieces / spacing - 1e-9), 1) * spacing
+    index = np.minimum(shown // length[subject], pieces[subject] - 1).astype(int)
+    key = subject * pieces.max(initial=1) + index
+    rows = np.argsort(key, kind="stable")
+    is_first = np.diff(key[rows], prepend=-1) > 0
+    owner, index = subject[rows[is_first]], index[rows[is_first]]
+    start = index * length[owner]
+    return Windows(
+        rows, np.cumsum(is_first) - 1, owner, start, np.minimum(length[owner], spans[owner] - start)
+    )
+
+
+def excerpt(
+    windows: Windows, subjects: pd.Index, wanted: np.ndarray, total_span: float, seed: int
+) -> Windows:
+    """Random windows that last about `total_span` together, from those that hold a `wanted` reading."""
+    useful = np.bincount(windows.lane, wanted[windows.rows], len(windows.spans)) > 0
+    tickets = np.where(useful, lottery(subjects, windows.subject, windows.start, seed), np.inf)
+    share = total_span / max(float(processes.total(windows.spans[useful].sum())), total_span)
+    kept = tickets <= processes.quantile(tickets[useful], share)
+    inside = kept[windows.lane]
+    lane = (np.cumsum(kept) - 1)[windows.lane[inside]]
+    return Windows(windows.rows[inside], lane, *(column[kept] for column in windows[2:]))
