@@ -46,7 +46,7 @@ METHODS = {
     "spline": Method(baselines.spline, reps=50),
     "spline_gcv": Method(baselines.gcv_spline, reps=50),
     "als": Method(partial(paper_estimator, method="als"), reps=50),
-    "auto": Method(auto, reps=50),
+    "auto": Method(auto, reps=50, revision=2),
     "fpca": Method(baselines.functional_pca, reps=5),
     "boosted": Method(baselines.boosted_trees, reps=5),
     "rnn": Method(baselines.rnn, reps=5),

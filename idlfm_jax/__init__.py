@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from idlfm_jax.explanation import explain
     from idlfm_jax.files.reader import read
     from idlfm_jax.fits import fit, fold_in
     from idlfm_jax.model import Model
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Model",
+    "explain",
     "fit",
     "fold_in",
     "latent",
@@ -30,6 +32,7 @@ __all__ = [
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
 _HOMES = {
     "Model": "model",
+    "explain": "explanation",
     "fit": "fits",
     "fold_in": "fits",
     "latent": "prediction",

@@ -1,25 +1,26 @@
 """`fit` and `fold_in`: from a table to a model."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.auto import estimate as auto
-from idlfm_jax.auto import subjects
+from idlfm_jax import seeds
 from idlfm_jax.fitting import processes
+from idlfm_jax.fitting import progress as reporting
+from idlfm_jax.fitting.auto import estimate as auto
 from idlfm_jax.fitting.options import Options
 from idlfm_jax.fitting.paper import estimate as paper
-from idlfm_jax.fitting.progress import showing
 from idlfm_jax.model import Model, record_of
-from idlfm_jax.record import Learned, Record
+from idlfm_jax.record import Joint, Record
 from idlfm_jax.tables import outliers
-from idlfm_jax.tables.covariates import design, learn_terms
+from idlfm_jax.tables.covariates import design, learn_terms, rows_of
 from idlfm_jax.tables.panel import Panel, lookup, merge, to_panel
 
 if TYPE_CHECKING:
+    import jax
     import optax
 
 
@@ -43,7 +44,8 @@ def fit(
     alternate: bool | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    seed: int = 0,
+    seed: "int | jax.Array" = 0,
+    without: Collection[str] | str | None = None,
     init: Model | None = None,
     progress: bool | None = None,
 ) -> Model:
@@ -62,13 +64,16 @@ def fit(
         method: "auto" (the default: a learned prior, with intervals), "als" (the paper's loss,
             solved exactly) or "agd" (the paper's Algorithm 1).
         covariates: Baseline covariates, one row per subject, indexed by subject or with a
-            subject column. Each signal's level is regressed on them.
+            subject column. Each signal's level depends on them, and for "auto" its curve's shape.
         rank: The number of factors, R.
         n_basis: The number of splines, M, over `time_range` or else over the longest record.
-        degree: The degree of the splines: by default 3, and 2 for "auto".
+        degree: The degree of the splines: by default 3. For "auto" it is 2, or 1 for short
+            records of many signals.
         time_range: (start, stop) of one basis for all subjects. By default each has its own.
-        standardize: Whether to centre and scale each subject's signals. Undone on output.
-        transform: Whether "auto" takes the skew out of skewed signals. Undone on output.
+        standardize: Whether to centre and scale each subject's signals. Undone on output. "auto"
+            has subjects' levels in its model, so there it switches only their scales.
+        transform: Whether "auto" takes the skew out of skewed signals. Left out, it learns a
+            power for each signal. Undone on output.
         penalty: The weight lambda of the penalty, for "als" and "agd".
         penalty_kind: The penalty on W: "ridge" (the default), "derivative", and for "agd" also
             "total_variation" or a function from the (subject, rank, basis) weights to a number.
@@ -78,8 +83,10 @@ def fit(
             than at the old, as in its Algorithm 1.
         tol: Stop when the loss changes by less than this share; for "auto", by less than this
             per reading.
-        max_iter: The most iterations; for "auto", of each of its runs of EM.
-        seed: Fixes the start and any validation split.
+        max_iter: The most iterations; for "auto", the most rounds in each run of learning.
+        seed: A whole number or a JAX key. It fixes every random choice.
+        without: Parts that "auto" must do without: any of "population", "cycles", "levels",
+            "slopes", "regression", "factors", "own", "scales", "bursts" and "calibration".
         init: A model to continue from. Its rank, splines, scaling and covariates are kept.
         progress: Whether to show progress on stderr. By default, in a terminal or a notebook
             once a fit takes five seconds.
@@ -100,25 +107,51 @@ def fit(
         alternate=alternate,
         tol=tol,
         max_iter=max_iter,
-        seed=seed,
+        seed=seeds.from_key(seed),
+        without=without,
     ).checked()
+    if options.method == "agd" and processes.count() > 1:
+        raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
     panel = to_panel(data, times, start.panel if start else None)
-    code = start.target if start and target is None else target_code(panel, target)
+    if start:
+        # A continued fit keeps its terms, so the covariates travel as rows of the design.
+        covariates = pd.DataFrame(_design(start, covariates, panel), panel.subjects)
+    pooled = processes.pool(panel, covariates)
+    code = start.target if start and target is None else target_code(pooled.excerpt, target)
     if start:
         _check_continuation(start, options, code)
-    terms = start.terms if start else learn_terms(covariates, panel.subjects)
-    baseline = _design(start, covariates, panel) if start else design(terms, covariates, panel.subjects)
-    _warn_of_empty(panel)
-    with showing(progress):
-        if options.method == "auto":
-            record = auto.fit(panel, baseline, code, options, start)
-        else:
-            outliers.warn(panel, outliers.fences(panel), "are fitted as they are")
-            record = paper.fit(panel, baseline, code, options, start)
-    return Model(record._replace(terms=terms))
+    _warn_of_empty(pooled.excerpt)
+    with reporting.showing(progress):
+        return Model(estimate(pooled, code, options, start))
 
 
-@processes.alone()
+def estimate(
+    pooled: processes.Pooled, target: int | None, options: Options, start: Record | None = None
+) -> Record:
+    """Make every choice from the excerpt, and then solve for this process's subjects."""
+    panel, excerpt, covariates, share = pooled
+    if start:
+        terms, rows = (
+            start.terms,
+            [rows_of(covariates, part.subjects).to_numpy(float) for part in (panel, excerpt)],
+        )
+    else:
+        terms = learn_terms(covariates)
+        rows = [design(terms, covariates, part.subjects) for part in (panel, excerpt)]
+    fences = outliers.fences(excerpt)
+    outliers.warn(panel, fences, "are left out" if options.method == "auto" else "are fitted as they are")
+    if options.method != "auto":
+        frame, options = (
+            (start.frame, options) if start else paper.choose(excerpt, rows[1], target, options, share)
+        )
+        return paper.fit(panel, rows[0], target, frame, options, start)._replace(terms=terms)
+    record = auto.fit(excerpt, rows[1], target, fences, options, start)._replace(
+        panel=panel, design=rows[0], terms=terms
+    )
+    reporting.stage("solving for each subject")
+    return record._replace(individuals=auto.individuals(record))
+
+
 def fold_in(
     model: Model,
     data: pd.DataFrame | np.ndarray,
@@ -136,13 +169,12 @@ def fold_in(
     panel = merge(record.panel, new)
     baseline = _design(record, covariates, panel)
     changed = np.sort(panel.subjects.get_indexer(new.subjects))
-    if isinstance(record.shared, Learned):
+    if isinstance(record.shared, Joint):
         outliers.warn(new, record.shared.fences, "are left out")
-    solve = subjects.solve if record.method == "auto" else paper.individuals
-    both = record.individuals.followed_by(solve(record, panel.only(changed), baseline[changed]))
-    entry = np.arange(len(panel.subjects))
-    entry[changed] = len(record.panel.subjects) + np.arange(len(changed))
-    return Model(record._replace(panel=panel, design=baseline, individuals=both.only(entry)))
+    grown = record._replace(panel=panel, design=baseline, individuals=())
+    solve = auto.individuals if record.method == "auto" else paper.individuals
+    solved = dict(enumerate(record.individuals)) | dict(zip(changed, solve(grown.only(changed)), strict=True))
+    return Model(grown._replace(individuals=tuple(solved[i] for i in range(len(solved)))))
 
 
 def target_code(panel: Panel, target: Any) -> int | None:
@@ -170,7 +202,7 @@ def _check_continuation(start: Record, options: Options, target: int | None) -> 
         raise ValueError(f"method {options.method!r} cannot continue a model fitted by {start.method!r}.")
     if target != start.target:
         raise ValueError("A fit that continues from init keeps that model's target.")
-    for name in ("rank", "n_basis", "degree", "time_range", "standardize", "transform"):
+    for name in ("rank", "n_basis", "degree", "time_range", "standardize", "transform", "without"):
         if getattr(options, name) is not None:
             raise ValueError(f"{name} comes from the model in init; leave it out.")
 

@@ -1,5 +1,6 @@
 """The fitted model, as users see it."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from idlfm_jax.core import joint, priors
+from idlfm_jax.fitting.auto import cohort, subjects
 from idlfm_jax.fitting.paper.solvers import pad
-from idlfm_jax.record import Learned, Penalized, Record
+from idlfm_jax.record import Joint, Penalized, Record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,9 +21,7 @@ class Model:
     _record: Record
 
     def __post_init__(self) -> None:
-        for leaf in jax.tree.leaves(self._record):
-            if isinstance(leaf, np.ndarray):
-                leaf.flags.writeable = False
+        _frozen(self._record)
 
     @property
     def method(self) -> str:
@@ -55,7 +56,7 @@ class Model:
     @property
     def weights(self) -> np.ndarray:
         """The paper's W, of shape (subjects, rank, n_basis). Shorter records are padded with zeros."""
-        weights = pad(self._record.individuals.weights, self.n_basis)
+        weights = pad(self._record.weights, self.n_basis)
         weights.flags.writeable = False
         return weights
 
@@ -67,7 +68,7 @@ class Model:
     @property
     def n_basis(self) -> int:
         """The paper's M: the number of splines of the longest record."""
-        return max(weights.shape[1] for weights in self._record.individuals.weights)
+        return max(weights.shape[1] for weights in self._record.weights)
 
     @property
     def knot_spacing(self) -> float:
@@ -81,13 +82,31 @@ class Model:
 
     @property
     def noise(self) -> np.ndarray | None:
-        """For `auto`, the sd of what the factors leave of each standardized signal."""
-        return np.sqrt(self._record.shared.noise) if isinstance(self._record.shared, Learned) else None
+        """For `auto`, the sd of each standardized signal's noise."""
+        return np.exp(self.params.log_noise) if self.method == "auto" else None
 
     @property
     def dynamics(self) -> np.ndarray | None:
         """For `auto`, the partial autocorrelations of each factor's weights, of shape (rank, degree)."""
-        return self._record.shared.dynamics if isinstance(self._record.shared, Learned) else None
+        return priors.constrained(self.params.dynamics[: self.rank]) if self.method == "auto" else None
+
+    @property
+    def params(self) -> joint.Params:
+        """For `auto`, what subjects share: the pytree that the functions of `core.joint` take."""
+        return self._joint("params").params
+
+    @functools.cached_property
+    def data(self) -> joint.Data:
+        """For `auto`, every subject's transformed readings as one padded pytree, in the order of `subjects`."""
+        self._joint("data")
+        return _frozen(subjects.everyone(cohort.place(self._record)))
+
+    def _joint(self, attribute: str) -> Joint:
+        if not isinstance(self._record.shared, Joint):
+            raise AttributeError(
+                f"Only a model fitted by method 'auto' has {attribute}, not {self.method!r}."
+            )
+        return self._record.shared
 
     @property
     def history(self) -> np.ndarray:
@@ -96,8 +115,8 @@ class Model:
 
     @property
     def loss(self) -> float:
-        """The paper's L for `als` and `agd`; for `auto`, the negative log likelihood of its excerpt."""
-        return float(self.history[-1]) if len(self.history) else np.inf
+        """The paper's L for `als` and `agd`; for `auto`, the negative log posterior of its excerpt."""
+        return self._record.loss
 
     @property
     def status(self) -> str:
@@ -112,6 +131,13 @@ class Model:
             f"Model({self.method}: {len(self.subjects)} subjects, {len(self.signals)} signals{target}, "
             f"rank {self.rank}, {self.n_basis} splines{penalty}; {ending})"
         )
+
+
+def _frozen(tree: Any) -> Any:
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray):
+            leaf.flags.writeable = False
+    return tree
 
 
 def record_of(model: Model) -> Record:

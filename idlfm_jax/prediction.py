@@ -1,12 +1,14 @@
 """`predict`, `sample` and `latent`: from a model to tables in the user's labels, times and units."""
 
 import numbers
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.auto import predictive
-from idlfm_jax.fitting import processes
+from idlfm_jax import seeds
+from idlfm_jax.fitting.auto import predictive
+from idlfm_jax.fitting.options import Options
 from idlfm_jax.fitting.paper import estimate as paper
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.record import Record
@@ -16,7 +18,6 @@ from idlfm_jax.tables.panel import Panel, lookup, require_columns
 _MAX_DRAWN = 2**29
 
 
-@processes.alone()
 def predict(
     model: Model, at: pd.DataFrame | None = None, level: float = 0.9, *, extend: bool = False
 ) -> pd.DataFrame:
@@ -51,9 +52,8 @@ def predict(
     return at.assign(**dict(zip(names, columns, strict=True)))
 
 
-@processes.alone()
 def sample(
-    model: Model, at: pd.DataFrame | None = None, n_draws: int = 20, *, seed: int = 0, noise: bool = True
+    model: Model, at: pd.DataFrame | None = None, n_draws: int = 20, *, seed: Any = 0, noise: bool = True
 ) -> pd.DataFrame:
     """Posterior draws of whole curves, for multiple imputation. Needs an `auto` model.
 
@@ -68,13 +68,13 @@ def sample(
         raise ValueError(
             f"n_draws must be a positive whole number, at most {_MAX_DRAWN:,} values in all; got {n_draws!r}."
         )
+    seed = int(Options(seed=seeds.from_key(seed)).checked().seed)
     record, *where = _locate(record, at)
     values = predictive.draw(record, *where, n_draws, seed, noise) if len(at) else np.zeros(0)
     rows = at.iloc[np.tile(np.arange(len(at)), n_draws)].reset_index(drop=True)
     return rows.assign(draw=np.repeat(np.arange(n_draws), len(at)), value=values.ravel())
 
 
-@processes.alone()
 def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     """The latent curves theta_i(t): the rows of `at` with the columns `factor_1`, `factor_2`, ...
 
@@ -88,7 +88,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     factors = np.zeros((0, model.rank))
     if len(at):
         position = record.frame.place(record.panel, record.design).held(subject, time)
-        factors = curves.evaluate(record.individuals.weights, record.frame.splines, subject, position)
+        factors = curves.evaluate(record.weights, record.frame.splines, subject, position)
     return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
 
 

@@ -1,47 +1,32 @@
-"""Everything that a fit leaves behind. `storage` writes these fields by name, so they are the file format."""
+"""Everything that a fit leaves behind, as plain data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from idlfm_jax.core.joint import Params
+from idlfm_jax.tables.activity import Activity
 from idlfm_jax.tables.covariates import Term
 from idlfm_jax.tables.frame import Frame
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.predictors import Predictors
+from idlfm_jax.tables.terms import Terms
 
 
 class Penalized(NamedTuple):
-    """What `als` and `agd` share between subjects, beside the loadings."""
+    """What `als` and `agd` share between subjects."""
 
+    loadings: np.ndarray
     penalty: float
     kind: str
 
 
-class Population(NamedTuple):
-    """The mean of the factors over subjects, as spline weights that begin at time `start`."""
+class Common(NamedTuple):
+    """What the factors of subjects on one clock have in common, as spline weights that begin at `start`."""
 
     start: float
     mean: np.ndarray  # (rank, size)
     variance: np.ndarray  # (signal, size)
-
-
-class Regression(NamedTuple):
-    """The target's dependence on time of day and on other signals nearby. Coefficients vary by subject."""
-
-    signals: np.ndarray
-    periods: np.ndarray  # the sampling period of each of those signals
-    step: float  # the unit of the lags
-    cycles: np.ndarray  # the length of each cycle
-    mean: np.ndarray  # of each coefficient, over subjects
-    variance: np.ndarray
-
-
-class OwnCurve(NamedTuple):
-    """The variation of one signal that the shared factors leave over."""
-
-    signal: int
-    loadings: np.ndarray  # (1, components)
-    noise: np.ndarray  # (1,)
-    dynamics: np.ndarray  # (components, degree)
 
 
 class Calibration(NamedTuple):
@@ -49,70 +34,86 @@ class Calibration(NamedTuple):
 
     sd: np.ndarray  # (2, signal): the model's mean sd in each half
     quantiles: np.ndarray  # (2, signal, score): of error over sd
+    scores: np.ndarray  # the evenly spaced normal scores that the quantiles belong to
+    extra: np.ndarray  # (signal,): a variance that is added to the model's before all that
 
 
-class Learned(NamedTuple):
-    """What `auto` shares between subjects, beside the loadings."""
+class Joint(NamedTuple):
+    """What `auto` shares between subjects."""
 
-    noise: np.ndarray
-    dynamics: np.ndarray
-    spread: np.ndarray  # (rank,): the prior sd of a subject's factors about the population mean
+    params: Params
+    own: np.ndarray  # the signal of each own curve
+    group: int  # how many signals' own curves are solved together
+    terms: Terms
+    activity: Activity
     bursty: np.ndarray  # (rank,): whether the factor has a volatility that varies in time
     fences: np.ndarray  # (2, signal): readings outside are not used
     limits: np.ndarray  # (2, signal): predictions stay inside
+    horizon: int  # knots past a record's ends that the prior is followed for; further out it is held
+    without: tuple[str, ...]  # the parts that were switched off, which a continued fit leaves so
+    predictors: Predictors | None = None
+    common: Common | None = None
     calibration: Calibration | None = None
-    population: Population | None = None
-    regression: Regression | None = None
-    own: tuple[OwnCurve, ...] = ()
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """The paper's F."""
+        return self.params.loadings
 
 
-class Individuals(NamedTuple):
-    """What belongs to single subjects, an entry each. `als` and `agd` have only weights."""
+class Individual(NamedTuple):
+    """What belongs to one subject. `als` and `agd` have only weights."""
 
-    weights: tuple[np.ndarray, ...]  # (rank, size)
-    offsets: np.ndarray | None = None  # (subject, signal)
-    coefficients: np.ndarray | None = None  # (subject, feature), of the regression
-    doubts: np.ndarray | None = None  # their posterior variances
-    volatility: tuple[np.ndarray, ...] | None = None  # (rank, size)
-
-    def only(self, chosen: np.ndarray) -> "Individuals":
-        """The entries of some subjects."""
-
-        def pick(field: Any) -> Any:
-            return tuple(field[i] for i in chosen) if isinstance(field, tuple) else field[chosen]
-
-        return Individuals._make(None if field is None else pick(field) for field in self)
-
-    def followed_by(self, other: "Individuals") -> "Individuals":
-        """These entries, then the other's."""
-
-        def join(a: Any, b: Any) -> Any:
-            return a + b if isinstance(a, tuple) else np.concatenate([a, b])
-
-        return Individuals._make(None if a is None else join(a, b) for a, b in zip(self, other, strict=True))
+    weights: np.ndarray  # (rank, size)
+    volatility: np.ndarray | None = None  # (rank, size)
+    prior_weights: np.ndarray | None = None  # (rank, size): a prior mean of the subject's own, if it has one
+    prior_coefficients: np.ndarray | None = None  # likewise, for every signal's terms and the predictors
 
 
 class Record(NamedTuple):
-    """A fitted model. It keeps its readings, from which `auto` recomputes covariances when asked."""
+    """A fitted model. It keeps its readings, on which `auto` conditions again when asked to predict."""
 
     method: str
     panel: Panel
     design: np.ndarray  # (subject, term)
     target: int | None
     frame: Frame
-    loadings: np.ndarray
-    shared: Penalized | Learned
-    individuals: Individuals
+    shared: Penalized | Joint
+    individuals: tuple[Individual, ...]
     history: np.ndarray
     status: str
     terms: tuple[Term, ...] = ()
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """The paper's F."""
+        return self.shared.loadings
+
+    @property
+    def weights(self) -> tuple[np.ndarray, ...]:
+        """Each subject's (rank, size) W."""
+        return tuple(individual.weights for individual in self.individuals)
+
+    @property
+    def loss(self) -> float:
+        """The last of the history."""
+        return float(self.history[-1]) if len(self.history) else np.inf
+
+    @property
+    def joint(self) -> Joint:
+        """What an `auto` model shares."""
+        assert isinstance(self.shared, Joint)
+        return self.shared
+
+    def sharing(self, **changes: object) -> "Record":
+        """An `auto` model with some of what it shares replaced."""
+        return self._replace(shared=self.joint._replace(**changes))  # type: ignore[arg-type]
 
     def only(self, chosen: np.ndarray) -> "Record":
         """The same model for the subjects with these sorted codes."""
         if len(chosen) == len(self.panel.subjects):
             return self
+        individuals = tuple(self.individuals[i] for i in chosen) if self.individuals else ()
         return self._replace(
-            panel=self.panel.only(chosen),
-            design=self.design[chosen],
-            individuals=self.individuals.only(chosen),
+            panel=self.panel.only(chosen), design=self.design[chosen], individuals=individuals
         )

@@ -1,10 +1,12 @@
 """The paper's simulation settings, with the true curves kept."""
 
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from idlfm_jax import seeds
 
 __all__ = ["SETTINGS", "Simulation", "simulate"]
 
@@ -75,7 +77,7 @@ SETTINGS = tuple(_SETTINGS)
 def simulate(
     setting: str = "1.1",
     *,
-    seed: int = 0,
+    seed: Any = 0,
     n_subjects: int = 30,
     n_signals: int | None = None,
     n_times: int = 1000,
@@ -100,7 +102,7 @@ def simulate(
 
     Args:
         setting: One of the names above.
-        seed: The same seed gives the same draw.
+        seed: A whole number or a JAX key. The same seed gives the same draw.
         n_subjects: I.
         n_signals: J. By default 101 in Settings 3.1 to 3.3, otherwise 5.
         n_times: T.
@@ -116,6 +118,7 @@ def simulate(
         raise ValueError(f"Unknown setting {setting!r}. Choose one of {', '.join(map(repr, SETTINGS))}.")
     design = _SETTINGS[setting]
     n_signals = design.n_signals if n_signals is None else n_signals
+    seed = seeds.from_key(seed)
     _require_count("seed", seed, 0)
     _require_count("n_subjects", n_subjects, 1)
     _require_count("n_signals", n_signals, 2 if design.hidden_by == 0 else 1)

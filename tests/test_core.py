@@ -110,7 +110,9 @@ def test_roughness_is_the_integrated_squared_derivative():
     np.testing.assert_allclose(core.total_variation(weights, 0.0), abs(np.diff(weights)).sum())
 
 
-@pytest.mark.parametrize(("n_blocks", "rank", "blocks_wide"), [(9, 3, 4), (7, 1, 2), (5, 2, 1), (2, 5, 4)])
+@pytest.mark.parametrize(
+    ("n_blocks", "rank", "blocks_wide"), [(9, 3, 4), (7, 1, 2), (5, 2, 1), (2, 5, 4), (4, 10, 3)]
+)
 def test_banded_algebra_matches_dense(n_blocks, rank, blocks_wide):
     size, width = n_blocks * rank, blocks_wide * rank
     matrix = dense(draws(n_blocks, rank, width)) + 2 * width * np.eye(size)

@@ -1,5 +1,7 @@
 """`als` and `agd` from a table, and sweeps over them."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
@@ -7,6 +9,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import idlfm_jax as idlfm
+from idlfm_jax import core
 from idlfm_jax.fitting import batching
 
 BASIS = {"n_basis": 60, "time_range": (0, 200)}
@@ -49,12 +52,36 @@ def test_als_reaches_the_papers_error_in_setting_1_3():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"alternate": True}, {"optimizer": optax.adam(0.1)}, {"optimizer": optax.lbfgs()}]
+    "options",
+    [
+        {},
+        {"alternate": True},
+        {"optimizer": optax.adam(0.1)},
+        {"optimizer": optax.lbfgs()},
+        {"optimizer": optax.MultiSteps(optax.adam(0.1), 3)},
+        {"optimizer": optax.chain(optax.sgd(1e-4), optax.apply_every(3))},
+    ],
 )
 def test_agd_reaches_the_loss_of_als(small, model, options):
     descended = idlfm.fit(small.train, method="agd", **PAPER, **options)
     assert descended.status == "converged"
     assert descended.loss == pytest.approx(model.loss, rel=0.01)
+
+
+def test_a_swinging_optimizer_has_not_converged():
+    losses = jnp.array([9.0, 5.0, 6.0, 6.0, 4.0, 4.0, 4.0])
+    trace = core.run(lambda k: (k + 1, losses[k.astype(int)]), jnp.zeros(()), max_iter=7)[1]
+    assert (trace.n_iter, trace.status) == (6, core.Status.CONVERGED)
+
+
+def test_a_key_is_a_seed(small):
+    def jitter(seed):
+        return idlfm.fit(small.train, method="als", max_iter=1, seed=seed, **PAPER).loss
+
+    assert jitter(jax.random.key(3)) == jitter(jax.random.PRNGKey(3)) == jitter(3) != jitter(4)
+    keys = jax.random.split(jax.random.key(0))
+    assert idlfm.sweep(small.train, seed=keys, split_seed=keys[0], **PAPER).seed.nunique() == 2
+    assert idlfm.simulate(seed=jax.random.key(0), n_subjects=6, n_times=200).train.equals(small.train)
 
 
 def test_other_penalties(small, model):
@@ -158,7 +185,8 @@ def test_validation_schemes_and_the_papers_search(small):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"method": "auto"}, "tunes itself"),
+        ({"method": "auto", "penalty": 1.0}, "penalty applies"),
+        ({"method": "auto", "staged": True}, "staged applies"),
         ({"rank": []}, "rank"),
         ({"penalty": [1, -1]}, "penalty"),
         ({"validation": "some"}, "validation"),

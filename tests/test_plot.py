@@ -46,7 +46,7 @@ def test_signals_shades_the_interval(model, monkeypatch):
     def predict(model, at, level):
         return at.assign(mean=0.0, lower=-level, upper=2 * level)
 
-    monkeypatch.setattr(plot.prediction, "predict", predict)
+    monkeypatch.setattr(idlfm, "predict", predict)
     [band] = plot.signals(model, signals=[2], level=0.8, figure=Figure()).axes[0].collections
     assert band.get_label() == "80% interval"
     assert set(band.get_paths()[0].vertices[:, 1]) == {-0.8, 1.6}

@@ -21,10 +21,21 @@ def version_1(name):
 
 
 @pytest.mark.parametrize("name", ["als", "agd", "auto", "regression", "own", "bursts", "population"])
-def test_version_1_files_still_predict_what_they_did(name, tmp_path):
-    model, at, expected = version_1(name)
-    found = idlfm.predict(model, at).join(idlfm.latent(model, at).filter(like="factor"))
-    pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6)
+def test_version_1_files_open_whole_and_predict_what_they_did(name, tmp_path):
+    (model, at, expected), stored = version_1(name), np.load(FIXTURES / f"version_1_{name}.npz")
+    np.testing.assert_array_equal(model.readings.value, stored["record.panel.value"])
+    np.testing.assert_array_equal(model.loadings, stored["record.loadings"])
+    weights = zip(model.weights, stored["record.individuals.weights.sizes"], strict=True)
+    np.testing.assert_array_equal(
+        np.hstack([w[:, :n] for w, n in weights]), stored["record.individuals.weights"]
+    )
+
+    found = idlfm.predict(model, at).join(idlfm.latent(model, at).filter(like="factor"))[list(expected)]
+    moving = ["mean", "sd", "lower", "upper"] if model.method == "auto" else []
+    pd.testing.assert_frame_equal(found.drop(columns=moving), expected.drop(columns=moving), rtol=1e-6)
+    for column in moving:
+        assert np.sqrt((((found[column] - expected[column]) / expected.sd) ** 2).mean()) < 0.1, column
+
     idlfm.save(model, tmp_path / "again")
     pd.testing.assert_frame_equal(
         idlfm.predict(idlfm.load(tmp_path / "again"), at), idlfm.predict(model, at), check_exact=True
@@ -75,7 +86,7 @@ def rewritten(version=1, **members):
         (lambda: rewritten()[:5000] + b"flipped!" + rewritten()[5008:], "damaged"),
         (lambda: rewritten(**{"record.loadings": np.zeros((9, 9))}), "disagree in size"),
         (lambda: rewritten(**{"record.loadings": np.array([print], object)}), "damaged"),
-        (lambda: rewritten(version=2), "newer"),
+        (lambda: rewritten(version=3), "newer"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(tmp_path, content, words):

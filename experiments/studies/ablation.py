@@ -4,9 +4,7 @@ The settings "random" and "gaps" take the options of `real_data`. In "own", twen
 factors and each has a slow curve of its own; there is no target, and every signal is scored.
 """
 
-from contextlib import nullcontext
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -17,22 +15,13 @@ from experiments import wearables
 from experiments.studies import real_data
 from experiments.study import Job, Method, Row, Study
 
-# The parts are not options of `fit`, so each is replaced by a function that adds nothing.
-_SWITCHES = {
-    "regression": ("idlfm_jax.auto.estimate._with_regression", lambda record, *_: record),
-    "population": ("idlfm_jax.auto.population.learn", lambda *_: None),
-    "bursts": ("idlfm_jax.auto.bursts.choose", lambda state, *_: np.zeros(len(state.dynamics), bool)),
-    "own": ("idlfm_jax.auto.own.learn_curves", lambda *_: ()),
-    "calibration": ("idlfm_jax.auto.estimate._with_calibration", lambda record, *_: record),
-}
+_PARTS = ("regression", "factors", "own", "levels", "slopes", "cycles", "population", "scales", "bursts", "calibration")
 
 
 def fit_without(train: pd.DataFrame, target: object, *, part: str | None = None) -> idlfm.Model:
     """The default fit, less one part."""
-    with patch(*_SWITCHES[part]) if part in _SWITCHES else nullcontext():
-        return idlfm.fit(
-            train, target=target, transform=False if part == "transforms" else None, progress=False
-        )
+    switch: dict = {"transform": False} if part == "transforms" else {"without": part}
+    return idlfm.fit(train, target=target, progress=False, **switch)
 
 
 def run(job: Job) -> Row:
@@ -77,10 +66,10 @@ STUDY = Study(
     summary="The error of auto with each of its parts switched off",
     settings=["1.1", "2.1", "own", "random", "gaps"],
     methods={
-        "auto": Method(fit_without, reps=1),
+        "auto": Method(fit_without, reps=1, revision=2),
         **{
-            f"no_{part}": Method(partial(fit_without, part=part), reps=1)
-            for part in (*_SWITCHES, "transforms")
+            f"no_{part}": Method(partial(fit_without, part=part), reps=1, revision=2)
+            for part in (*_PARTS, "transforms")
         },
     },
     run=run,

@@ -12,7 +12,7 @@ from idlfm_jax.cli.arguments import fitting_options, flag
 from idlfm_jax.cli.outputs import Paths, Result, draw, say
 from idlfm_jax.files import writing
 from idlfm_jax.files.reader.notes import count, some
-from idlfm_jax.tables.panel import Panel, merge, to_panel
+from idlfm_jax.tables.panel import Panel, merge, panel_of, to_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,10 +33,8 @@ def run(args: Namespace) -> Result:
     if saved is None:
         panel = fresh = to_panel(table)
     else:
-        from idlfm_jax.model import record_of  # not at the top: JAX loads only once the paths have passed
-
         say(args, f"Loaded {saved}")
-        panel = fresh = record_of(saved).panel
+        panel = fresh = panel_of(saved)
         if table is not None:
             table = _in_terms_of(saved, table)
             fresh = to_panel(table, like=panel)

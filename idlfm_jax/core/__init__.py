@@ -3,7 +3,8 @@
 They follow the dtype of their inputs. The names in `__all__`, here and in the listed modules, are public.
 """
 
-from idlfm_jax.core import agd, als, banded, em
+from idlfm_jax.core import agd, als, banded, em, joint
+from idlfm_jax.core.joint import log_likelihood
 from idlfm_jax.core.loop import Status, Trace, run
 from idlfm_jax.core.moments import Moments, Readings, compute_moments
 from idlfm_jax.core.objective import fitted_values, loss, loss_from_readings
@@ -27,7 +28,9 @@ __all__ = [
     "em",
     "even_knots",
     "fitted_values",
+    "joint",
     "latent_factors",
+    "log_likelihood",
     "loss",
     "loss_from_readings",
     "ridge",

@@ -9,7 +9,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from idlfm_jax.core.moments import Moments, mass
+from idlfm_jax.core.moments import Moments, check, mass
 from idlfm_jax.core.objective import Loadings, PenaltyFn, Weights, loss
 from idlfm_jax.core.penalties import ridge
 from idlfm_jax.core.spectral import signal_products, spectral_loadings
@@ -37,6 +37,7 @@ def init(
     alternate: bool = False,
 ) -> State:
     """Start from the loadings of `als.init`, with each spline's weight set by its own readings."""
+    check(moments, jitter)
     loadings = spectral_loadings(signal_products(moments), jitter)
     curvature = jnp.einsum("ijm,jr->irm", mass(moments.gram), loadings**2).sum(1, keepdims=True)
     weights = jnp.einsum("ijm,jr->irm", moments.cross, loadings) / (curvature + 1)
@@ -73,6 +74,7 @@ def step(
     the new F, as in the paper's text. `step_size` (alpha) multiplies the optimizer's update. Left
     out, it is 1 with an optimizer, and otherwise follows the curvature.
     """
+    check(moments, state.loadings, state.weights)
     if step_size is None:
         step_size = 1.0 if optimizer else _safe_step(state, moments, penalty)
     update = optax.with_extra_args_support(optimizer or _PLAIN_DESCENT).update

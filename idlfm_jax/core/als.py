@@ -10,6 +10,7 @@ from idlfm_jax.core import banded
 from idlfm_jax.core.moments import (
     Moments,
     Statistics,
+    check,
     contract,
     normal_equations,
     residual_squares,
@@ -38,6 +39,7 @@ def init(moments: Moments, jitter: Loadings) -> State:
     `jitter` is a (signals, rank) array of standard normal draws: it sets the rank and is the only
     randomness. Factors whose column is zero stay off, which lets one program run several ranks.
     """
+    check(moments, jitter)
     n_subjects, _, n_basis = moments.cross.shape
     loadings = spectral_loadings(signal_products(moments), jitter)
     return State(loadings, jnp.zeros((n_subjects, jitter.shape[1], n_basis), loadings.dtype))
@@ -50,6 +52,7 @@ def step(
 
     `matrix` is a `roughness_matrix`, shared or one per subject, to use in place of the ridge on W.
     """
+    check(moments, state.loadings)
     weights, sums = solve_subjects(state.loadings, moments, penalty, matrix)
     loadings, mixing, loss = solve_shared(*sums, penalty)
     return State(loadings, jnp.einsum("rs,ism->irm", mixing, weights)), loss
@@ -60,6 +63,7 @@ def update_weights(
     loadings: Loadings, moments: Moments, penalty: ArrayLike, matrix: Float[Array, "basis band"] | None = None
 ) -> Float[Array, "rank basis"]:
     """The W_i that minimizes the loss given F, for one subject's moments."""
+    check(moments, loadings, alone=True)
     matrix = _identity(moments) if matrix is None else matrix
     return banded.solve(*normal_equations(loadings, moments, matrix[None] * penalty)).T
 
@@ -67,6 +71,7 @@ def update_weights(
 @jax.jit
 def update_loadings(weights: Weights, moments: Moments, penalty: ArrayLike) -> Loadings:
     """The F that minimizes the loss given W."""
+    check(moments, weights=weights)
     return _ridge_regression(_sums(weights, moments, None)[0], penalty)
 
 
@@ -108,16 +113,35 @@ def _ridge_regression(stats: Statistics, penalty: ArrayLike) -> Loadings:
 
 def _rebalance(loadings: Loadings, size: Square) -> tuple[Loadings, Square]:
     """Split the product FW evenly between F and W, by its SVD: the same fit at the least penalty."""
+    directions, singular = _singular(loadings, size)
+    root = jnp.sqrt(jnp.where(singular > 0, singular, 1))[None]
+    return directions * root, (directions / root).T @ loadings
+
+
+@jax.custom_jvp
+def _singular(loadings: Loadings, size: Square) -> tuple[Loadings, Float[Array, " rank"]]:
+    """The left singular vectors and the singular values of FW, where WW' is `size`. Dead factors get zeros."""
     n_signals, rank = loadings.shape
     variances, axes = jnp.linalg.eigh(size)
     product = loadings @ axes * jnp.sqrt(jnp.maximum(variances, 0))[None]
     product = jnp.pad(product, ((0, max(rank - n_signals, 0)), (0, 0)))
     directions, singular, _ = jnp.linalg.svd(product, full_matrices=False)
-    directions = upright(directions[:n_signals])
     # Rounding must not bring a factor that is switched off to life.
     alive = jnp.arange(rank) < jnp.any(loadings != 0, axis=0).sum()
     alive &= singular > 100 * jnp.finfo(singular.dtype).eps * singular[0]
-    root = jnp.sqrt(jnp.where(alive, singular, 1))[None]
-    return jnp.where(alive[None], directions * root, 0), jnp.where(
-        alive[None], directions / root, 0
-    ).T @ loadings
+    return jnp.where(alive[None], upright(directions[:n_signals]), 0), jnp.where(alive, singular, 0)
+
+
+@_singular.defjvp
+def _singular_jvp(primals: tuple[Loadings, Square], tangents: tuple[Loadings, Square]) -> tuple[tuple, tuple]:
+    """Perturb the eigenproblem of F size F'. The SVD's own derivative divides by the gaps between dead factors."""
+    directions, singular = _singular(*primals)
+    change = jax.jvp(lambda f, size: f @ ((size + size.T) / 2 @ (f.T @ directions)), primals, tangents)[1]
+    inside, squares = directions.T @ change, singular**2
+
+    def inverse(x: Array) -> Array:
+        return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+    turn = directions @ (inside * inverse(squares[None] - squares[:, None]))
+    turn += (change - directions @ inside) * inverse(squares)[None]
+    return (directions, singular), (turn, jnp.diag(inside) * inverse(2 * singular))

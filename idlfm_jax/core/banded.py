@@ -6,24 +6,36 @@ same way, except that each diagonal block holds the inverse of its transpose, so
 pass is made of plain products. Each function handles one matrix; `vmap` it over subjects.
 """
 
+import chex
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from idlfm_jax.core.dense import inverse_root
+from idlfm_jax.core.types import expect_shape
 
 __all__ = ["cholesky", "inverse_band", "log_determinant", "solve"]
 
 Band = Float[Array, "block rank width"]
 Vector = Float[Array, "block rank"]
+Columns = Float[Array, "block rank column"]
+
+_THIN = 8  # up to this many rows, a block is faster in fused loops than in calls to BLAS and LAPACK
 
 
 def _product(a: Array, b: Array) -> Array:
-    """a'b. Written out, it fuses into one vectorized loop: faster than a batch of thin matmuls."""
+    """a'b."""
+    if a.shape[1] > _THIN or b.shape[1] > 4 * _THIN:
+        return a.T @ b
     return sum((a[k][:, None] * b[k][None] for k in range(1, len(a))), a[0][:, None] * b[0][None])
 
 
 def _eliminate(row: Float[Array, "rank width"]) -> Float[Array, "rank width"]:
     """Turn [D, C] into [inv(L), inv(L) C], where D = LL'."""
     rank, width = row.shape
+    if rank > _THIN:
+        inverse = inverse_root(row[:, :rank])
+        return jnp.concatenate([inverse, inverse @ row[:, rank:]], axis=1)
     rows, columns = jnp.arange(rank)[:, None], jnp.arange(width)[None]
 
     def pivot(k: Array, row: Array) -> Array:
@@ -40,6 +52,7 @@ def _eliminate(row: Float[Array, "rank width"]) -> Float[Array, "rank width"]:
 
 def cholesky(band: Band) -> Band:
     """Factor A. A matrix that is not positive definite gives NaN, as in `jnp.linalg.cholesky`."""
+    _check(band)
     n_blocks, rank, width = band.shape
 
     def step(above: Array, block: Array) -> tuple[Array, Array]:
@@ -53,7 +66,7 @@ def cholesky(band: Band) -> Band:
     return lax.scan(step, jnp.zeros((width - rank, width), band.dtype), jnp.arange(n_blocks))[1]
 
 
-def forward(factor: Band, right: Float[Array, "block rank column"]) -> Float[Array, "block rank column"]:
+def forward(factor: Band, right: Columns) -> Columns:
     """Solve U'z = right, for several columns at once."""
     _, rank, width = factor.shape
 
@@ -66,22 +79,23 @@ def forward(factor: Band, right: Float[Array, "block rank column"]) -> Float[Arr
     return lax.scan(step, jnp.zeros((width - rank, right.shape[-1]), factor.dtype), (factor, right))[1]
 
 
-def backward(factor: Band, z: Vector) -> Vector:
-    """Solve Ux = z. With standard normal z, x is a draw from N(0, inv(A))."""
+def backward(factor: Band, z: Columns) -> Columns:
+    """Solve Ux = z. With standard normal z, each column of x is a draw from N(0, inv(A))."""
     _, rank, width = factor.shape
 
     def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         row, z = inputs
-        rest = z - (row[:, rank:] * later[None]).sum(-1)
-        x = _product(rest[:, None], row[:, :rank])[0]
+        x = _product(row[:, :rank], z - _product(row[:, rank:].T, later) if width > rank else z)
         return jnp.concatenate([x, later])[: width - rank], x
 
-    return lax.scan(step, jnp.zeros(width - rank, factor.dtype), (factor, z), reverse=True)[1]
+    start = jnp.zeros((width - rank, z.shape[-1]), factor.dtype)
+    return lax.scan(step, start, (factor, z), reverse=True)[1]
 
 
 def substitute(factor: Band, right: Vector) -> Vector:
     """Solve Ax = right, given the factor of A."""
-    return backward(factor, forward(factor, right[..., None])[..., 0])
+    expect_shape("right", right, factor.shape[:2], "(blocks, rank)")
+    return backward(factor, forward(factor, right[..., None]))[..., 0]
 
 
 def solve(band: Band, right: Vector) -> Vector:
@@ -91,11 +105,13 @@ def solve(band: Band, right: Vector) -> Vector:
 
 def log_determinant(factor: Band) -> Float[Array, ""]:
     """log det A, given the factor of A."""
+    _check(factor)
     return -2 * jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum()
 
 
 def inverse_band(factor: Band) -> Band:
     """The entries of inv(A) inside the band, by Takahashi's recursion."""
+    _check(factor)
     _, rank, width = factor.shape
     size = width - rank
 
@@ -106,9 +122,15 @@ def inverse_band(factor: Band) -> Band:
         if not size:
             return later, corner
         side = -gain @ later
-        corner -= (gain[:, None] * side[None]).sum(-1)
+        corner -= gain @ side.T if rank > _THIN else (gain[:, None] * side[None]).sum(-1)
         top = jnp.concatenate([(corner + corner.T) / 2, side], axis=1)
         rest = jnp.concatenate([side.T[: size - rank], later[: size - rank, : size - rank]], axis=1)
         return jnp.concatenate([top[:, :size], rest]), top
 
     return lax.scan(step, jnp.zeros((size, size), factor.dtype), factor, reverse=True)[1]
+
+
+def _check(band: Band) -> None:
+    expect_shape("band", band, (None, None, None), "(blocks, rank, width)")
+    message = "a band's width must be a multiple of its rank"
+    chex.assert_is_divisible(band.shape[2], band.shape[1], custom_message=message, exception_type=ValueError)

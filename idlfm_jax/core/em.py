@@ -11,6 +11,7 @@ from idlfm_jax.core import banded, priors
 from idlfm_jax.core.moments import (
     Moments,
     Statistics,
+    check,
     mirrored,
     normal_equations,
     residual_squares,
@@ -19,7 +20,7 @@ from idlfm_jax.core.moments import (
 )
 from idlfm_jax.core.objective import Loadings
 from idlfm_jax.core.spectral import signal_products, spectral_loadings
-from idlfm_jax.core.types import HostOrDevice
+from idlfm_jax.core.types import HostOrDevice, expect_shape
 
 __all__ = ["Posterior", "State", "init", "posterior", "step"]
 
@@ -70,6 +71,11 @@ def posterior(
 
     `volatility` multiplies the variance of each innovation, and must be 1 for the first `degree`.
     """
+    check(moments, state.loadings, alone=True)
+    expect_shape("noise", state.noise, state.loadings.shape[:1])
+    expect_shape(
+        "dynamics", state.dynamics, (state.loadings.shape[1], moments.gram.shape[-1] - 1), "(rank, degree)"
+    )
     n_basis, rank = moments.cross.shape[-1], state.loadings.shape[-1]
     size = n_basis if size is None else size
     volatility = jnp.ones((rank, n_basis), moments.cross.dtype) if volatility is None else volatility
@@ -98,18 +104,17 @@ def expect(posteriors: Posterior, moments: Moments, sizes: Int[Array, " subject"
 
 
 def maximize(
-    state: State, expected: Expectations, free: Bool[Array, "signal rank"], turn: ArrayLike = True
+    state: State, expected: Expectations, free: Bool[Array, "signal rank"]
 ) -> tuple[State, Float[Array, ""]]:
     """The M step, and the loss of the state that it leaves.
 
-    Loadings outside `free` stay zero. Without `turn`, each factor's loadings change in size only.
+    Loadings outside `free` stay zero.
     """
     stats = expected.stats
     eye = jnp.eye(free.shape[1], dtype=stats.gram.dtype)[None]
     free &= stats.squares[:, None] > 0
     gram = jnp.where(free[:, :, None] & free[:, None, :], stats.gram * (1 + 1e-12 * eye), eye)
     loadings = jnp.linalg.solve(gram, jnp.where(free, stats.cross, 0)[..., None])[..., 0]
-    loadings = jnp.where(turn, loadings, state.loadings)
 
     # One imagined residual per signal keeps the noise of scarce or noiseless signals off zero.
     imagined = 0.02 * jnp.where(stats.squares > 0, stats.squares, 1) / jnp.maximum(stats.counts, 1)
@@ -120,12 +125,13 @@ def maximize(
     own_lags = jnp.einsum("dkrr->rdk", expected.lags)
     dynamics = jax.vmap(priors.refit, (0, 0, None))(state.dynamics, own_lags, length)
     # Factor r may take in factor s only if that leaves the zeros of the loadings in place.
-    allowed = jnp.all(free[:, None, :] | ~free[:, :, None], axis=0) & jnp.any(free, axis=0)[:, None] & turn
+    allowed = jnp.all(free[:, None, :] | ~free[:, :, None], axis=0) & jnp.any(free, axis=0)[:, None]
     return State(loadings @ _separate(dynamics, expected, allowed | (eye[0] > 0)), noise, dynamics), loss
 
 
 def init(moments: Moments, jitter: Loadings) -> State:
     """Start the factors on the signals' principal directions, each at its own time scale."""
+    check(moments, jitter)
     squares = moments.squares.sum(0) / jnp.maximum(moments.counts.sum(0), 1)
     variances = jnp.where(squares > 0, squares, 1)
     loadings = spectral_loadings(signal_products(moments), jitter)
@@ -140,6 +146,7 @@ def step(state: State, moments: Moments) -> tuple[State, Float[Array, ""]]:
 
     The loss is the negative marginal log likelihood, with a weak prior on the noise.
     """
+    check(moments, state.loadings)
     sizes = jnp.full(len(moments.cross), moments.cross.shape[-1])
     posteriors = jax.vmap(posterior, (None, 0, 0))(state, moments, sizes)
     free = jnp.broadcast_to(jnp.any(state.loadings != 0, axis=0), state.loadings.shape)

@@ -44,11 +44,16 @@ def start(max_iter: int, dtype: jnp.dtype | type = float) -> Trace:
     return Trace(jnp.full(max_iter, jnp.inf, dtype), jnp.int32(0), jnp.int32(Status.OUT_OF_ITERATIONS))
 
 
-def record(trace: Trace, loss: Array, tol: ArrayLike) -> Trace:
-    """Log a step. A run has converged once |L_new - L| / L < tol. A diverged step is not logged."""
+def record(trace: Trace, loss: Array, tol: ArrayLike, paused: ArrayLike = False) -> Trace:
+    """Log a step. A run has converged once |L_new - L| / L < tol, unless it only `paused`.
+
+    One that stalls clearly above its lowest loss is at the turn of a swing. A diverged step is not logged.
+    """
     first = trace.history[0]
     diverged = ~jnp.isfinite(loss) | (loss - first > _BLOW_UP * abs(first))
-    converged = (abs(loss - trace.loss) < tol * abs(trace.loss)) | ((loss == 0) & (trace.loss == 0))
+    still = (abs(loss - trace.loss) < tol * abs(trace.loss)) & ~jnp.asarray(paused)
+    lowest = loss - trace.history.min() <= 100 * tol * abs(loss)
+    converged = (still & lowest) | ((loss == 0) & (trace.loss == 0))
     status = jnp.where(diverged, Status.DIVERGED.value, converged.astype(jnp.int32))
     # A run that ends above its first loss is bouncing, not descending.
     bouncing = (trace.n_iter + 1 == len(trace.history)) & (loss - first > 0.01 * abs(first))
@@ -68,7 +73,9 @@ def resume(
     def advance(carry: tuple[State, Trace]) -> tuple[State, Trace]:
         state, trace = carry
         proposal, loss = step(state)
-        logged = record(trace, loss, tol)
+        # An optimizer that gathers gradients over several steps changes its memory, but not yet the loss.
+        same = [jnp.array_equal(*pair) for pair in zip(*map(jax.tree.leaves, (proposal, state)), strict=True)]
+        logged = record(trace, loss, tol, paused=(loss == trace.loss) & same[0] & ~jnp.stack(same).all())
         taken = logged.n_iter > trace.n_iter
         return jax.tree.map(lambda new, old: jnp.where(taken, new, old), proposal, state), logged
 

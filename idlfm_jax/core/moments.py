@@ -1,13 +1,16 @@
 """The data, summed once: all that the loss and its gradients need to know of the readings."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from idlfm_jax.core.splines import LocalBasis, band_rows
-from idlfm_jax.core.types import HostOrDevice
+from idlfm_jax.core.splines import LocalBasis
+from idlfm_jax.core.types import HostOrDevice, expect_shape
 
 
 class Readings(NamedTuple):
@@ -38,20 +41,51 @@ class Statistics(NamedTuple):
 
 
 def compute_moments(readings: Readings, n_subjects: int, n_signals: int, n_basis: int) -> Moments:
-    """Sum the readings into `Moments`, in one pass."""
-    subject, signal, basis, value = readings
-    width = basis.values.shape[-1]
-    series = subject * n_signals + signal
-    # One wide row per reading, summed by knot interval, scatters far faster than a row per spline.
-    rows = jnp.concatenate([band_rows(basis.values), (basis.values * value[:, None])[..., None]], axis=-1)
-    sums = jnp.zeros((n_subjects * n_signals * n_basis, width, width + 1), rows.dtype)
-    sums = sums.at[series * n_basis + basis.first].add(rows, mode="drop")
-    sums = sums.reshape(n_subjects, n_signals, n_basis, width, width + 1)
-    by_spline = sum(jnp.roll(sums[..., k, :], k, axis=2) for k in range(width))
-    totals = jnp.zeros((n_subjects * n_signals, 2), rows.dtype)
-    totals = totals.at[series].add(jnp.stack([value**2, jnp.ones_like(value)], axis=-1), mode="drop")
-    squares, count = totals.T.reshape(2, n_subjects, n_signals)
-    return Moments(by_spline[..., :width], by_spline[..., width], squares, count)  # type: ignore[index]
+    """Sum the readings into `Moments`, in one pass. Readings that are all NumPy arrays stay on the host."""
+    xp = np if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(readings)) else jnp
+    subject, signal, basis, value = without_padding(readings, n_subjects, xp)
+    series, splines = subject * n_signals + signal, basis.values.T
+    shape, cell = (n_subjects, n_signals, n_basis), series * n_basis + basis.first
+
+    def sums(index: Any, values: Any, size: int) -> Any:
+        if xp is np:  # on the host a new number of readings compiles nothing, and this is the faster scatter
+            return np.bincount(index, values, size)[:size].astype(values.dtype, copy=False)
+        return jax.ops.segment_sum(values, index, size)
+
+    def by_spline(products: Iterable[Any]) -> Any:
+        """Product k belongs to the spline k places after a reading's first."""
+        return sum(sums(cell + k, x, math.prod(shape)) for k, x in enumerate(products)).reshape(shape)  # type: ignore[union-attr]
+
+    gram = [by_spline(a * b for a, b in zip(splines, splines[d:], strict=False)) for d in range(len(splines))]
+    squares, counts = (
+        sums(series, x, n_subjects * n_signals).reshape(shape[:2]) for x in (value**2, xp.ones_like(value))
+    )
+    return Moments(xp.stack(gram, axis=-1), by_spline(spline * value for spline in splines), squares, counts)
+
+
+def without_padding(readings: Readings, n_subjects: int, xp: Any = jnp) -> Readings:
+    """The readings with zeros for the numbers of their padding, where a NaN would spoil gradients."""
+    subject, signal, (first, values), value = readings
+    for name, column in {"subject": subject, "signal": signal, "basis.first": first, "value": value}.items():
+        expect_shape(f"readings.{name}", column, values.shape[:1])
+    real = subject < n_subjects
+    if xp is np and real.all():
+        return readings._replace(value=value.astype(np.result_type(value, values), copy=False))
+    basis = LocalBasis(first, xp.where(real[:, None], values, 0))
+    return Readings(subject, signal, basis, xp.where(real, value, xp.zeros((), values.dtype)))
+
+
+def check(moments: Moments, loadings: Any = None, weights: Any = None, *, alone: bool = False) -> None:
+    """Name an array whose shape does not fit the moments of several subjects, or of one `alone`."""
+    advice = "give one subject's, and vmap over subjects" if alone else "give all subjects'"
+    expect_shape("moments.cross", moments.cross, (None,) * (3 - alone), advice)
+    *subjects, n_signals, n_basis = moments.cross.shape
+    expect_shape("moments.gram", moments.gram, (*moments.cross.shape, None))
+    if loadings is not None:
+        expect_shape("loadings", loadings, (n_signals, None), "(signals, rank)")
+    if weights is not None:
+        rank = None if loadings is None else loadings.shape[1]
+        expect_shape("weights", weights, (*subjects, rank, n_basis), "(subjects, rank, n_basis)")
 
 
 def lagged(weights: Float[Array, "... basis"], width: int) -> Float[Array, "... basis band"]:
@@ -99,11 +133,32 @@ def residual_squares(loadings: Float[Array, "signal rank"], stats: Statistics) -
     return stats.squares - 2 * (loadings * stats.cross).sum(-1) + fitted
 
 
+def normal_band(
+    loadings: Float[Array, "signal rank"],
+    gram: Float[Array, "signal basis band"],
+    prior: Float[Array, "#rank basis band"],
+) -> Float[Array, "basis rank width"]:
+    """The band of one subject's equations for W_i: sum_j G_ij (x) f_j f_j' + prior."""
+    n_basis, rank = gram.shape[1], loadings.shape[1]
+    band = jnp.einsum("jmd,jrs->mrds", gram, loadings[:, :, None] * loadings[:, None, :])
+    band += prior.swapaxes(0, 1)[..., None] * jnp.eye(rank, dtype=band.dtype)[None, :, None, :]
+    return band.reshape(n_basis, rank, -1)
+
+
 def normal_equations(
     loadings: Float[Array, "signal rank"], moments: Moments, prior: Float[Array, "#rank basis band"]
 ) -> tuple[Float[Array, "basis rank width"], Float[Array, "basis rank"]]:
-    """One subject's banded system for W_i: sum_j G_ij (x) f_j f_j' + prior, and sum_j b_ij (x) f_j."""
-    n_basis, rank = moments.cross.shape[-1], loadings.shape[-1]
-    band = jnp.einsum("jmd,jrs->mrds", moments.gram, loadings[:, :, None] * loadings[:, None, :])
-    band += prior.swapaxes(0, 1)[..., None] * jnp.eye(rank, dtype=band.dtype)[None, :, None, :]
-    return band.reshape(n_basis, rank, -1), moments.cross.T @ loadings
+    """That band, and the right side sum_j b_ij (x) f_j."""
+    return normal_band(loadings, moments.gram, prior), moments.cross.T @ loadings
+
+
+def spline_sums(
+    rows: Float[Array, "reading band column"], series: ArrayLike, first: Array, n_series: int, n_basis: int
+) -> Float[Array, "series basis column"]:
+    """Sum each reading's rows, one for each spline that it touches, by series and spline.
+
+    Wide rows, summed by knot interval, scatter far faster than a row per spline.
+    """
+    sums = jax.ops.segment_sum(rows, series * n_basis + first, n_series * n_basis)
+    sums = sums.reshape(n_series, n_basis, *rows.shape[1:])
+    return sum((jnp.roll(sums[:, :, k], k, axis=1) for k in range(1, rows.shape[1])), sums[:, :, 0])

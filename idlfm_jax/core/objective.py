@@ -6,8 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from idlfm_jax.core.moments import Moments, Readings, residual_squares, statistics, weight_products
+from idlfm_jax.core.moments import (
+    Moments,
+    Readings,
+    check,
+    residual_squares,
+    statistics,
+    weight_products,
+    without_padding,
+)
 from idlfm_jax.core.penalties import ridge
+from idlfm_jax.core.types import expect_shape
 
 Loadings = Float[Array, "signal rank"]
 Weights = Float[Array, "subject rank basis"]
@@ -16,6 +25,8 @@ PenaltyFn = Callable[[Weights], Float[Array, ""]]
 
 def fitted_values(loadings: Loadings, weights: Weights, readings: Readings) -> Float[Array, " reading"]:
     """f_j' W_i B(t) for each reading."""
+    expect_shape("loadings", loadings, (None, None), "(signals, rank)")
+    expect_shape("weights", weights, (None, loadings.shape[1], None), "(subjects, rank, n_basis)")
     local = weights[readings.subject[:, None], :, readings.basis.indices]
     return (local * readings.basis.values[:, :, None] * loadings[readings.signal][:, None]).sum((1, 2))
 
@@ -33,6 +44,7 @@ def loss(
 
     The squares are expanded, which cancels badly in float32 when the fit is close.
     """
+    check(moments, loadings, weights)
     error = jax.vmap(squared_error, (None, 0, 0))(loadings, weights, moments).sum()
     return error + penalty * (ridge(loadings) + penalty_fn(weights))
 
@@ -45,6 +57,6 @@ def loss_from_readings(
     penalty_fn: PenaltyFn = ridge,
 ) -> Float[Array, ""]:
     """The same `loss`, reading by reading, as the paper writes it."""
-    residuals = readings.value - fitted_values(loadings, weights, readings)
-    error = jnp.where(readings.subject < len(weights), residuals**2, 0).sum()
+    readings = without_padding(readings, len(weights))
+    error = ((readings.value - fitted_values(loadings, jnp.asarray(weights), readings)) ** 2).sum()
     return error + penalty * (ridge(loadings) + penalty_fn(weights))

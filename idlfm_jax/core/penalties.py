@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from idlfm_jax.core.moments import lagged, mirrored
 from idlfm_jax.core.splines import band_rows, bspline_basis
+from idlfm_jax.core.types import expect_shape
 
 
 def ridge(weights: Float[Array, "... rank basis"]) -> Float[Array, ""]:
@@ -25,6 +26,7 @@ def roughness(
     weights: Float[Array, "... rank basis"], matrix: Float[Array, "... basis band"]
 ) -> Float[Array, ""]:
     """The sum of w' P w over curves: their integrated squared derivative, if P is a `roughness_matrix`."""
+    expect_shape("matrix", matrix, (..., weights.shape[-1], None), "(n_basis, degree + 1)")
     products = (weights[..., None] * lagged(weights, matrix.shape[-1])).sum(-3)
     return (products * jnp.broadcast_to(mirrored(matrix), products.shape)).sum()
 

@@ -4,11 +4,17 @@ A prior is given by its partial autocorrelations, each in (-1, 1). Its order is 
 degree, so its precision has the band of the data's moments.
 """
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
+from scipy.interpolate import BSpline
 
+from idlfm_jax.core import banded
 from idlfm_jax.core.moments import lagged, mirrored
 
 Dynamics = Float[Array, " order"]
@@ -26,18 +32,61 @@ def bounds(order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.where(lag % 2, np.where(lag == 1, -0.1, -0.6), -_LIMIT), np.where(lag % 2, _LIMIT, 0.6)
 
 
-def polynomial(dynamics: Dynamics) -> Float[Array, " order+1"]:
-    """The filter that turns the weights into white innovations, by Levinson's recursion."""
-    taps = jnp.ones(1, dynamics.dtype)
+def constrained(free: Any) -> Any:
+    """(curve, order) partial autocorrelations within their `bounds`, from any real numbers."""
+    xp = free.__array_namespace__()
+    low, high = (xp.asarray(end[None], dtype=free.dtype) for end in bounds(free.shape[1]))
+    return low + (high - low) * (1 + xp.tanh(free / 2)) / 2
+
+
+def unconstrained(dynamics: np.ndarray) -> np.ndarray:
+    """Undo `constrained`."""
+    low, high = bounds(dynamics.shape[1])
+    return np.log(np.maximum(dynamics - low, 1e-15) / np.maximum(high - dynamics, 1e-15))
+
+
+def polynomial(dynamics: Any) -> Any:
+    """The filter that turns the weights into white innovations, by Levinson's recursion. Takes NumPy too."""
+    xp = dynamics.__array_namespace__()
+    taps = xp.ones(1, dynamics.dtype)
     for partial in dynamics:
-        taps = jnp.pad(taps, (0, 1))
-        taps -= partial * taps[::-1]
+        taps = xp.pad(taps, (0, 1))
+        taps = taps - partial * taps[::-1]
     return taps
 
 
 def innovation(dynamics: Dynamics) -> Float[Array, ""]:
     """The variance of those innovations."""
     return jnp.prod(1 - dynamics**2)
+
+
+def autocorrelations(dynamics: Dynamics, n_lags: int) -> Float[Array, " lag"]:
+    """The correlation of weights 0, 1, 2, ... apart."""
+    recent = jnp.ones(1, dynamics.dtype)  # the latest first
+    for order in range(1, len(dynamics) + 1):
+        recent = jnp.r_[-polynomial(dynamics[:order])[1:] @ recent, recent]
+    taps = -polynomial(dynamics)[1:]
+
+    def step(recent: Array, _: None) -> tuple[Array, Array]:
+        return jnp.r_[taps @ recent[:-1], recent[:-1]], recent[-1]
+
+    return lax.scan(step, recent, length=n_lags)[1]
+
+
+def correlogram(dynamics: np.ndarray, n_lags: int) -> np.ndarray:
+    """`autocorrelations` of each of several curves, for the host."""
+    with jax.enable_x64(True):
+        return np.asarray(_correlogram(dynamics, n_lags))
+
+
+def spline_variance(dynamics: np.ndarray, degree: int) -> np.ndarray:
+    """The mean variance of each curve. It is below 1, since splines average neighbouring weights."""
+    lags = np.arange(-degree, degree + 1)
+    overlaps = BSpline.basis_element(np.arange(-degree - 1, degree + 2))(lags)
+    return correlogram(dynamics, degree + 1)[:, abs(lags)] @ overlaps
+
+
+_correlogram = jax.jit(jax.vmap(autocorrelations, (0, None)), static_argnums=1)
 
 
 def tap_products(dynamics: Dynamics) -> Float[Array, "band tap"]:
@@ -73,6 +122,14 @@ def log_determinant(
     return -(jnp.maximum(size - lags, 0) * jnp.log1p(-(dynamics**2))).sum() - jnp.log(volatility).sum()
 
 
+def simulate(
+    dynamics: Dynamics, size: ArrayLike, volatility: Float[Array, " basis"], shocks: Float[Array, " basis"]
+) -> Float[Array, " basis"]:
+    """Weights drawn from the prior, given standard normal shocks."""
+    factor = banded.cholesky(precision(dynamics, size, volatility)[:, None])
+    return banded.backward(factor, shocks[:, None, None])[:, 0, 0]
+
+
 def innovations(
     dynamics: Dynamics, mean: Float[Array, " basis"], covariance: Float[Array, "basis band"]
 ) -> tuple[Float[Array, " basis"], Float[Array, " basis"]]:
@@ -100,16 +157,34 @@ def refit(dynamics: Dynamics, sums: Float[Array, "band tap"], length: Array) -> 
         low, middle, high = energy(-1), energy(0), energy(1)
         slope, bend = (high - low) / 2, (high + low) / 2 - middle
 
-        def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = (ends[0] + ends[1]) / 2
+        def rise(x: Array) -> Array:
             edge = 2 * (lag + 1).astype(x.dtype) * x * (middle + slope * x + bend * x**2)
-            rising = length * (slope + 2 * bend * x) * (1 - x**2) + edge > 0
-            return jnp.where(rising, ends[0], x), jnp.where(rising, x, ends[1])
+            return length * (slope + 2 * bend * x) * (1 - x**2) + edge
 
         others = innovation(dynamics.at[lag].set(0))
-        limit = jnp.maximum(jnp.sqrt(jnp.maximum(1 - _SMOOTHEST / others, 0)), abs(dynamics[lag]))
+        limit = jnp.maximum(jnp.sqrt(jnp.maximum(1 - _SMOOTHEST / others, 1e-30)), abs(dynamics[lag]))
         low, high = (jnp.asarray(end, dynamics.dtype)[lag] for end in bounds(len(dynamics)))
-        ends = jnp.maximum(low, -limit), jnp.minimum(high, limit)
-        return dynamics.at[lag].set(lax.fori_loop(0, 50, bisect, ends)[0])
+        return dynamics.at[lag].set(_root(rise, jnp.maximum(low, -limit), jnp.minimum(high, limit)))
 
     return lax.fori_loop(0, len(dynamics), one_lag, dynamics)
+
+
+def _root(rise: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where `rise` turns positive between `low` and `high`, or else the nearer of them.
+
+    Bisection has no derivative, so the root's comes from the equation that it solves.
+    """
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        rising = rise(middle) > 0
+        return jnp.where(rising, ends[0], middle), jnp.where(rising, middle, ends[1])
+
+    left, right = lax.fori_loop(0, 50, halve, lax.stop_gradient((low, high)))
+
+    def equation(x: Array) -> Array:
+        return jnp.where(left == low, x - low, jnp.where(right == high, x - high, rise(x)))
+
+    return lax.custom_root(
+        equation, lax.stop_gradient(left), lambda _, x: x, lambda slope, y: y / slope(jnp.ones_like(y))
+    )

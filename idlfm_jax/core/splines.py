@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from idlfm_jax.core.types import expect_shape
+
 
 class LocalBasis(NamedTuple):
     """The non-zero entries of B(t): splines `first` to `first + degree` take `values`."""
@@ -42,6 +44,7 @@ def bspline_basis(
     Outside the knots' base interval the first or last polynomial piece continues.
     """
     knots = jnp.asarray(knots)
+    expect_shape("knots", knots, (None,))
     last = len(knots) - degree - 2
     interval = jnp.clip(jnp.searchsorted(knots, jnp.asarray(times), side="right") - 1, degree, last)
     nearby = [knots[interval + k] for k in range(1 - degree, degree + 1)]
@@ -66,6 +69,7 @@ def cox_de_boor(times: Any, nearby: list[Any], derivative: int = 0) -> list[Any]
 
 def latent_factors(weights: Float[Array, "rank basis"], basis: LocalBasis) -> Float[Array, "time rank"]:
     """Evaluate one subject's factors, theta(t) = W B(t)."""
+    expect_shape("weights", weights, (None, None), "give one subject's (rank, n_basis)")
     return jnp.einsum("rtk,tk->tr", weights[:, basis.indices], basis.values)
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from idlfm_jax.core.moments import Moments
+from idlfm_jax.core import LocalBasis, Moments, Readings, compute_moments
 from idlfm_jax.fitting import devices
 from idlfm_jax.tables.curves import Points, Splines
+from idlfm_jax.tables.windows import rows_in
 
 BATCH_FLOATS = 2**23  # the size of a batch's band and moments; working memory is a few times this
 _LANE_FLOATS = 2**28
@@ -25,16 +26,14 @@ class Batch(NamedTuple):
         """The rows of `points` in these lanes, and those points with the lanes numbered from zero."""
         if len(self.lanes) == n_lanes:
             return slice(None), points
-        starts, stops = np.searchsorted(points.lane, [self.lanes, self.lanes + 1])
-        counts = stops - starts
-        rows = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
-        return rows, points.where(rows)._replace(lane=np.repeat(np.arange(len(counts)), counts))
+        rows, lane = rows_in(points.lane, self.lanes)
+        return rows, points.where(rows)._replace(lane=lane)
 
 
-def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int, *, standard: bool = False) -> list[Batch]:
-    """Batch lanes of like size. `standard` rounds the shapes, so that later calls reuse compiled code."""
+def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int) -> list[Batch]:
+    """Batch lanes of like size."""
     per_spline = (rank**2 + n_signals) * (degree + 1)
-    check_size(sizes, per_spline, 0 if standard else n_signals * (degree + 2))
+    check_size(sizes, per_spline, n_signals * (degree + 2))
     order, n_devices = np.argsort(-sizes, kind="stable"), jax.local_device_count()
     batches: list[Batch] = []
     while len(order) or not batches:  # a process with no lanes still adds its zeros to every sum
@@ -43,7 +42,7 @@ def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int, *, standard:
         cheap = len(order) * length < 2**15 or length <= 256
         n = len(order) if cheap else int((3 * sizes[order] >= length).sum())
         group, order = np.sort(order[:n]), order[n:]
-        width, length = (_standard_shape if standard else _tight_shape)(max(n, 1), length, per_spline)
+        width, length = _tight_shape(max(n, 1), length, per_spline)
         width = -(-width // n_devices) * n_devices
         for lanes in np.split(group, range(width, n, width)):
             batches.append(Batch(lanes, np.pad(sizes[lanes], (0, width - len(lanes))), length))
@@ -58,18 +57,6 @@ def _tight_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
     if n_lanes * length * per_spline > BATCH_FLOATS // 8:
         n_batches = -(-n_batches // devices.n_threads()) * devices.n_threads()
     return -(-n_lanes // n_batches), length
-
-
-def _standard_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
-    if length <= 256:
-        if length <= 64 and n_lanes > 64:
-            return 32, 64
-        return 64 if n_lanes > 256 and per_spline < 32 else 8, 256
-    grain = 2 ** (length.bit_length() - 3)
-    length = -(-length // grain) * grain
-    return int(
-        np.clip(BATCH_FLOATS // (length * per_spline), 1, min(n_lanes, 8) if length > 1024 else 8)
-    ), length
 
 
 def whole(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
@@ -88,27 +75,7 @@ def check_size(sizes: np.ndarray, working: int, held: int) -> None:
 
 
 def moments(points: Points, batch: Batch, splines: Splines, n_signals: int) -> Moments:
-    """`core.compute_moments` for a batch's points, on the host.
-
-    Tables differ in length, so JAX would compile anew for each; `bincount` is also the faster scatter.
-    """
-    shape, width = (len(batch.sizes), n_signals, batch.length), splines.degree + 1
-    size = int(np.prod(shape))
-    gram, cross = np.zeros((size + width, width)), np.zeros(size + width)
-    series = points.lane * n_signals + points.signal
-    for start in range(0, len(series), 2**15):  # pieces that fit the cache
-        rows = slice(start, start + 2**15)
-        lane, _, position, value = points.where(rows)
-        first, values = splines.basis(position, batch.sizes[lane])
-        cell = series[rows] * batch.length + first
-        low, high = cell.min(), cell.max() + 1
-        cell -= low
-        for k, spline in enumerate(values):
-            cross[low + k : high + k] += np.bincount(cell, spline * value)
-            for d, other in enumerate(values[k:]):
-                gram[low + k : high + k, d] += np.bincount(cell, spline * other)
-    squares, count = (
-        np.bincount(series, x, shape[0] * n_signals).reshape(shape[:2]).astype(float)
-        for x in (points.value**2, None)
-    )
-    return Moments(gram[:size].reshape(*shape, width), cross[:size].reshape(shape), squares, count)
+    """The moments of a batch's points, on the host."""
+    first, values = splines.basis(points.position, batch.sizes[points.lane])
+    readings = Readings(points.lane, points.signal, LocalBasis(first, values.T), points.value)
+    return compute_moments(readings, len(batch.sizes), n_signals, batch.length)

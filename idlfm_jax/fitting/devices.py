@@ -5,11 +5,13 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from idlfm_jax.fitting import progress
 
@@ -22,8 +24,7 @@ _MAX_THREADS = 4  # each holds a batch, so this bounds working memory
 def _compiler_options(light: bool) -> dict[str, Any]:
     """Options that halve compile time on a CPU. XLA may retire them, so they are tried first."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if light:
-        options["xla_backend_optimization_level"] = 0
+    options["xla_backend_optimization_level"] = 0 if light else 1
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
@@ -49,6 +50,23 @@ def compiled(function: Callable[..., Any], *static: str, light: bool = False) ->
     return call
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread inside the block.
+
+    Its idle threads spin after every call. Beside XLA's and ours, that halves the speed of the joint model.
+    """
+    with _blas().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found
+
+    return ThreadpoolController()
+
+
 def fetch(tree: Result) -> Result:
     """Bring a result to the host, as NumPy arrays."""
     return jax.tree.map(np.asarray, tree)
@@ -62,6 +80,13 @@ def shard(tree: Item) -> Item:
     split = NamedSharding(Mesh(np.array(devices), ("subject",)), PartitionSpec("subject"))
     with jax.enable_x64(True):
         return jax.device_put(tree, split if len(devices) > 1 else None)
+
+
+def on_device(tree: Item, k: int) -> Item:
+    """Put batch k on a device of its own, taking this process's in turn."""
+    devices = jax.local_devices()
+    with jax.enable_x64(True):
+        return jax.device_put(tree, devices[k % len(devices)] if len(devices) > 1 else None)
 
 
 def n_threads() -> int:

@@ -2,12 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from idlfm_jax.fitting import processes
+from idlfm_jax.fitting import thresholds
 from idlfm_jax.tables import clock
 from idlfm_jax.tables.curves import Splines
 from idlfm_jax.tables.panel import Panel
@@ -16,6 +17,18 @@ if TYPE_CHECKING:
     import optax
 
 METHODS = ("auto", "als", "agd")
+PARTS = (
+    "population",
+    "cycles",
+    "levels",
+    "slopes",
+    "regression",
+    "factors",
+    "own",
+    "scales",
+    "bursts",
+    "calibration",
+)
 PENALTY_KINDS = ("ridge", "derivative", "total_variation")
 _WHOLE = {
     "rank": (1, 64),
@@ -30,6 +43,7 @@ _ONLY_FOR = {
     "step_size": ("agd",),
     "optimizer": ("agd",),
     "alternate": ("agd",),
+    "without": ("auto",),
 }
 
 
@@ -51,6 +65,21 @@ class Options(NamedTuple):
     tol: float | None = None
     max_iter: int | None = None
     seed: int = 0
+    without: Collection[str] | str | None = None
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The names in `without`. Without standardization, subjects have no scales of their own either."""
+        named = (
+            (self.without,)
+            if isinstance(self.without, str)
+            else tuple(() if self.without is None else self.without)
+        )
+        return named + ("scales",) * (self.standardize is False)
+
+    def has(self, part: str) -> bool:
+        """Whether `auto` may use one of its `PARTS`."""
+        return part not in self.left_out
 
     @property
     def spline_degree(self) -> int:
@@ -60,7 +89,7 @@ class Options(NamedTuple):
     @property
     def stopping(self) -> tuple[float, int]:
         """`tol` and `max_iter`, or the method's defaults."""
-        tol, max_iter = {"auto": (1e-4, 100), "als": (1e-6, 200), "agd": (1e-6, 20_000)}[self.method]
+        tol, max_iter = {"auto": (5e-4, 100), "als": (1e-6, 200), "agd": (1e-6, 20_000)}[self.method]
         return float(tol if self.tol is None else self.tol), int(self.max_iter or max_iter)
 
     def checked(self) -> "Options":
@@ -91,6 +120,10 @@ class Options(NamedTuple):
         return self
 
     def _check_combinations(self) -> None:
+        if not isinstance(self.without, Collection | None) or any(
+            part not in PARTS for part in self.left_out
+        ):
+            raise ValueError(f"without must name some of {PARTS}; got {self.without!r}.")
         kind = self.penalty_kind
         if not (kind is None or kind in PENALTY_KINDS or callable(kind)):
             raise ValueError(f"penalty_kind must be one of {PENALTY_KINDS} or a function, not {kind!r}.")
@@ -116,6 +149,8 @@ def lay_knots(
     """The clocks, and the user's splines or else the finest that are worth trying."""
     chosen = options.n_basis is not None and options.time_range is not None
     period = 0.0 if chosen else clock.base_period(panel, target)
+    if options.method == "auto" and not chosen:
+        period = _affordable(panel, period)
     rule = (
         clock.fixed_rule(panel, options.time_range)
         if options.time_range is not None
@@ -125,12 +160,20 @@ def lay_knots(
         rule = clock.in_step(rule, panel, period, options.spline_degree)
     clocks, degree = clock.set_clocks(rule, panel), options.spline_degree
     if options.n_basis is not None:
-        spacing = (processes.largest(clocks.spans.max()) or 1.0) / (int(options.n_basis) - degree)
+        spacing = (clocks.spans.max() or 1.0) / (int(options.n_basis) - degree)
     else:
         # Bursts of close readings must not cover long empty stretches with knots.
-        span, n_readings = processes.total((clocks.spans.sum(), len(panel.time)))
+        span, n_readings = clocks.spans.sum(), len(panel.time)
         spacing = period * 2.0 ** np.ceil(np.log2(max(span / period / (4 * n_readings + 1000), 1)))
     return rule, clocks, spaced(rule, spacing, options)
+
+
+def _affordable(panel: Panel, period: float) -> float:
+    """The well-sampled signals' period, which a rare target gains from, or a multiple of it up to `period`."""
+    finest = clock.base_period(panel, None)
+    times = pd.Series(panel.time).groupby(panel.subject)
+    multiple = min((times.max() - times.min()).sum() / thresholds.FINEST_SPLINES, period) // finest
+    return min(period, finest * max(multiple, 1))
 
 
 def spaced(rule: clock.ClockRule, spacing: float, options: Options) -> Splines:

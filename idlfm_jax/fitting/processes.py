@@ -1,45 +1,70 @@
-"""Statistics over the subjects of all processes. Without `jax.distributed` there is just the one.
+"""Where the processes of `jax.distributed` meet. Without it there is just the one.
 
-Every choice that a fit makes from the data passes through here, so all processes make the same ones.
+They meet in two places. `pool` gives all of them the same bounded excerpt, from which each then makes
+the same choices alone. `total` adds up the sums of each step of `als`.
 """
 
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, TypeVar
+import pickle
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import pandas as pd
+
+from idlfm_jax.fitting import thresholds
+from idlfm_jax.tables.covariates import rows_of
+from idlfm_jax.tables.panel import Panel, concatenate, lottery, relabel, union
 
 Tree = TypeVar("Tree")
-_alone = ContextVar("alone", default=False)
+
+
+class Pooled(NamedTuple):
+    """This process's readings under the signals of all, and what every process sees alike."""
+
+    panel: Panel
+    excerpt: Panel
+    covariates: pd.DataFrame | None  # of all subjects
+    share: float  # of all readings, that the excerpt holds
 
 
 def count() -> int:
-    """The number of processes that take part."""
-    return 1 if _alone.get() else jax.process_count()
+    """The number of processes."""
+    return jax.process_count()
 
 
-@contextmanager
-def alone() -> Iterator[None]:
-    """Inside this block, a process works on its own subjects and waits for no other."""
-    token = _alone.set(True)
-    try:
-        yield
-    finally:
-        _alone.reset(token)
+def pool(panel: Panel, covariates: pd.DataFrame | None) -> Pooled:
+    """Exchange excerpts. The result does not depend on how the subjects are split over processes."""
+    rows = None if covariates is None else rows_of(covariates, panel.subjects)
+    mine = excerpt(panel)
+    if count() == 1:
+        return Pooled(panel, mine, rows, len(mine.value) / len(panel.value))
+    panels, tables, sizes = zip(*_exchange((mine, rows, len(panel.value))), strict=True)
+    subjects, signals = union(part.subjects for part in panels), union(part.signals for part in panels)
+    if len(subjects) < sum(len(part.subjects) for part in panels):
+        raise ValueError("A subject has readings in several processes. Give each subject to one of them.")
+    # Whoever belongs in the excerpt of all subjects is in the excerpt of its own process.
+    common = excerpt(concatenate(list(panels), subjects, signals))
+    rows = None if rows is None else pd.concat(tables)
+    rows = None if rows is None else rows.reindex(union([rows.index]))
+    return Pooled(relabel(panel, panel.subjects, signals), common, rows, len(common.value) / sum(sizes))
 
 
-def _gather(array: np.ndarray) -> np.ndarray:
-    from jax.experimental.multihost_utils import process_allgather
-
-    with jax.enable_x64(True):
-        return np.asarray(process_allgather(array))
+def excerpt(panel: Panel) -> Panel:
+    """Whole subjects: random ones up to a number of readings, a few for each signal, and the longest record."""
+    if len(panel.value) <= thresholds.POOLED_READINGS:
+        return panel
+    counts, everyone = panel.sums(), np.arange(len(panel.subjects))
+    order = np.argsort(lottery(panel.subjects, everyone), kind="stable")
+    counts, sizes = counts[order], counts.sum(1)[order]
+    chosen = np.cumsum(sizes) - sizes < thresholds.POOLED_READINGS
+    chosen |= ((counts > 0) & (np.cumsum(counts > 0, axis=0) <= thresholds.POOLED_SUBJECTS)).any(1)
+    times = pd.Series(panel.time).groupby(panel.subject)
+    chosen[(times.max() - times.min()).reindex(order, fill_value=-1).argmax()] = True
+    return panel.only(np.sort(order[chosen]))
 
 
 def total(tree: Tree) -> Tree:
-    """The sum over processes of a pytree of numbers and arrays."""
+    """The sum over processes of a pytree of arrays."""
     if count() == 1:
         return tree
     leaves, structure = jax.tree.flatten(tree)
@@ -48,43 +73,15 @@ def total(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, map(np.reshape, parts, map(np.shape, leaves)))
 
 
-def largest(value: float) -> float:
-    """The maximum over processes."""
-    return float(value if count() == 1 else _gather(np.array([value], float)).max())
+def _exchange(value: Any) -> list[Any]:
+    """Every process's value. They run one program, so they trust each other's pickles."""
+    content = pickle.dumps(value)
+    longest = int(_gather(np.array([len(content)])).max())
+    return [pickle.loads(row.tobytes()) for row in _gather(np.frombuffer(content.ljust(longest), np.uint8))]
 
 
-def union(labels: list[Any]) -> list[Any]:
-    """The labels of all processes, each once. Across processes they must be strings or numbers."""
-    if count() == 1:
-        return labels
-    text = json.dumps(labels).encode()
-    texts = _gather(np.frombuffer(text.ljust(int(largest(len(text)))), np.uint8))
-    return list(dict.fromkeys(label for row in texts for label in json.loads(row.tobytes())))
+def _gather(array: np.ndarray) -> np.ndarray:
+    from jax.experimental.multihost_utils import process_allgather
 
-
-def quantiles(samples: list[np.ndarray], shares: list[float]) -> np.ndarray:
-    """Each sample's order statistics nearest to `shares`, rounding inwards. NaN for an empty sample."""
-    samples = [np.sort(sample.astype(float)) for sample in samples]
-    sizes = total(np.array([len(sample) for sample in samples]))
-    exact = (sizes[:, None] - 1) * np.array(shares)
-    ranks = np.where(np.array(shares) < 0.5, np.ceil(exact), np.floor(exact)).astype(int)
-    if count() == 1:
-        return np.array([s[r] if len(s) else r * np.nan for s, r in zip(samples, ranks, strict=True)])
-    # Bisect on the floats' bit patterns: exact, and only counts travel.
-    keys = [_ordered((sample + 0.0).view(np.int64)) for sample in samples]
-    low, high = np.full(ranks.shape, np.iinfo(np.int64).min), np.full(ranks.shape, np.iinfo(np.int64).max)
-    for _ in range(64):
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        below = total(np.array([np.searchsorted(k, m, "right") for k, m in zip(keys, middle, strict=True)]))
-        low, high = np.where(below > ranks, low, middle + 1), np.where(below > ranks, middle, high)
-    return np.where(sizes[:, None] > 0, _ordered(high).view(float), np.nan)
-
-
-def quantile(sample: np.ndarray, share: float) -> float:
-    """`quantiles` for one sample and one share."""
-    return float(quantiles([sample], [share])[0, 0])
-
-
-def _ordered(bits: np.ndarray) -> np.ndarray:
-    """Map floats' bit patterns to integers in the floats' order, or back."""
-    return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+    with jax.enable_x64(True):
+        return np.asarray(process_allgather(array))

@@ -9,20 +9,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colors, ticker
+from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from idlfm_jax import prediction
-from idlfm_jax.model import Model, record_of
+import idlfm_jax as idlfm
+from idlfm_jax import Model
 from idlfm_jax.plot import _canvas, _time_axis
 from idlfm_jax.tables.clock import sampling_periods
-from idlfm_jax.tables.panel import Panel, lookup, require_columns, to_panel
+from idlfm_jax.tables.panel import Panel, lookup, panel_of, require_columns, to_panel
 
-__all__ = ["history", "latent", "loadings", "missing", "signals", "sweep"]
+__all__ = ["explain", "history", "latent", "loadings", "missing", "signals", "sweep"]
 
 _TARGET, _FIT, _INK, _ABSENT = "#d55e00", "#0072b2", "#222222", "#f3d9c4"
 _MOST_PANELS = 6
+_PARTS = {
+    "population": "#009e73",
+    "cycles": "#f0e442",
+    "levels": "#cc79a7",
+    "regression": _TARGET,
+    "own": "#e69f00",
+    "noise": "0.8",
+}
 
 
 def signals(
@@ -38,7 +46,7 @@ def signals(
 
     By default: the first subject, and at most six signals, the target and then the most measured.
     """
-    own = _one_subject(record_of(model).panel, subject)
+    own = _one_subject(panel_of(model), subject)
     if signals is None:
         other = np.array([label != model.target for label in own.signals])
         codes = np.lexsort((-own.sums()[0], other))[:_MOST_PANELS]
@@ -50,7 +58,7 @@ def signals(
     view = _time_axis.view(own, between)
     times = view.grid()
     at = pd.MultiIndex.from_product([own.subjects, own.signals[codes], own.timeline.decode(times)])
-    fitted = prediction.predict(model, at.to_frame(index=False, name=["subject", "signal", "time"]), level)
+    fitted = idlfm.predict(model, at.to_frame(index=False, name=["subject", "signal", "time"]), level)
 
     figure = _canvas.new_figure(10, 1.1 + 1.45 * len(codes)) if figure is None else figure
     axes = figure.subplots(len(codes), sharex=True, squeeze=False)[:, 0]
@@ -78,11 +86,11 @@ def latent(
     model: Model, subject: Any = None, *, between: tuple | None = None, ax: Axes | None = None
 ) -> Axes:
     """A subject's latent curves theta_i(t), one below the other and all to one scale."""
-    own = _one_subject(record_of(model).panel, subject)
+    own = _one_subject(panel_of(model), subject)
     view = _time_axis.view(own, between)
     times = view.grid()
     at = pd.DataFrame({"subject": own.subjects.repeat(len(times)), "time": own.timeline.decode(times)})
-    curves = prediction.latent(model, at).drop(columns=["subject", "time"]).to_numpy().T
+    curves = idlfm.latent(model, at).drop(columns=["subject", "time"]).to_numpy().T
     tops, bottoms = np.maximum(curves.max(1), 0), np.minimum(curves.min(1), 0)
     margin = 0.25 * (tops - bottoms).max() or 1.0
     zeros = -np.cumsum(tops + margin - np.r_[0, bottoms[:-1]])
@@ -98,11 +106,34 @@ def latent(
 
 def loadings(model: Model, *, ax: Axes | None = None) -> Axes:
     """The loadings F as a heat map of signals by factors."""
-    values = record_of(model).loadings
+    values = model.loadings
     cells, reach = pd.DataFrame(values, model.signals, range(1, model.rank + 1)), abs(values).max() or 1.0
     ax = _canvas.heat_map(ax, cells, "RdBu_r", colors.Normalize(-reach, reach), "loading", "{:z.2f}")
     ax.set(xlabel="factor", ylabel="signal")
     ax.set_title("Loadings", loc="left")
+    return ax
+
+
+def explain(model: Model, *, ax: Axes | None = None) -> Axes:
+    """The table of `idlfm.explain` as a bar per signal. The legend has the factors' time scales."""
+    table = idlfm.explain(model)
+    ax = _canvas.axes(ax, 9, min(2.2 + 0.3 * len(model.signals), 12))
+    left, blues = np.zeros(len(model.signals)), iter(colormaps["Blues"](np.linspace(0.9, 0.35, model.rank)))
+    for part, rows in table.groupby("part", sort=False):
+        color = _PARTS[part] if part in _PARTS else next(blues)
+        label = (
+            part
+            if part in _PARTS
+            else f"{part.replace('_', ' ')} ({_duration(rows.time_scale.iloc[0], model)})"
+        )
+        if rows.share.max() >= 0.005:
+            ax.barh(range(len(left)), rows.share, left=left, color=color, ec="w", lw=0.5, label=label)
+        left += rows.share.to_numpy()
+    ax.set_yticks(*_canvas.ticks(model.signals))
+    ax.set(xlim=(0, 1), ylim=(len(left) - 0.5, -0.5), xlabel="share of variance", ylabel="signal")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_title("What explains each signal", loc="left")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + model.rank // 14)
     return ax
 
 
@@ -117,7 +148,7 @@ def missing(
 
     A reading covers one sampling period of its signal, so a slow but regular signal is not missing.
     """
-    panel = record_of(data).panel if isinstance(data, Model) else to_panel(data)
+    panel = panel_of(data) if isinstance(data, Model) else to_panel(data)
     periods = sampling_periods(panel)
     periods = np.where(np.isnan(periods), np.nan_to_num(np.fmin.reduce(periods), nan=1.0), periods)
     if subject is None:
@@ -153,7 +184,7 @@ def history(model: Model, *, ax: Axes | None = None) -> Axes:
     if 0 < 10 * np.nanmin(loss, initial=np.inf) < np.nanmax(loss, initial=0):
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="iteration", ylabel="negative log likelihood" if model.method == "auto" else "loss")
+    ax.set(xlabel="iteration", ylabel="negative log posterior" if model.method == "auto" else "loss")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
     return ax
@@ -165,6 +196,8 @@ def sweep(results: pd.DataFrame, x: str = "penalty", y: str = "rank", *, ax: Axe
     A cell shows the best of its candidates. A cross marks a cell in which all diverged, and a small
     cross one in which some did. Cells that were not tried are blank.
     """
+    if x == "penalty" and x not in results and "seed" in results:  # a sweep of `auto`
+        x = "seed"
     require_columns(results, (x, y, "validation_mse", "status"), "table from sweep")
     if x == y or results.empty:
         raise ValueError("A heat map needs at least one candidate, and different columns for x and y.")
@@ -188,6 +221,16 @@ def sweep(results: pd.DataFrame, x: str = "penalty", y: str = "rank", *, ax: Axe
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
     ax.set(xlabel=x, ylabel=y)
     return ax
+
+
+def _duration(length: float, model: Model) -> str:
+    """A length of time, with its unit if the model's times have one."""
+    if model.readings.time.dtype.kind not in "mM":
+        return f"{length:.3g}"
+    unit, seconds = next(
+        (pair for pair in [("d", 86400), ("h", 3600), ("min", 60)] if length >= pair[1]), ("s", 1)
+    )
+    return f"{length / seconds:.3g} {unit}"
 
 
 def _one_subject(panel: Panel, subject: Any) -> Panel:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.fitting import processes
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.quantiles import quantile, quantiles
 
 _GAP_PERIODS = 1000  # a gap counts as at most this many sampling periods
 
@@ -48,12 +48,18 @@ class Clocks(NamedTuple):
         followed = (after > this) & (self.subject[after] == subject)
         return np.where(followed, np.maximum(np.minimum(forwards, middle), backwards), forwards)
 
+    def times(self, subject: int, shown: np.ndarray) -> np.ndarray:
+        """Undo `read` for one subject."""
+        mine = slice(*np.searchsorted(self.subject, [subject, subject + 1]))
+        stretch = np.maximum(np.searchsorted(self.shown[mine], shown, "right") - 1, 0)
+        return shown + (self.start[mine] - self.shown[mine])[stretch]
+
 
 def sampling_periods(panel: Panel, share: float = 0.25) -> np.ndarray:
     """Each signal's usual time between readings, a low quantile as some go missing. NaN if it has none."""
     gaps = np.diff(panel.time, prepend=np.inf)
     repeats = (gaps > 0) & (np.diff(panel.series, prepend=-1) == 0)
-    return processes.quantiles(panel.where(repeats).by_signal(gaps[repeats]), [share])[:, 0]
+    return quantiles(panel.where(repeats).by_signal(gaps[repeats]), [share])[:, 0]
 
 
 def base_period(panel: Panel, target: int | None) -> float:
@@ -79,14 +85,14 @@ def fixed_rule(panel: Panel, time_range: tuple) -> ClockRule:
 def learn_rule(panel: Panel, period: float) -> ClockRule:
     """Let the subjects that start at about the same time share an origin."""
     # Slow signals set the pace too: a gap that is ordinary for one of them is not long.
-    repeats = processes.total(np.maximum(panel.sums() - 1, 0).sum(0))
+    repeats = np.maximum(panel.sums() - 1, 0).sum(0)
     longest_gap = float(max(_GAP_PERIODS * period, 3 * sampling_periods(panel)[repeats >= 8].max(initial=0)))
     clocks = set_clocks(ClockRule(np.inf, -np.inf, longest_gap), panel)
     present = np.isin(clocks.subject, panel.subject)
     starts = clocks.start[present & (clocks.shown == 0)]
-    slack = processes.quantile(clocks.spans[np.unique(clocks.subject[present])], 0.5) / 8
-    typical = processes.quantile(starts, 0.5)
-    origin = processes.quantile(starts[starts >= typical - slack], 0)
+    slack = quantile(clocks.spans[np.unique(clocks.subject[present])], 0.5) / 8
+    typical = quantile(starts, 0.5)
+    origin = quantile(starts[starts >= typical - slack], 0)
     _warn_of_strays(panel, clocks)
     return ClockRule(origin, typical + slack, longest_gap)
 
@@ -97,7 +103,7 @@ def in_step(rule: ClockRule, panel: Panel, beat: float, degree: int) -> ClockRul
     Halfway between the peaks, weights of alternating sign cancel, and the curve may swing unseen.
     """
     rule = rule._replace(beat=beat, phase=0.0 if degree % 2 else 0.5)
-    lead = _lead(rule, processes.total(_phases(rule, panel.time - rule.origin)))
+    lead = _lead(rule, _phases(rule, panel.time - rule.origin))
     if rule.fixed_span is not None:
         rule = rule._replace(fixed_span=float(np.ceil((rule.fixed_span + lead) / beat) * beat))
     return rule._replace(origin=rule.origin - lead)

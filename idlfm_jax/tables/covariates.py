@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.fitting import processes
-
 
 class Term(NamedTuple):
     """One column of the design: a numeric covariate, or the indicator of one category."""
@@ -17,19 +15,17 @@ class Term(NamedTuple):
     sd: float = 1.0
 
 
-def learn_terms(covariates: pd.DataFrame | None, subjects: pd.Index) -> tuple[Term, ...]:
-    """The terms for a table of covariates, standardized over the subjects."""
+def learn_terms(covariates: pd.DataFrame | None) -> tuple[Term, ...]:
+    """The terms for the result of `rows_of`, standardized over its subjects."""
     if covariates is None:
         return ()
     terms = []
-    for name, column in _rows(covariates, subjects).items():
+    for name, column in covariates.items():
         numeric = column.dtype.kind in "biuf"
-        categories = [None] if numeric else sorted(processes.union(column.astype(str).unique().tolist()))
+        categories = [None] if numeric else sorted(column.astype(str).unique().tolist())
         terms += [Term(str(name), category) for category in categories]
-    raw = design(tuple(terms), covariates, subjects)
-    count, sums = processes.total((len(raw), raw.sum(0)))
-    sds = np.sqrt(processes.total(((raw - sums / count) ** 2).sum(0)) / count)
-    scaled = zip(terms, (sums / count).tolist(), sds.tolist(), strict=True)
+    raw = design(tuple(terms), covariates, covariates.index)
+    scaled = zip(terms, raw.mean(0).tolist(), raw.std(0).tolist(), strict=True)
     return tuple(term._replace(mean=mean, sd=sd or 1.0) for term, mean, sd in scaled)
 
 
@@ -39,7 +35,7 @@ def design(terms: tuple[Term, ...], covariates: pd.DataFrame | None, subjects: p
         return np.zeros((len(subjects), len(terms)))
     if covariates is None:
         raise ValueError("This model was fitted with covariates: pass covariates= for the new subjects.")
-    rows = _rows(covariates, subjects).rename(columns=str)
+    rows = rows_of(covariates, subjects).rename(columns=str)
     if absent := {term.column for term in terms} - set(rows.columns):
         raise ValueError(f"covariates lacks the column(s) {sorted(absent)}.")
     columns = [
@@ -49,7 +45,8 @@ def design(terms: tuple[Term, ...], covariates: pd.DataFrame | None, subjects: p
     return np.column_stack([(x - term.mean) / term.sd for x, term in zip(columns, terms, strict=True)])
 
 
-def _rows(covariates: pd.DataFrame, subjects: pd.Index) -> pd.DataFrame:
+def rows_of(covariates: pd.DataFrame, subjects: pd.Index) -> pd.DataFrame:
+    """The covariates of these subjects, in order, or an error that names what is missing."""
     if not isinstance(covariates, pd.DataFrame):
         raise TypeError("covariates must be a DataFrame, indexed by subject or with a subject column.")
     table = covariates.set_index("subject") if "subject" in covariates else covariates

@@ -24,12 +24,17 @@ class Splines(NamedTuple):
         """How many splines cover each span of time."""
         return np.clip(np.ceil(spans / self.spacing - 1e-9), 1, 2**40).astype(int) + self.degree
 
-    def basis(self, position: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The first spline at each position, and the values of the `degree + 1` from there."""
+    def basis(self, position: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first spline at each position, and the (spline, position) values of the `degree + 1` from there."""
         first = np.clip(position, 0, sizes - self.degree - 1).astype(int)
         steps = range(1 - self.degree, self.degree + 1)
         offset = position - first
-        values = [_horner(coefficients, offset) for coefficients in _polynomials(self.degree)]
+        # Horner's rule in place, as this is the hottest path on the host.
+        *lower, highest = _polynomials(self.degree).T[..., None]
+        values = np.repeat(highest, len(offset), axis=1)
+        for coefficients in lower[::-1]:
+            values *= offset
+            values += coefficients
         if self.clamp:
             ends = np.flatnonzero((first < self.degree) | (first > self.clamp - self.degree))
             nearby = [np.clip(first[ends] + k, 0, self.clamp) for k in steps]
@@ -82,17 +87,7 @@ def fitted(
 
 
 @functools.cache
-def _polynomials(degree: int) -> list[np.ndarray]:
+def _polynomials(degree: int) -> np.ndarray:
     """The coefficients, lowest power first, of the splines over one interval of unit knots."""
-    return [
-        p.coef for p in cox_de_boor(np.polynomial.Polynomial([0, 1]), list(range(1 - degree, degree + 1)))
-    ]
-
-
-def _horner(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """A polynomial, evaluated in place: twice as fast as `polyval`, on the hottest path on the host."""
-    value = np.full(x.shape, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value *= x
-        value += coefficient
-    return value
+    pieces = cox_de_boor(np.polynomial.Polynomial([0, 1]), list(range(1 - degree, degree + 1)))
+    return np.array([piece.coef for piece in pieces])

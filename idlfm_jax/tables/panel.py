@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.fitting import processes
 from idlfm_jax.tables.timeline import Timeline
 
 COLUMNS = ("subject", "signal", "time", "value")
@@ -63,8 +62,8 @@ class Panel(NamedTuple):
         return sums
 
     def signal_sums(self, values: np.ndarray | None = None) -> np.ndarray:
-        """Per signal and over all processes, the sum of `values`, or the number of readings."""
-        return processes.total(np.bincount(self.signal, values, len(self.signals)))
+        """Per signal, the sum of `values`, or the number of readings."""
+        return np.bincount(self.signal, values, len(self.signals))
 
     def by_signal(self, values: np.ndarray) -> list[np.ndarray]:
         """`values` split by signal."""
@@ -92,14 +91,44 @@ def to_panel(data: Any, times: Any = None, like: Panel | None = None) -> Panel:
     value = _values(table["value"])
     subject, subjects = _encode(table, "subject")
     signal, signals = _encode(table, "signal")
-    every_signal = like.signals if like else _sorted(pd.Index(processes.union(list(signals.tolist()))))
-    signal = lookup(every_signal, signals, "signal")[signal]
     seen = ~np.isnan(value)
     if not seen.any():
         raise ValueError("The table has no readings: it is empty, or every value is missing.")
     rows = slice(None) if seen.all() else seen
     timeline, time = Timeline.encode(table["time"][rows], like.timeline if like else None)
-    return _in_order(Panel(subjects, every_signal, timeline, subject[rows], signal[rows], time, value[rows]))
+    panel = Panel(subjects, signals, timeline, subject[rows], signal[rows], time, value[rows])
+    return relabel(panel, subjects, like.signals if like else signals)
+
+
+def relabel(panel: Panel, subjects: pd.Index, signals: pd.Index) -> Panel:
+    """The same readings among more labels, or labels in another order."""
+    if subjects is not panel.subjects:
+        panel = panel._replace(subject=lookup(subjects, panel.subjects, "subject")[panel.subject])
+    if signals is not panel.signals:
+        panel = panel._replace(signal=lookup(signals, panel.signals, "signal")[panel.signal])
+    return _in_order(panel._replace(subjects=subjects, signals=signals))
+
+
+def panel_of(model: Any) -> Panel:
+    """A fitted model's readings, under its labels."""
+    if not hasattr(model, "readings"):
+        raise TypeError(f"Expected a model from fit or load, not {type(model).__name__}.")
+    return relabel(to_panel(model.readings), model.subjects, model.signals)
+
+
+def union(labels: Iterable[pd.Index]) -> pd.Index:
+    """All these labels, each once, and sorted if they can be."""
+    return _sorted(
+        pd.Index([label for some in labels for label in some.tolist()], tupleize_cols=False).unique()
+    )
+
+
+def concatenate(panels: list[Panel], subjects: pd.Index, signals: pd.Index) -> Panel:
+    """The readings of several panels, under these labels."""
+    parts = [relabel(panel, subjects, signals)[3:] for panel in panels]
+    return _in_order(
+        Panel(subjects, signals, panels[0].timeline, *map(np.concatenate, zip(*parts, strict=True)))
+    )
 
 
 def merge(old: Panel, new: Panel) -> Panel:
@@ -134,7 +163,7 @@ def lookup(known: pd.Index, labels: Any, what: str) -> np.ndarray:
 
 
 def lottery(labels: pd.Index, codes: np.ndarray, *keys: np.ndarray | int) -> np.ndarray:
-    """Uniform numbers fixed by a label and keys, whatever the order of rows or their split over processes."""
+    """Uniform numbers fixed by a label and keys, whatever the order of rows or the other rows."""
     state = np.array([zlib.crc32(str(label).encode()) for label in labels], np.uint64)[codes]
     for key in (*keys, 0):
         state += (np.asarray(key, float) + 0.0).view(np.uint64) ^ np.uint64(0x9E3779B97F4A7C15)

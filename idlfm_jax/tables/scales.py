@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.fitting import processes
 from idlfm_jax.tables.panel import Panel
 
-_FEW_READINGS = 10  # with fewer per subject, a subject's own mean is too noisy to subtract
+_STEADYING_READINGS = 10  # in mode "subject", the population's sd counts as this many readings
 
 
 class ScaleRule(NamedTuple):
     """What the population says of each signal's level and spread.
 
-    `mode` is "none"; "paper" (each series' own mean and sd); "subject" (those, shrunk towards the
-    population's); "centre" (the shrunk mean, and one sd per signal) or "signal" (one mean and sd).
+    `mode` is "none"; "paper" (each series' own mean and sd); "centre" (that mean, shrunk towards the
+    population's, and one sd per signal) or "signal" (one mean and sd). Files of version 1 may also
+    hold "subject", which shrinks both the mean and the sd.
     """
 
     mode: str
@@ -48,38 +48,35 @@ def learn_rule(panel: Panel, design: np.ndarray, mode: str) -> ScaleRule:
     count, mean, sd = _summaries(panel)
     seen, x = count > 0, np.c_[np.ones(len(design)), design]
     weight = np.where(sd > 0, np.minimum(count - 1, 50), 0)
-    n_seen, n_readings, logs, weights, sums = processes.total(
-        (seen.sum(0), count.sum(0), (weight * np.log(sd + (sd == 0))).sum(0), weight.sum(0), mean.sum(0))
-    )
-    average = sums / np.maximum(n_seen, 1)
-    gram, cross = processes.total((np.einsum("ij,ia,ib->jab", seen, x, x), (seen * (mean - average)).T @ x))
+    n_seen, n_readings, weights = seen.sum(0), count.sum(0), weight.sum(0)
+    logs, average = (weight * np.log(sd + (sd == 0))).sum(0), mean.sum(0) / np.maximum(n_seen, 1)
+    gram, cross = np.einsum("ij,ia,ib->jab", seen, x, x), (seen * (mean - average)).T @ x
     ridge = np.diag(np.r_[1e-12, np.ones(design.shape[1])])
     coefficients = np.linalg.solve(gram + ridge, cross[..., None])[..., 0].T
     coefficients[0] += average
 
     offset = seen * (mean - x @ coefficients)
     offset[abs(offset) <= 1e-14 * abs(mean)] = 0
-    overall = np.sqrt(processes.total((count * (offset**2 + sd**2)).sum(0)) / np.maximum(n_readings, 1))
-    scarce = (mode == "signal") | ((mode != "paper") & (n_readings < _FEW_READINGS * n_seen))
+    overall = np.sqrt((count * (offset**2 + sd**2)).sum(0) / np.maximum(n_readings, 1))
     static = (weights == 0) & (n_readings > n_seen)  # measured repeatedly, and never seen to change
-    scarce &= ~static
-    spread = np.where(scarce | (weights == 0), overall, np.exp(logs / np.maximum(weights, 1)))
+    spread = np.where(weights == 0, overall, np.exp(logs / np.maximum(weights, 1)))
     spread = np.where(spread > 0, spread, np.where(average != 0, abs(average), 1)) * np.where(static, 1e-4, 1)
 
-    products = processes.total((offset / spread).T @ (offset / spread))
+    products = (offset / spread).T @ (offset / spread)
     freedom = np.maximum(n_seen - x.shape[1], 1)
     # Correlations from few subjects are mostly chance, and equal levels among few are no guarantee.
     trust = np.clip(1 - 3 / (n_seen + 1), 0, 1)
     between = products * np.sqrt(np.outer(trust, trust) / np.outer(freedom, freedom))
     np.fill_diagonal(between, np.diag(products) / freedom + 1 / np.maximum(n_seen, 1))
-    return ScaleRule(mode, coefficients, spread, between * np.outer(~scarce, ~scarce))
+    return ScaleRule(mode, coefficients, spread, between)
 
 
 def set_scales(rule: ScaleRule, panel: Panel, design: np.ndarray) -> Scales:
     """Every subject's scales. They depend on the rule and that subject's readings alone."""
     expected = rule.coefficients[0] + design @ rule.coefficients[1:]
-    if rule.mode == "none":
-        return Scales(expected, np.ones(panel.shape), np.zeros(panel.shape))
+    if rule.mode == "none" or (rule.mode == "signal" and not rule.between.any()):
+        scale = np.ones(panel.shape) * (rule.spread if rule.mode == "signal" else 1)
+        return Scales(expected, scale, np.zeros(panel.shape))
     count, mean, sd = _summaries(panel)
     # A Gaussian update, so that a level with few or no readings follows the subject's other levels.
     root = np.sqrt(count)
@@ -92,7 +89,7 @@ def set_scales(rule: ScaleRule, panel: Panel, design: np.ndarray) -> Scales:
     own = np.where(sd > 0, sd, rule.spread)
     if rule.mode == "paper":
         return Scales(np.where(count > 0, mean, centre), own, doubt)
-    share = (rule.mode == "subject") * (np.diag(rule.between) > 0) * count / (count + _FEW_READINGS)
+    share = (rule.mode == "subject") * (np.diag(rule.between) > 0) * count / (count + _STEADYING_READINGS)
     scale = own**share * rule.spread ** (1 - share)
     return Scales(centre, scale, doubt * (rule.spread / scale) ** 2)
 

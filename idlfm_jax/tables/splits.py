@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.tables.clock import sampling_periods
-from idlfm_jax.tables.panel import Panel, lookup, lottery, to_panel
+from idlfm_jax.tables.panel import Panel, lottery, relabel, to_panel
 
 _BLOCK_PERIODS = 24
 
@@ -37,10 +37,7 @@ def folds(
     ):
         validation = data[np.asarray(validation)]
     if isinstance(validation, pd.DataFrame):
-        held = to_panel(validation, like=panel)
-        held = held._replace(
-            subjects=panel.subjects, subject=lookup(panel.subjects, held.subjects, "subject")[held.subject]
-        )
+        held = relabel(to_panel(validation, like=panel), panel.subjects, panel.signals)
         twins = pd.MultiIndex.from_arrays([panel.series, panel.time]).isin(
             pd.MultiIndex.from_arrays([held.series, held.time])
         )

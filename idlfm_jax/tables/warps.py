@@ -1,48 +1,39 @@
-"""Transforms that take the skew out of a signal, and are defined and invertible for every value."""
+"""Each signal's transform, which takes out its skew, in the user's units."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.fitting import processes
+from idlfm_jax.core.transforms import bend, unbend
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.quantiles import quantiles
 
-POWERS = (1.0, 0.5, 0.0)
+_POWERS = np.array([1.0, 0.5, 0.0])
 
 
 class Warps(NamedTuple):
-    """Per signal, sign(x) ((1 + |x|)^power - 1) / power of x = (value - origin) / unit.
-
-    Power 1 leaves values as they are. Power 0 is a logarithm that turns linear around `origin`.
-    """
+    """Per signal, `bend((value - origin) / unit, power)`. At power 1, values stay as they are."""
 
     power: np.ndarray
     origin: np.ndarray
     unit: np.ndarray
 
+    def measure(self, signal: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Values in units from the origin."""
+        return (value - self.origin[signal]) / self.unit[signal]
+
     def apply(self, signal: np.ndarray, value: np.ndarray) -> np.ndarray:
         """Transform values of the given signals."""
-        if (self.power == 1).all():
-            return value
-        x = (value - self.origin[signal]) / self.unit[signal]
-        size, power = abs(x), self.power[signal]
-        bent = np.log1p(size, out=2 * (np.sqrt(1 + size) - 1), where=power == 0)
-        return np.where(power == 1, value, np.copysign(bent, x))
-
-    def slope(self, signal: np.ndarray, value: np.ndarray) -> np.ndarray:
-        """The derivative of `apply`."""
-        power, origin, unit = (field[signal] for field in self)
-        return np.where(power == 1, 1, (1 + abs(value - origin) / unit) ** (power - 1) / unit)
+        rows, warped = np.flatnonzero((self.power != 1)[signal]), value.copy()
+        warped[rows] = bend(self.measure(signal[rows], value[rows]), self.power[signal[rows]])
+        return warped
 
     def invert(self, signal: np.ndarray, warped: np.ndarray) -> np.ndarray:
-        """Undo `apply`."""
-        if (self.power == 1).all():
-            return warped
-        size, power = np.minimum(abs(warped), 1e50), self.power[signal]
-        size = np.expm1(np.minimum(size, 100), out=size * (1 + size / 4), where=power == 0)
-        return np.where(
-            power == 1, warped, self.origin[signal] + self.unit[signal] * np.copysign(size, warped)
-        )
+        """Undo `apply`, for points along the last axis."""
+        rows, value = np.flatnonzero((self.power != 1)[signal]), warped.copy()
+        power, origin, unit = (field[signal[rows]] for field in self)
+        value[..., rows] = origin + unit * unbend(warped[..., rows], power)
+        return value
 
 
 def no_warps(n_signals: int) -> Warps:
@@ -51,19 +42,18 @@ def no_warps(n_signals: int) -> Warps:
 
 
 def unskewing(panel: Panel) -> Warps:
-    """For each right-skewed signal, the power that leaves it most nearly symmetric."""
-    lowest = np.nan_to_num(processes.quantiles(panel.by_signal(panel.value), [0.001])[:, 0])
-    count, sums = panel.signal_sums(), panel.signal_sums(panel.value - lowest[panel.signal])
-    reach = np.where(sums > 0, sums, 1) / np.maximum(count, 1)
-    warps = Warps(np.ones(len(count)), lowest, np.clip(lowest, reach / 20, reach))
-    skews = np.array([_skew(panel, warps._replace(power=np.full(len(count), p)), count) for p in POWERS])
-    skewed = (skews[0] > 0.5) & (count >= 50)
-    return warps._replace(power=np.where(skewed, np.array(POWERS)[abs(skews).argmin(0)], 1))
+    """A first guess: for each signal that is clearly skewed to the right, the power that evens it out best."""
+    lowest = np.nan_to_num(quantiles(panel.by_signal(panel.value), [0.001])[:, 0])
+    count, sums = np.maximum(panel.signal_sums(), 1), panel.signal_sums(panel.value - lowest[panel.signal])
+    reach = np.where(sums > 0, sums / count, 1e-4 * np.where(lowest == 0, 1, abs(lowest)))
+    warps = Warps(np.ones(len(count)), lowest, np.clip(lowest, reach / 20, reach / 3))
+    x = warps.measure(panel.signal, panel.value)
+    skews = np.array([_skew(panel, bend(x, power), count) for power in _POWERS])
+    skewed = skews[0] > 0.5 + np.sqrt(6 / count)  # by more than its standard error
+    return warps._replace(power=np.where(skewed, _POWERS[abs(skews).argmin(0)], 1))
 
 
-def _skew(panel: Panel, warps: Warps, count: np.ndarray) -> np.ndarray:
-    """Each signal's skewness, over its `count` readings."""
-    value, count = warps.apply(panel.signal, panel.value), np.maximum(count, 1)
+def _skew(panel: Panel, value: np.ndarray, count: np.ndarray) -> np.ndarray:
     centred = value - (panel.signal_sums(value) / count)[panel.signal]
     second, third = (panel.signal_sums(centred**2 * x) / count for x in (1, centred))
     return third / np.where(second > 0, second, 1) ** 1.5

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.fitting import processes
 from idlfm_jax.tables.panel import lottery
+from idlfm_jax.tables.quantiles import quantile
 
 
 class Windows(NamedTuple):
@@ -17,6 +17,21 @@ class Windows(NamedTuple):
     subject: np.ndarray  # of each lane
     start: np.ndarray  # of each lane, on its subject's clock
     spans: np.ndarray
+
+
+def rows_in(lane: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where a sorted array holds the `chosen` lanes, and for each such row which of those it is."""
+    starts, stops = np.searchsorted(lane, [chosen, chosen + 1])
+    counts = stops - starts
+    rows = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
+    return rows, np.repeat(np.arange(len(counts)), counts)
+
+
+def ranks(group: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """Each row's place in its group, from 0, in the order of `key` and then of the rows."""
+    order, places = np.lexsort((key, group)), np.empty(len(group), int)
+    places[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return places
 
 
 def cut(subject: np.ndarray, shown: np.ndarray, spans: np.ndarray, longest: float, spacing: float) -> Windows:
@@ -40,8 +55,8 @@ def excerpt(
     """Random windows that last about `total_span` together, from those that hold a `wanted` reading."""
     useful = np.bincount(windows.lane, wanted[windows.rows], len(windows.spans)) > 0
     tickets = np.where(useful, lottery(subjects, windows.subject, windows.start, seed), np.inf)
-    share = total_span / max(float(processes.total(windows.spans[useful].sum())), total_span)
-    kept = tickets <= processes.quantile(tickets[useful], share)
+    share = total_span / max(float(windows.spans[useful].sum()), total_span)
+    kept = tickets <= quantile(tickets[useful], share)
     inside = kept[windows.lane]
     lane = (np.cumsum(kept) - 1)[windows.lane[inside]]
     return Windows(windows.rows[inside], lane, *(column[kept] for column in windows[2:]))

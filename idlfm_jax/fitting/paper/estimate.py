@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 
 from idlfm_jax.core.loop import Status
-from idlfm_jax.fitting import processes, progress
+from idlfm_jax.fitting import progress
 from idlfm_jax.fitting.options import PENALTY_KINDS, Options, lay_knots
 from idlfm_jax.fitting.paper import solvers
 from idlfm_jax.fitting.paper.tuning import tune
-from idlfm_jax.record import Individuals, Penalized, Record
+from idlfm_jax.record import Individual, Penalized, Record
 from idlfm_jax.tables import curves
 from idlfm_jax.tables.frame import Frame, learn_frame
 from idlfm_jax.tables.panel import Panel
@@ -25,29 +25,33 @@ def paper_frame(panel: Panel, design: np.ndarray, target: int | None, options: O
     return learn_frame(panel, design, rule, splines, no_warps(len(panel.signals)), mode)
 
 
+def choose(
+    excerpt: Panel, design: np.ndarray, target: int | None, options: Options, share: float = 1
+) -> tuple[Frame, Options]:
+    """The frame, and options with a rank and a penalty, from an excerpt with this share of all readings."""
+    frame = paper_frame(excerpt, design, target, options)
+    if None in (options.rank, options.penalty, options.n_basis):
+        options, splines = tune(excerpt, design, frame.place(excerpt, design), target, options, share)
+        frame = frame._replace(splines=splines)
+    return frame, options
+
+
 def fit(
-    panel: Panel, design: np.ndarray, target: int | None, options: Options, init: Record | None
+    panel: Panel, design: np.ndarray, target: int | None, frame: Frame, options: Options, init: Record | None
 ) -> Record:
-    """Choose any missing settings, then minimize the loss on all readings."""
-    if options.method == "agd" and processes.count() > 1:
-        raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
-    frame = init.frame if init else paper_frame(panel, design, target, options)
+    """Minimize the loss on the readings of all processes."""
     placed, begin = frame.place(panel, design), None
     if init:
         options = _inherit(options, init)
-        known = dict(zip(init.panel.subjects, init.individuals.weights, strict=True))
+        known = dict(zip(init.panel.subjects, init.weights, strict=True))
         weights = tuple(known.get(label, np.zeros((init.loadings.shape[1], 1))) for label in panel.subjects)
         begin = solvers.Start(init.loadings, weights)
-    elif None in (options.rank, options.penalty, options.n_basis):
-        options, splines = tune(panel, design, placed, target, options)
-        placed = placed.with_splines(splines)
-        frame = placed.frame
 
     progress.stage("fitting")
     rank, n_signals = int(options.rank or 0), len(panel.signals)
     pieces = solvers.prepare(placed.points, placed.sizes, frame.splines, n_signals, rank, options)
     loadings, weights, trace = solvers.solve(
-        pieces, solvers.jitter(options.seed, n_signals, rank), options, begin
+        pieces, solvers.jitter(options.seed, n_signals, rank), options, begin, together=True
     )
     status = Status(int(trace.status))
     if status == Status.DIVERGED:
@@ -58,28 +62,29 @@ def fit(
         )
         warnings.warn(advice, RuntimeWarning, stacklevel=3)
     kind = "custom" if callable(options.penalty_kind) else options.penalty_kind or "ridge"
-    shared = Penalized(float(options.penalty or 0), kind)
-    history = np.asarray(trace.history[: trace.n_iter])
+    shared, history = (
+        Penalized(loadings, float(options.penalty or 0), kind),
+        np.asarray(trace.history[: trace.n_iter]),
+    )
     return Record(
         options.method,
         panel,
         design,
         target,
         frame,
-        loadings,
         shared,
-        Individuals(weights),
+        tuple(map(Individual, weights)),
         history,
         status.label,
     )
 
 
-def individuals(record: Record, panel: Panel, design: np.ndarray) -> Individuals:
-    """The weights of these subjects, given the shared loadings."""
+def individuals(record: Record) -> tuple[Individual, ...]:
+    """The weights of the record's subjects, given the shared loadings."""
     options = _inherit(Options(record.method), record)
-    placed, (n_signals, rank) = record.frame.place(panel, design), record.loadings.shape
+    placed, (n_signals, rank) = record.frame.place(record.panel, record.design), record.loadings.shape
     pieces = solvers.prepare(placed.points, placed.sizes, record.frame.splines, n_signals, rank, options)
-    return Individuals(solvers.weights_given(pieces, record.loadings, options))
+    return tuple(map(Individual, solvers.weights_given(pieces, record.loadings, options)))
 
 
 def mean(
@@ -90,7 +95,7 @@ def mean(
     position = (placed.position if extend else placed.held)(subject, time)
     with np.errstate(over="ignore", invalid="ignore"):
         points = curves.Points(subject, signal, position, time)
-        z = curves.fitted(record.loadings, record.individuals.weights, record.frame.splines, points)
+        z = curves.fitted(record.loadings, record.weights, record.frame.splines, points)
         values = placed.restore(subject, signal, z)
     if not np.isfinite(values).all():
         raise ValueError(
@@ -102,7 +107,7 @@ def mean(
 def _inherit(options: Options, record: Record) -> Options:
     """Options with the record's rank, and its penalty unless they have their own."""
     assert isinstance(record.shared, Penalized)
-    penalty, kind = record.shared
+    _, penalty, kind = record.shared
     if options.penalty_kind is None and kind not in PENALTY_KINDS:
         raise ValueError(
             "A model does not keep a custom penalty function. Call "

@@ -86,16 +86,28 @@ def penalty_function(options: Options, matrix: jax.Array | None) -> Partial:
     return Partial(kind if callable(kind) else getattr(penalties, kind))
 
 
-def solve(pieces: list[Piece], draws: np.ndarray, options: Options, begin: Start | None = None) -> Solution:
-    """Minimize the loss, from the spectral start with jitter `draws` or from an earlier solution."""
+def solve(
+    pieces: list[Piece],
+    draws: np.ndarray,
+    options: Options,
+    begin: Start | None = None,
+    *,
+    together: bool = False,
+) -> Solution:
+    """Minimize the loss, from the spectral start with jitter `draws` or from an earlier solution.
+
+    With `together`, the loss is that of the subjects of all processes.
+    """
+    together &= processes.count() > 1
+    total = processes.total if together else lambda sums: sums
     if options.method == "agd":
         return descend(pieces[0], draws, options, begin)
     if begin is None:
-        products = processes.total(add_up(each(lambda p: fetch(_products(p.moments)), pieces)))
+        products = total(add_up(each(lambda p: fetch(_products(p.moments)), pieces)))
     loadings = fetch(_spectral(products, draws)) if begin is None else begin.loadings
     (tol, max_iter), penalty = options.stopping, float(options.penalty or 0)
 
-    if len(pieces) == 1 and processes.count() == 1:
+    if len(pieces) == 1 and not together:
         batch, moments, matrix = pieces[0]
         state = als.State(loadings, np.zeros((len(batch.sizes), loadings.shape[1], batch.length)))
         resume = functools.partial(_resume_als, moments, penalty, matrix, tol)
@@ -106,7 +118,7 @@ def solve(pieces: list[Piece], draws: np.ndarray, options: Options, begin: Start
     trace = _start(max_iter)
     while trace.status == loop.Status.OUT_OF_ITERATIONS and trace.n_iter < max_iter:
         weights, sums = zip(*_solve_pieces(pieces, loadings, penalty), strict=True)
-        loadings, mixing, loss = fetch(_solve_shared(*processes.total(add_up(sums)), penalty))
+        loadings, mixing, loss = fetch(_solve_shared(*total(add_up(sums)), penalty))
         trace = fetch(_record(trace, loss, tol))
     return Solution(loadings, _unpad(pieces, [mixing @ w for w in weights]), trace)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from idlfm_jax.fitting import processes, progress
+from idlfm_jax.fitting import progress, thresholds
 from idlfm_jax.fitting.options import Options, spaced
 from idlfm_jax.fitting.paper import solvers
 from idlfm_jax.tables import curves, splits
@@ -15,20 +15,18 @@ from idlfm_jax.tables.frame import Frame, Placed
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.windows import cut, excerpt
 
-_HELD_OUT = 0.2
-_MAX_RANK = 6
-_WINDOW_SPLINES = 1024
-_EXCERPT_SPLINES = 2**15  # the search runs on an excerpt of about this size
-
 
 def tune(
-    panel: Panel, design: np.ndarray, placed: Placed, target: int | None, options: Options
+    panel: Panel, design: np.ndarray, placed: Placed, target: int | None, options: Options, share: float = 1
 ) -> tuple[Options, Splines]:
-    """Options with a rank and a penalty, and the splines. Each is walked downhill in turn, penalty first."""
+    """Options with a rank and a penalty, and the splines. Each is walked downhill in turn, penalty first.
+
+    The panel holds this `share` of the readings that the penalty is meant for.
+    """
     progress.stage("choosing settings")
     frame, n_signals = placed.frame, len(panel.signals)
-    max_rank = options.rank or min(n_signals, _MAX_RANK)
-    error = _validator(panel, design, placed, target, options, max_rank)
+    max_rank = options.rank or min(n_signals, thresholds.SEARCH_RANK)
+    error = _validator(panel, design, placed, target, options, max_rank, share)
 
     rank, penalty, coarseness = options.rank or min(max_rank, 3), 0, 0
     if options.n_basis is None:
@@ -46,15 +44,14 @@ def tune(
     splines = _coarser(frame, coarseness, options)
     if options.penalty is None:
         options = options._replace(
-            penalty=_penalty(placed.points, splines.sizes(placed.clocks.spans), penalty)
+            penalty=_penalty(placed.points, splines.sizes(placed.clocks.spans) / share, penalty)
         )
     return options._replace(rank=rank), splines
 
 
 def _penalty(points: Points, sizes: np.ndarray, rung: int) -> float:
     """A ladder of penalties. They shrink singular values, which grow as the root of the number of splines."""
-    squares, count, size = processes.total(((points.value**2).sum(), len(points.value), sizes.sum()))
-    return float(np.sqrt((squares / count or 1) * size) / 20 * 2.0**rung)
+    return float(np.sqrt(((points.value**2).mean() or 1) * sizes.sum()) / 20 * 2.0**rung)
 
 
 def _coarser(frame: Frame, rung: int, options: Options) -> Splines:
@@ -70,18 +67,24 @@ def _downhill(error: Callable[[int], float], start: int, low: int, high: int) ->
 
 
 def _validator(
-    panel: Panel, design: np.ndarray, placed: Placed, target: int | None, options: Options, max_rank: int
+    panel: Panel,
+    design: np.ndarray,
+    placed: Placed,
+    target: int | None,
+    options: Options,
+    max_rank: int,
+    share: float,
 ) -> Callable[[int, int, int], float]:
     """The held-out error as a function of the rank and of the rungs of the penalty and the spacing."""
-    held = splits.tickets(panel, target, options.seed) < _HELD_OUT
-    if min(processes.total((held.sum(), (~held).sum()))) < 5:
+    held = splits.tickets(panel, target, options.seed) < thresholds.HELD_OUT
+    if min(held.sum(), (~held).sum()) < 5:
         return lambda *_: 0.0
     frame, n_signals, spacing = placed.frame, len(panel.signals), placed.frame.splines.spacing
     z = frame.place(panel.where(~held), design, placed.clocks).scales.standardize(panel)
     shown = placed.points.position * spacing
-    windows = cut(panel.subject, shown, placed.clocks.spans, _WINDOW_SPLINES * spacing, spacing)
-    windows = excerpt(windows, panel.subjects, held, _EXCERPT_SPLINES * spacing, options.seed)
-    rows, whole = windows.rows, processes.largest(windows.start.max(initial=0)) == 0
+    windows = cut(panel.subject, shown, placed.clocks.spans, thresholds.SEARCH_WINDOW * spacing, spacing)
+    windows = excerpt(windows, panel.subjects, held, thresholds.SEARCH_SPLINES * spacing, options.seed)
+    rows, whole = windows.rows, windows.start.max(initial=0) == 0
     # A quadratic penalty has the same optimum under either method, and `als` finds it sooner.
     if options.penalty != 0 and options.penalty_kind in (None, "ridge", "derivative"):
         options = options._replace(method="als", tol=2e-4, max_iter=30)
@@ -101,12 +104,12 @@ def _validator(
         splines, sizes, points, pieces = data(coarseness)
         penalty = _penalty(points, sizes, rung)
         if options.penalty is not None:
-            everything = _penalty(points, splines.sizes(placed.clocks.spans), rung)
+            everything = _penalty(points, splines.sizes(placed.clocks.spans) / share, rung)
             penalty *= options.penalty / everything
         draws = solvers.jitter(options.seed, n_signals, rank, max_rank)
         loadings, weights, _ = solvers.solve(pieces, draws, options._replace(penalty=penalty))
         test = points.where(held[rows])
         fitted = curves.fitted(loadings, weights, splines, test)
-        return float(processes.total(((test.value - fitted) ** 2).sum()))
+        return float(((test.value - fitted) ** 2).sum())
 
     return error

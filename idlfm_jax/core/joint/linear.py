@@ -1,0 +1,72 @@
+"""One subject's readings as a linear Gaussian model: what the joint model hands to either form of its algebra.
+
+    residual_n = loadings[j_n]' W B_n + terms_n' b[j_n] + predictors_n' c + noise_n
+
+Each row of W is an autoregression of unit variance. The coefficients are b, a row per signal, then c.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from idlfm_jax.core.splines import LocalBasis
+
+
+class Points(NamedTuple):
+    """Places where one subject is read, or is to be predicted. The target's come first."""
+
+    signal: Int[Array, "*subject point"]
+    basis: LocalBasis
+    terms: Float[Array, "*subject point term"]  # functions of time: one, a line, daily waves, slow bends
+    predictors: Float[Array, "*subject target_point predictor"]  # zero where the point is not the target's
+
+
+class Latent(NamedTuple):
+    """How one subject departs from the population."""
+
+    weights: Float[Array, "curve basis"]  # of the factors, then of the own curves
+    coefficients: Float[Array, " coefficient"]
+
+
+class Linear(NamedTuple):
+    """The prior, and how the readings see it."""
+
+    loadings: Float[Array, "signal curve"]
+    dynamics: Float[Array, "curve order"]  # partial autocorrelations
+    prior: Float[Array, "coefficient coefficient"]  # the coefficients' covariance
+    points: Points
+    precision: Float[Array, " point"]  # of each reading's noise; zero for padding
+    target: Int[Array, ""]
+    size: Int[Array, ""]  # weights from here on are padding
+    n_basis: int
+    volatility: Float[Array, "curve basis"]
+
+
+def split(coefficients: Float[Array, "coefficient ..."], n_signals: int, n_terms: int) -> tuple[Array, Array]:
+    """b as (signal, term, ...), and c."""
+    b, c = jnp.split(coefficients, [n_signals * n_terms])
+    return b.reshape(n_signals, n_terms, *coefficients.shape[1:]), c
+
+
+def along(curves: Float[Array, "signal basis ..."], points: Points) -> Float[Array, "point ..."]:
+    """Each point's own signal's spline curve there."""
+    local = curves[points.signal[:, None], points.basis.indices]
+    return (local * jnp.expand_dims(points.basis.values, range(2, local.ndim))).sum(1)
+
+
+def lengthened(head: Float[Array, "target_point ..."], points: Points) -> Float[Array, "point ..."]:
+    """Values at the target's points, with zeros for the others.
+
+    It looks rows up because XLA (jaxlib 0.10) can fuse a `pad` into the product before it, and then crash.
+    """
+    if not len(head):
+        return jnp.zeros((len(points.signal), *head.shape[1:]), head.dtype)
+    return jnp.take(head, jnp.arange(len(points.signal)), axis=0, mode="fill", fill_value=0)
+
+
+def fitted(loadings: Float[Array, "signal curve"], latent: Latent, points: Points) -> Float[Array, " point"]:
+    """The right side of the model, less its noise."""
+    b, c = split(latent.coefficients, len(loadings), points.terms.shape[1])
+    curves = along(loadings @ latent.weights, points)
+    return curves + (points.terms * b[points.signal]).sum(1) + lengthened(points.predictors @ c, points)

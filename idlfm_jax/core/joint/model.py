@@ -1,0 +1,235 @@
+"""The default model: its parameters, its data, and what can be asked of the two.
+
+    z_ij(t) = population_j(t, covariates_i) + terms(t)' b_ij + predictors_i(t)' c_i + f_j' W_i B(t) + own_ij(t) + noise
+
+z is a transformed, standardized reading. Given the parameters, all that belongs to a subject is jointly
+Gaussian, so there is one likelihood and one posterior. A part is left out by giving it no columns.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from idlfm_jax.core import dense, priors
+from idlfm_jax.core.joint import covariance_form, linear, precision_form
+from idlfm_jax.core.joint.linear import Latent, Linear, Points
+from idlfm_jax.core.types import HostOrDevice, expect_shape
+
+LEAST_VARIANCE = 1e-9  # of a coefficient, so that one whose sd is zero still has a precision
+
+
+class Params(NamedTuple):
+    """What all subjects share. Any real values make a valid model, so they can follow a gradient."""
+
+    loadings: Float[HostOrDevice, "signal rank"]  # the paper's F
+    own: Float[HostOrDevice, " own"]  # the sd of each own curve
+    dynamics: Float[HostOrDevice, "curve order"]  # of factors, then own curves: see `priors.constrained`
+    spread: Float[HostOrDevice, " curve"]  # the sd of a subject's weights about `Data.centre`
+    log_noise: Float[HostOrDevice, " signal"]  # of the sd
+    scaling: Float[HostOrDevice, "2 signal"]  # how far a subject's curves, and noise, follow `Data.activity`
+    population: Float[HostOrDevice, "signal covariate term"]
+    individual: Float[HostOrDevice, "signal first_terms"]  # the sd of what is a signal's alone in b
+    linked: Float[HostOrDevice, "signal first_terms link"]  # loadings of what signals share in b
+    factor_levels: Float[
+        HostOrDevice, " rank"
+    ]  # the sd of a subject's level of each factor, which is part of b
+    regression: Float[HostOrDevice, " predictor"]  # the mean of c
+    regression_sd: Float[HostOrDevice, " first_predictors"]  # the other predictors' c is the same for all
+
+
+class Data(NamedTuple):
+    """Subjects' readings. Every array has a leading axis of subjects, or none has."""
+
+    points: Points
+    value: Float[HostOrDevice, "*subject point"]
+    weight: Float[HostOrDevice, "*subject point"]  # divides the noise variance; zero marks padding
+    size: Int[HostOrDevice, "*subject"]  # how many splines are not padding
+    covariates: Float[HostOrDevice, "*subject covariate"]  # the first is 1
+    activity: Float[HostOrDevice, "*subject signal"]  # the log of how much more it moves than is usual
+    own: Int[HostOrDevice, "*subject own"]  # the signal of each own curve; the same for all subjects
+    target: Int[HostOrDevice, "*subject"]  # the signal that is regressed
+    centre: (
+        Latent  # added to the prior mean: of the weights, then of every term's and predictor's coefficient
+    )
+    # Multiplies the variance of each innovation. With it, even if all ones, the cost is linear in the splines
+    # (the precision form). With None, it is cubic in the readings instead (the covariance form).
+    volatility: Float[HostOrDevice, "*subject curve basis"] | None
+
+
+class Posterior(NamedTuple):
+    """One subject, given its readings."""
+
+    mean: Latent
+    covariance: precision_form.Covariance | Array  # in the terms of whichever form computed it
+
+
+class Prediction(NamedTuple):
+    """A normal distribution for each point. A new reading has the variance `variance + noise`."""
+
+    mean: Float[Array, " point"]
+    variance: Float[Array, " point"]
+    noise: Float[Array, " point"]
+
+
+def log_likelihood(params: Params, data: Data) -> Float[Array, ""]:
+    """The log density of the readings of one subject or many, with their curves and coefficients integrated out."""
+    _check(params, data)
+
+    def one(subject: Data) -> Array:
+        return _form(subject).log_likelihood(_linear(params, subject), _residual(params, subject))
+
+    if not data.size.ndim:
+        return one(data)
+    # With `own` outside the map, what depends on the parameters alone is computed once.
+    return jax.vmap(lambda subject: one(subject._replace(own=data.own[0])))(data).sum()
+
+
+def condition(params: Params, data: Data) -> Posterior:
+    """The posterior of one subject."""
+    _check(params, data, alone=True)
+    model, form = _linear(params, data), _form(data)
+    return Posterior(form.mean(model, _residual(params, data)), form.covariance(model))
+
+
+def predict(params: Params, data: Data, posterior: Posterior, at: Points) -> Prediction:
+    """The distribution of one subject's signals at any points."""
+    variance = _form(data).variance(_linear(params, data), posterior.covariance, _departing(params, data, at))
+    mean = evaluate(params, data, posterior.mean, at)
+    return Prediction(mean, jnp.maximum(variance, 0), noise_variance(params, data)[at.signal])
+
+
+def draw(key: PRNGKeyArray, params: Params, data: Data) -> Latent:
+    """A draw from one subject's posterior, to `evaluate`. Map it over keys: they share one factorization.
+
+    It is a draw from the prior, moved by the posterior mean of what that draw misses (Matheron's rule).
+    """
+    _check(params, data, alone=True)
+    model, keys, dtype = _linear(params, data), jax.random.split(key, 3), data.value.dtype
+    shocks = jax.random.normal(keys[0], model.volatility.shape, dtype)
+    root = dense.root(model.prior)
+    prior = Latent(
+        jax.vmap(priors.simulate, (0, None, 0, 0))(model.dynamics, data.size, model.volatility, shocks),
+        root @ jax.random.normal(keys[1], root.shape[:1], dtype),
+    )
+    noise = jax.random.normal(keys[2], data.value.shape, dtype) * lax.rsqrt(
+        jnp.where(data.weight > 0, model.precision, 1)
+    )
+    missed = _residual(params, data) - linear.fitted(model.loadings, prior, model.points) - noise
+    return jax.tree.map(jnp.add, prior, _form(data).mean(model, missed))
+
+
+def evaluate(params: Params, data: Data, latent: Latent, at: Points) -> Float[Array, " point"]:
+    """One subject's signals without noise, for given weights and coefficients."""
+    loadings = _loadings(params, data) * params.spread[None]
+    return _expected(params, data, at) + linear.fitted(loadings, latent, _departing(params, data, at))
+
+
+def noise_variance(params: Params, data: Data) -> Float[Array, " signal"]:
+    """Of one subject's readings."""
+    return jnp.exp(2 * (params.log_noise + params.scaling[1] * data.activity))
+
+
+def coefficient_covariance(params: Params) -> Float[Array, "coefficient coefficient"]:
+    """Of b and c over subjects: low rank plus diagonal."""
+    linked = links(params).reshape(params.individual.size, -1)
+    linked = jnp.pad(linked, ((0, len(params.regression_sd)), (0, 0)))
+    alone = jnp.r_[params.individual.ravel(), params.regression_sd]
+    return linked @ linked.T + jnp.diag(alone**2 + LEAST_VARIANCE)
+
+
+def links(params: Params) -> Float[Array, "signal first_terms link"]:
+    """The low-rank part of b. Through the factors' levels, a rare signal's level needs no loadings of its own."""
+    levels = (params.loadings * params.factor_levels[None])[:, None]
+    levels = jnp.pad(levels, ((0, 0), (0, params.linked.shape[1] - 1), (0, 0)))
+    return jnp.concatenate([params.linked, levels], axis=2)
+
+
+def _form(data: Data) -> ModuleType:
+    """Both forms give the same answers, but only one can take a volatility."""
+    return covariance_form if data.volatility is None else precision_form
+
+
+def _loadings(params: Params, data: Data) -> Float[Array, "signal curve"]:
+    """The factors' loadings, then the own curves': each of those is a factor that loads on one signal."""
+    own = jax.nn.one_hot(data.own, len(params.loadings), dtype=params.own.dtype).T * params.own[None]
+    return jnp.c_[params.loadings, own]
+
+
+def _scaled(params: Params, data: Data, at: Points) -> Points:
+    """The points, with the subject's scale folded into their splines and predictors."""
+    scale = jnp.exp(params.scaling[0] * data.activity)
+    basis = at.basis._replace(values=at.basis.values * scale[at.signal][:, None])
+    return at._replace(basis=basis, predictors=at.predictors * scale[data.target])
+
+
+def _departing(params: Params, data: Data, at: Points) -> Points:
+    """The scaled points, with only the terms and predictors on which subjects differ."""
+    at, n_terms, n_predictors = (
+        _scaled(params, data, at),
+        params.individual.shape[1],
+        len(params.regression_sd),
+    )
+    return at._replace(terms=at.terms[:, :n_terms], predictors=at.predictors[:, :n_predictors])
+
+
+def _expected(params: Params, data: Data, at: Points) -> Float[Array, " point"]:
+    """The mean of a subject like this one, before its readings are seen."""
+    population = jnp.einsum("jcp,c->jp", params.population, data.covariates)
+    typical = Latent(
+        data.centre.weights, data.centre.coefficients + jnp.r_[population.ravel(), params.regression]
+    )
+    return linear.fitted(_loadings(params, data), typical, _scaled(params, data, at))
+
+
+def _residual(params: Params, data: Data) -> Float[Array, " point"]:
+    return jnp.where(data.weight > 0, data.value, 0) - _expected(params, data, data.points)
+
+
+def _linear(params: Params, data: Data) -> Linear:
+    return Linear(
+        _loadings(params, data) * params.spread[None],
+        priors.constrained(params.dynamics),
+        coefficient_covariance(params),
+        _departing(params, data, data.points),
+        data.weight / noise_variance(params, data)[data.points.signal],
+        data.target,
+        data.size,
+        data.centre.weights.shape[1],
+        jnp.ones_like(data.centre.weights) if data.volatility is None else data.volatility,
+    )
+
+
+def _check(params: Params, data: Data, *, alone: bool = False) -> None:
+    """Name an array whose shape does not fit the others'."""
+    subjects = () if alone else data.size.shape[:1]
+    expect_shape("data.size", data.size, subjects, "use vmap for several subjects" if alone else "")
+    expect_shape("params.loadings", params.loadings, (None, None))
+    (n_signals, rank), n_own, n_predictors = params.loadings.shape, params.own.size, params.regression.size
+    n_points, n_terms = data.points.terms.shape[-2:]
+    for name, shape in {
+        "own": (n_own,),
+        "dynamics": (rank + n_own, None),
+        "spread": (rank + n_own,),
+        "log_noise": (n_signals,),
+        "scaling": (2, n_signals),
+        "population": (n_signals, data.covariates.shape[-1], n_terms),
+        "individual": (n_signals, set(range(n_terms + 1))),
+        "linked": (*params.individual.shape, None),
+        "factor_levels": (rank,),
+        "regression": data.points.predictors.shape[-1:],
+        "regression_sd": (set(range(n_predictors + 1)),),
+    }.items():
+        expect_shape(f"params.{name}", getattr(params, name), shape)
+    for name, array, shape in [
+        ("value", data.value, (n_points,)),
+        ("weight", data.weight, (n_points,)),
+        ("points.signal", data.points.signal, (n_points,)),
+        ("activity", data.activity, (n_signals,)),
+        ("own", data.own, (n_own,)),
+        ("centre.weights", data.centre.weights, (rank + n_own, None)),
+    ]:
+        expect_shape(f"data.{name}", array, subjects + shape)

@@ -1,0 +1,109 @@
+"""`explain`: what a fitted default model found."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.core import priors
+from idlfm_jax.fitting.auto.cohort import Cohort, place
+from idlfm_jax.model import Model, record_of
+from idlfm_jax.tables.panel import lottery
+from idlfm_jax.tables.windows import ranks
+
+_READINGS = 5000  # of each signal
+_LAGS = 2**14  # knots; a curve with a longer memory is given this one
+
+Part = tuple[
+    str, np.ndarray, np.ndarray | float
+]  # its name, its variance at each reading, and its time scale
+
+
+def explain(model: Model) -> pd.DataFrame:
+    """How much of each signal's variance each part of an `auto` model explains, and over what time.
+
+    Returns a row per signal and part, with the columns `signal`, `part`, `share` and `time_scale`. The
+    parts are "population", "cycles", "levels" (subjects' levels and slopes), "regression", "factor_1",
+    "factor_2", ..., "own" and "noise". A signal's shares add up to 1. They are of the variances that the
+    model gives its parts, on the transformed scale, where the signal was read.
+
+    `time_scale` is in the units of `knot_spacing`. For a curve, it is the time in which its correlation
+    with itself first falls to 1/e. For the cycles it is their period, for the population the length of
+    the longest record, and for the regression the unit of its lags. A level's is infinite.
+    """
+    record = record_of(model)
+    if record.method != "auto":
+        raise ValueError(f"Method {record.method!r} has only factors to show; fit with method='auto'.")
+    cohort, signals = place(record), record.panel.signals
+    panel = cohort.panel
+    rows = np.flatnonzero(ranks(panel.signal, lottery(panel.subjects, panel.subject, panel.time)) < _READINGS)
+    names, variances, time_scales = zip(*_parts(cohort, rows), strict=True)
+    sums = np.array([panel.where(rows).signal_sums(variance) for variance in variances]).T
+    sums[sums.sum(1) == 0, -1] = 1  # a signal with no reading is all noise
+    columns = {
+        "signal": signals.repeat(len(names)),
+        "part": np.tile(names, len(signals)),
+        "share": (sums / sums.sum(1, keepdims=True)).ravel(),
+        "time_scale": np.array(
+            [np.broadcast_to(scale, len(signals)) for scale in time_scales], float
+        ).T.ravel(),
+    }
+    return pd.DataFrame(columns)
+
+
+def _parts(cohort: Cohort, rows: np.ndarray) -> Iterator[Part]:
+    shared, panel, (spacing, degree, _) = (
+        cohort.record.joint,
+        cohort.panel.where(rows),
+        cohort.record.frame.splines,
+    )
+    params, signal, waves = shared.params, panel.signal, shared.terms.waves
+    curve_scale, noise_scale = np.exp(2 * params.scaling[:, signal] * cohort.activity[panel.subject, signal])
+
+    def scatter(values: np.ndarray) -> np.ndarray:
+        return (values - (panel.signal_sums(values) / np.maximum(panel.signal_sums(), 1))[signal]) ** 2
+
+    terms = shared.terms.at(panel.time, cohort.placed.points.position[rows] * spacing)
+    covariates = np.c_[np.ones(len(rows)), cohort.record.design[panel.subject]]
+    typical = terms * sum(x[:, None] * params.population[signal, c] for c, x in enumerate(covariates.T))
+    varying = terms[:, : params.individual.shape[1]]
+    alone = (varying * params.individual[signal]) ** 2
+    linked = ((varying[..., None] * params.linked[signal]).sum(1) ** 2).sum(1)
+    linked += ((params.loadings * params.factor_levels) ** 2).sum(1)[signal]
+    daily = typical[:, waves].sum(1)
+    yield "population", scatter(typical.sum(1) - daily), shared.terms.span
+    yield "cycles", scatter(daily) + alone[:, waves].sum(1), shared.terms.periods.max(initial=0)
+    level_variance = cohort.placed.scales.doubt[panel.subject, signal]
+    yield "levels", alone[:, : waves.start].sum(1) + linked + level_variance, np.inf
+
+    regression, spec = np.zeros(len(rows)), shared.predictors
+    if spec:
+        mine = np.flatnonzero(signal == cohort.record.target)
+        x = cohort.predictors_at(panel.subject[mine], panel.time[mine])
+        departures = (x[:, : len(params.regression_sd)] * params.regression_sd) ** 2
+        regression[mine] = (x @ params.regression).var() + departures.sum(1)
+    yield "regression", regression * curve_scale, spec.step if spec else 0.0
+
+    dynamics, rank = priors.constrained(params.dynamics), params.loadings.shape[1]
+    variances, time_scales = (
+        params.spread**2 * priors.spline_variance(dynamics, degree),
+        spacing * _memory(dynamics),
+    )
+    if shared.common:
+        variances[:rank] += shared.common.mean[:, shared.horizon : -shared.horizon].var(1)
+    for r in range(rank):
+        yield f"factor_{r + 1}", params.loadings[signal, r] ** 2 * variances[r] * curve_scale, time_scales[r]
+    own, weighted = (
+        np.bincount(shared.own, params.own**2 * variances[rank:] * x, len(panel.signals))
+        for x in (1, time_scales[rank:])
+    )
+    yield "own", own[signal] * curve_scale, weighted / np.maximum(own, 1e-300)
+    yield "noise", np.exp(2 * params.log_noise[signal]) * noise_scale, 0.0
+
+
+def _memory(dynamics: np.ndarray) -> np.ndarray:
+    """The lag, in knots, at which each curve's weights' correlation first falls to 1/e."""
+    correlations = np.c_[priors.correlogram(dynamics, _LAGS), np.zeros(len(dynamics))]
+    lag, curves = (correlations <= 1 / np.e).argmax(1), np.arange(len(dynamics))
+    above, below = correlations[curves, lag - 1], correlations[curves, lag]
+    return lag - (1 / np.e - below) / (above - below)

@@ -1,0 +1,88 @@
+"""Intervals from the errors that the model really makes, next to readings and far from them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.special import ndtr
+
+from idlfm_jax.core.joint.learning import Transform
+from idlfm_jax.fitting import thresholds
+from idlfm_jax.fitting.auto.excerpts import Excerpt
+from idlfm_jax.record import Calibration
+from idlfm_jax.tables import splits
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.quantiles import quantiles
+
+_SCORES = np.linspace(-3, 3, 25)
+_FITTED = 5  # about the number of parameters that a scarce signal keeps
+_HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
+
+
+def learn(excerpts: Iterable[Excerpt], transform: Transform, seed: int) -> Calibration:
+    """Per signal, the quantiles of its errors when one reading is left out, and when a block of them is.
+
+    There is an excerpt for each group of signals.
+    """
+    found = None
+    for excerpt in excerpts:
+        cohort, shared = excerpt.cohort, excerpt.cohort.record.joint
+        panel, params, target = cohort.panel, shared.params, cohort.record.target
+        share = 0.15 if target is None else np.where(panel.signal == target, 0.3, 0.03)
+        hidden = splits.tickets(panel, None, seed + 1, blocks=True) < share
+        weights = np.where(hidden, np.exp(2 * params.log_noise)[panel.signal] / _HIDDEN_VARIANCE, 1)
+        halves = []
+        for weighting in (None, weights):
+            _, rows, (errors, variances) = excerpt.score(
+                (params, transform.power), transform, thresholds.CALIBRATION_SPLINES, weighting
+            )
+            scored = (variances > 0) & (weighting is None or hidden[rows])
+            halves.append(_table(panel.where(rows[scored]), errors[scored], np.sqrt(variances[scored])))
+        sd, tables = map(np.array, zip(*halves, strict=True))
+        # The parameters were fitted to these very readings, which flatters a scarce signal's errors.
+        tables *= np.sqrt(1 + _FITTED / np.maximum(panel.signal_sums(), 1))[:, None]
+        if found:
+            mine = np.isin(np.arange(len(panel.signals)), shared.own)
+            sd, tables = np.where(mine, sd, found.sd), np.where(mine[:, None], tables, found.quantiles)
+        found = Calibration(sd, tables, _SCORES, np.zeros(len(panel.signals)))
+    assert found
+    return found
+
+
+def _table(held: Panel, errors: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each signal's mean sd, and the quantiles of its errors over their sd."""
+    count = held.signal_sums()
+    found = quantiles(held.by_signal(errors / sd), ndtr(_SCORES).tolist())
+    return np.where(count > 0, held.signal_sums(sd), 1) / np.maximum(count, 1), _shrunk(
+        np.nan_to_num(found), count[:, None]
+    )
+
+
+def error(
+    calibration: Calibration, signal: np.ndarray, sd: np.ndarray, score: np.ndarray | float
+) -> np.ndarray:
+    """The error at a normal score, where the model's sd is `sd`. Its size never falls as `sd` grows."""
+    scores, sd = calibration.scores, np.sqrt(sd**2 + calibration.extra[signal])
+    index = (np.clip(score, scores[0], scores[-1]) - scores[0]) / (scores[1] - scores[0])
+    left = np.minimum(index.astype(int), len(scores) - 2)
+    # One score for all points needs only one look-up per signal.
+    looked_up, spread = (signal, np.s_[:]) if np.ndim(score) else (np.s_[:], signal)
+    low, high = calibration.sd[0, looked_up], calibration.sd.max(0)[looked_up]
+    near, far = (
+        anchor * (table[looked_up, left] * (left + 1 - index) + table[looked_up, left + 1] * (index - left))
+        for anchor, table in zip((low, high), calibration.quantiles, strict=True)
+    )
+    far = np.where(score < 0, np.minimum(far, near), np.maximum(far, near))
+    slope = (far - near) / np.maximum(high - low, 1e-9 * high)
+    between = sd.clip(low[spread], high[spread])
+    mixed = near[spread] + slope[spread] * (between - low[spread])
+    return mixed * sd / between * np.maximum(np.abs(score) / scores[-1], 1)
+
+
+def _shrunk(quantiles: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Keep only as much of the departure from the normal's quantiles as chance cannot explain."""
+    precision = count * np.exp(-(_SCORES**2)) / (2 * np.pi) / (ndtr(_SCORES) * ndtr(-_SCORES))
+    in_tail = count * ndtr(-abs(_SCORES))
+    departure = (quantiles - _SCORES) * in_tail / (in_tail + 2)
+    surprise = (precision * departure**2).mean(1, keepdims=True)
+    trust = 0.99 * np.maximum(1 - 3 / (surprise + 1e-9), 0)
+    return np.sort(_SCORES + trust * departure, axis=1)

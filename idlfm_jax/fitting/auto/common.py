@@ -1,0 +1,85 @@
+"""Common curves: the part of each factor that subjects on one clock share, at the knots' full resolution."""
+
+import jax
+import numpy as np
+
+from idlfm_jax.core import em, priors
+from idlfm_jax.fitting import batching, thresholds
+from idlfm_jax.fitting.auto import subjects
+from idlfm_jax.fitting.auto.cohort import Cohort
+from idlfm_jax.fitting.batching import Batch
+from idlfm_jax.fitting.devices import compiled, fetch
+from idlfm_jax.record import Common
+from idlfm_jax.tables import curves
+from idlfm_jax.tables.curves import Splines
+from idlfm_jax.tables.quantiles import quantile
+
+_posterior = compiled(jax.vmap(em.posterior, (None, 0, 0)))
+
+
+def learn(cohort: Cohort) -> Cohort | None:
+    """The cohort with common curves, about which its factors spread less; or None if it shares too little."""
+    peers, placed, shared = _peers(cohort), cohort.placed, cohort.record.joint
+    if len(peers) < thresholds.COMMON_SUBJECTS:
+        return None
+    (spacing, degree, _), params, rank = placed.frame.splines, shared.params, shared.loadings.shape[1]
+    weights, size = subjects.weights(cohort, peers), int(quantile(placed.sizes[peers], 0.75))
+    sums = np.zeros((3, rank, size))
+    for i in peers:
+        w = weights[i][:, :size]
+        sums[..., : w.shape[1]] += w**0, w, w**2
+    count, first, second = sums
+    # The covariance between two subjects, over the variance of one.
+    share = (first**2 - second).sum(1) / np.maximum((second * (count - 1)).sum(1), 1e-30)
+    share = np.where(share > thresholds.COMMON_SHARE, np.minimum(share, 0.999), 0)
+    if not share.any():
+        return None
+
+    # The peers' readings, less all but the average of their factors, are those of one common subject.
+    rows = np.flatnonzero(np.isin(cohort.panel.subject, peers) & (placed.points.position <= size - degree))
+    *_, subject, signal, time, _ = cohort.panel.where(rows)
+    points = placed.points.where(rows)._replace(lane=0 * subject)
+    average = curves.fitted(
+        params.loadings, [first / count * (share > 0)[:, None]], placed.frame.splines, points
+    )
+    value = points.value - subjects.predict(cohort, subjects.Queries(subject, signal, time))[0] + average
+    points, size = (
+        points._replace(position=points.position + shared.horizon, value=value),
+        size + 2 * shared.horizon,
+    )
+    batch = Batch(np.zeros(1, int), np.array([size]), -(-size // 256) * 256)
+    moments = batching.moments(points, batch, placed.frame.splines, len(params.loadings))
+    moments = moments._replace(
+        gram=np.pad(moments.gram, [(0, 0)] * 3 + [(0, params.dynamics.shape[1] - degree)])
+    )
+    loadings = params.loadings * np.sqrt(share)
+    state = em.State(loadings, np.exp(2 * params.log_noise), priors.constrained(params.dynamics[:rank]))
+    pooled = fetch(_posterior(state, moments, batch.sizes))
+
+    variance = np.einsum("jr,mrs,js->jm", loadings, pooled.covariance[0, :size, 0], loadings)
+    # Far from the pooled readings the curve must end at the prior, since it is held beyond.
+    taper = np.clip((np.minimum(np.arange(size), np.arange(size)[::-1]) - degree) / 128, 0, 1)
+    mean = pooled.mean[0, :, :size] * np.sqrt(share)[:, None] * taper
+    variance += (variance[:, -1:] - variance) * (1 - taper**2)
+    common = Common(placed.frame.clock.origin - shared.horizon * spacing, mean, variance)
+    return cohort.sharing(
+        common=common, params=params._replace(spread=np.r_[np.sqrt(1 - share), params.spread[rank:]])
+    )
+
+
+def variance(common: Common, splines: Splines, signal: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """What is unknown of the common curves, for these signals at these times."""
+    size = common.mean.shape[1]
+    position = ((time - common.start) / splines.spacing).clip(0, size - splines.degree)
+    return curves.evaluate(list(common.variance[:, None]), splines, signal, position)[:, 0]
+
+
+def _peers(cohort: Cohort) -> np.ndarray:
+    """As many as are affordable of the subjects whose clocks run unbroken from the common origin."""
+    clocks = cohort.placed.clocks
+    aligned = clocks.subject[clocks.start == cohort.placed.frame.clock.origin]
+    aligned = aligned[np.bincount(clocks.subject)[aligned] == 1]
+    batches = subjects.plan(cohort, cohort.whole())
+    batches = [batch for batch in batches if np.isin(batch[0], aligned).any()]
+    n_batches = (np.cumsum(subjects.seconds(cohort, batches)) < thresholds.COMMON_SECONDS).sum()
+    return np.intersect1d(aligned, [i for lanes, _ in batches[:n_batches] for i in lanes]).astype(int)

@@ -1,0 +1,138 @@
+"""Fit the default model: learn its cheap parts, simplify them, add what its errors call for, and learn again."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from idlfm_jax.core.joint.learning import Transform
+from idlfm_jax.fitting import progress, thresholds
+from idlfm_jax.fitting.auto import bursts, calibration, common, predictive, structure, subjects
+from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
+from idlfm_jax.fitting.auto.excerpts import batched
+from idlfm_jax.fitting.auto.learning import Fit
+from idlfm_jax.fitting.auto.start import standardizing, start
+from idlfm_jax.fitting.devices import one_blas_thread
+from idlfm_jax.fitting.options import Options
+from idlfm_jax.record import Individual, Record
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.predictors import Predictors
+
+
+@one_blas_thread()
+def fit(
+    panel: Panel,
+    design: np.ndarray,
+    target: int | None,
+    fences: np.ndarray,
+    options: Options,
+    init: Record | None,
+) -> Record:
+    """What the subjects of this panel share, with no individuals yet."""
+    progress.stage("learning what subjects share")
+    if init:
+        options = options._replace(without=init.joint.without)
+        cohort = place(init._replace(panel=panel, design=design, individuals=()).sharing(fences=fences))
+        fit = Fit.of(cohort, *batched(cohort, thresholds.LONG_WINDOW, options.seed), options)
+        fit = fit.learned(thresholds.RESUMING_RATE)
+    else:
+        fit = _from_scratch(*start(panel, design, target, fences, options), options)
+
+    cohort = fit.cohort
+    if options.has("calibration"):
+        progress.stage("calibrating the intervals")
+        excerpts = map(fit.excerpt, groups(cohort.record.joint))
+        cohort = cohort.sharing(calibration=calibration.learn(excerpts, fit.transform, options.seed))
+    if not init:
+        cohort = structure.tidied(cohort, prune=options.rank is None)
+        if options.has("bursts") and not fit.shape.dense:
+            cohort = cohort.sharing(bursty=bursts.choose(cohort, options.seed))
+    return cohort.record.sharing(limits=predictive.limits(cohort.panel, cohort.record.frame.warps))
+
+
+@one_blas_thread()
+def individuals(record: Record) -> tuple[Individual, ...]:
+    """Condition on each of the record's subjects, with all that they share held fixed."""
+    cohort = place(record._replace(individuals=()))
+    volatility, everyone = bursts.volatilities(cohort), range(len(record.panel.subjects))
+    unsolved = tuple(Individual(np.zeros(0), volatility.get(i)) for i in everyone)
+    weights = subjects.weights(cohort._replace(record=record._replace(individuals=unsolved)))
+    return tuple(Individual(weights[i], volatility.get(i)) for i in everyone)
+
+
+def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit:
+    cohort = place(record)
+    values = record.frame.warps.measure(cohort.panel.signal, cohort.panel.value)
+    fit = Fit(cohort, transform, values, *batched(cohort, thresholds.WINDOW, options.seed), options)
+    fit = fit.learned(thresholds.LATER_RATE if fit.shape.dense else thresholds.FIRST_RATE, roughly=True)
+    spec = structure.regression(fit.cohort, fit.evidence()) if options.has("regression") else None
+    # In the covariance form, knots cost nothing, and among many signals neither does a factor.
+    if options.n_basis is None and not fit.shape.dense:
+        fit = _simplified(fit, lambda cohort: structure.coarser(cohort, options), regressed=bool(spec))
+    if options.rank is None and not (fit.shape.dense and len(cohort.panel.signals) > thresholds.MANY_SIGNALS):
+        fit = _simplified(fit, structure.with_a_factor_less, regressed=bool(spec))
+
+    if larger := _grown(fit, spec):
+        progress.stage("learning the added parts")
+        # Subjects' own coefficients would stand in for all that is slow in a short window.
+        windows = batched(larger, thresholds.LONG_WINDOW, options.seed)
+        fit = Fit(larger, fit.transform, values, *windows, options).learned(thresholds.LATER_RATE)
+    fit = _settled(fit)
+    if options.has("population") and (sharing := common.learn(fit.cohort)):
+        return fit._replace(cohort=sharing).learned(thresholds.RESUMING_RATE)
+    return fit if larger else fit.learned(thresholds.RESUMING_RATE)
+
+
+def _simplified(fit: Fit, simpler: Callable[[Cohort], Cohort | None], *, regressed: bool) -> Fit:
+    """Make the model simpler for as long as its loss falls or its left-out errors hold, after at most a round of learning.
+
+    A target that is to be `regressed` will get its fine detail from there. Then its errors alone count,
+    and they may grow a little more.
+    """
+    errors, target = fit.errors, fit.cohort.record.target
+
+    def holds(rival: Fit) -> bool:
+        if rival.cohort.record.loss < fit.cohort.record.loss:
+            return True
+        growth = rival.errors / errors - 1
+        if regressed:
+            return bool(growth[target] < thresholds.REGRESSED_ERROR)
+        return bool(max(growth.mean(), -1 if target is None else growth[target]) < thresholds.SIMPLER_ERROR)
+
+    held = fit.options._replace(transform=False)  # so that the errors stay on one scale
+    while cohort := simpler(fit.cohort):
+        rival = fit._replace(cohort=cohort, options=held).learned(
+            thresholds.RESUMING_RATE, rounds=1, unless=holds
+        )
+        if not holds(rival):
+            break
+        fit, errors = rival._replace(options=fit.options), np.minimum(errors, rival.errors)
+    return fit
+
+
+def _grown(fit: Fit, spec: Predictors | None) -> Cohort | None:
+    """The cohort with own curves, the regression and subjects' own cycles, or None if it needs none."""
+    cohort = before = structure.tidied(fit.cohort, prune=fit.options.rank is None)
+    periods = structure.cycles(cohort)
+    if fit.options.has("own") and not len(cohort.record.joint.own):
+        signals = structure.persistent(cohort, fit.evidence())
+        if spec:
+            # Factors serve all signals alike. A slow and a fast curve serve the one that matters.
+            signals = np.union1d(signals, np.array([cohort.record.target]))
+            cohort = structure.with_own_curves(cohort, np.array([cohort.record.target]), 0.98)
+        cohort = structure.with_own_curves(cohort, signals, 0.8) if len(signals) else cohort
+    if spec:
+        cohort = structure.with_regression(cohort, spec._replace(cycles=periods))
+    else:
+        cohort = structure.with_cycles(cohort, len(periods))
+    return None if cohort is before else cohort
+
+
+def _settled(fit: Fit) -> Fit:
+    """Write the learned transform into the frame, whose z-scores are final from here on."""
+    record = fit.cohort.record
+    transform = fit.transform._replace(
+        power=np.round(fit.transform.power * 50) / 50
+    )  # so that 0.995 is no transform
+    warps, scaling = standardizing(record.frame.warps, transform, record.design.shape[1])
+    cohort = place(record._replace(frame=record.frame._replace(warps=warps, scaling=scaling)))
+    return Fit.of(cohort, fit.windows, fit.shape, fit.options)

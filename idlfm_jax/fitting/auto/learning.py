@@ -1,0 +1,187 @@
+"""Run Adam over batches of an excerpt, in rounds that must each lower the loss."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from idlfm_jax.core import joint
+from idlfm_jax.core.joint import learning
+from idlfm_jax.core.joint.learning import Transform
+from idlfm_jax.core.loop import Status
+from idlfm_jax.fitting import thresholds
+from idlfm_jax.fitting.auto.cohort import Cohort, groups
+from idlfm_jax.fitting.auto.excerpts import Excerpt, Score, Values
+from idlfm_jax.fitting.auto.shapes import Shape
+from idlfm_jax.fitting.devices import compiled, fetch
+from idlfm_jax.fitting.options import Options
+from idlfm_jax.record import Joint
+from idlfm_jax.tables.windows import Windows
+
+
+class Fit(NamedTuple):
+    """A fit under way. The cohort's record holds the latest parameters, history and status."""
+
+    cohort: Cohort
+    transform: Transform
+    values: np.ndarray  # of the readings, before that transform
+    windows: Windows
+    shape: Shape
+    options: Options
+    errors: np.ndarray = np.zeros(
+        0
+    )  # each signal's sum of squared leave-one-out errors, on the monitored batches
+
+    @staticmethod
+    def of(cohort: Cohort, windows: Windows, shape: Shape, options: Options) -> "Fit":
+        """A fit to the cohort's z-scores as they are."""
+        ones, options = np.ones(len(cohort.panel.signals)), options._replace(transform=False)
+        return Fit(
+            cohort, Transform(ones, 0 * ones, ones), cohort.placed.points.value, windows, shape, options
+        )
+
+    def excerpt(self, signals: np.ndarray | None = None) -> Excerpt:
+        """The windows in batches, as a group of signals sees them: by default the first."""
+        return Excerpt(self.cohort.focused(signals), self.values, self.windows, self.shape, self.options.seed)
+
+    def evidence(self) -> Score:
+        """Left-out errors to judge further parts by."""
+        excerpt = self.excerpt()
+        values = excerpt.cohort.record.joint.params, np.asarray(self.transform.power)
+        return excerpt.score(values, self.transform, thresholds.EVIDENCE_SPLINES)
+
+    def learned(
+        self,
+        rate: float,
+        *,
+        roughly: bool = False,
+        rounds: int | None = None,
+        unless: Callable[["Fit"], bool] = lambda _: False,
+    ) -> "Fit":
+        """After a run of learning for each group of signals, `unless` it is good enough before."""
+        fit, (tol, max_iter) = self, self.options.stopping
+        tol = max(tol, thresholds.PROGRESS) if roughly else tol
+        for signals in groups(self.cohort.record.joint):
+            fit = _run(fit, signals, rate, tol, rounds or max_iter, unless)
+        return fit
+
+
+def _run(
+    fit: Fit, signals: np.ndarray, rate: float, tol: float, max_iter: int, unless: Callable[[Fit], bool]
+) -> Fit:
+    """Take rounds of steps until one, at a reduced rate, changes the loss by less than `tol` a reading.
+
+    A round proposes the mean of its later steps' values, which is far less noisy than the last of them.
+    A proposal that does not lower the loss is not taken, and one that clearly raises it undoes its round.
+    """
+    excerpt, transform = fit.excerpt(signals), fit.transform
+    shared = excerpt.cohort.record.joint
+    values: Values = shared.params, np.asarray(transform.power)
+    units, steps = _units(shared, fit.options), _steps(excerpt, fit.options.seed)
+    n_steps = int(np.clip(sum(map(np.size, shared.params)) // 60, *thresholds.ROUND_STEPS))
+
+    best, score = values, excerpt.score(values, transform, thresholds.MONITORED_SPLINES)
+    if not np.isfinite(score.loss):
+        return _ended(fit, signals, best, score, [], Status.DIVERGED)
+    if unless(unchanged := _ended(fit, signals, best, score, [score.loss], Status.OUT_OF_ITERATIONS)):
+        return unchanged
+    history, memory, status = [], fetch(_no_memory(values)), Status.OUT_OF_ITERATIONS
+    for _ in range(max_iter):
+        visited = []
+        for _ in range(n_steps):
+            gradient = excerpt.gradient(values, transform, next(steps))
+            values, memory = fetch(_update(values, memory, gradient, rate, units))
+            visited.append(values)
+        proposal = jax.tree.map(lambda *x: np.mean(x, axis=0), *visited[n_steps // 3 :])
+        trial = excerpt.score(proposal, transform, thresholds.MONITORED_SPLINES)
+        gain = (score.loss - trial.loss) / excerpt.counts.sum()
+        if gain > 0:
+            best, score = proposal, trial
+            history.append(trial.loss)
+        if abs(gain) < tol and rate <= thresholds.FIRST_RATE / 2:
+            status = Status.CONVERGED
+            break
+        if not gain > -tol:  # the loss rose, or is NaN
+            values, memory = best, fetch(_no_memory(best))
+        if not gain > thresholds.PROGRESS:
+            rate /= 2
+    return _ended(fit, signals, best, score, history or [score.loss], status)
+
+
+def _ended(
+    fit: Fit, signals: np.ndarray, values: Values, score: Score, history: list[float], status: Status
+) -> Fit:
+    """The fit with a run's results. Signals of other groups keep their own curves and their noise."""
+    (new, power), record = values, fit.cohort.record
+    old, mine = record.joint.params, np.isin(record.joint.own, signals)
+    own, dynamics, spread, log_noise = (
+        old.own.copy(),
+        old.dynamics.copy(),
+        old.spread.copy(),
+        new.log_noise.copy(),
+    )
+    curves, others = np.r_[np.ones(old.loadings.shape[1], bool), mine], record.joint.own[~mine]
+    own[mine], dynamics[curves], spread[curves], log_noise[others] = (
+        new.own,
+        new.dynamics,
+        new.spread,
+        old.log_noise[others],
+    )
+    record = record.sharing(
+        params=new._replace(own=own, dynamics=dynamics, spread=spread, log_noise=log_noise)
+    )
+    cohort = fit.cohort._replace(record=record._replace(history=np.array(history), status=status.label))
+    errors = cohort.panel.where(score.rows).signal_sums(score.left_out.error**2) + 1e-6 * len(score.rows)
+    return fit._replace(cohort=cohort, transform=fit.transform._replace(power=power), errors=errors)
+
+
+def _steps(excerpt: Excerpt, seed: int) -> Iterator[list[int]]:
+    """The batches of each step. They do not depend on the number of cores, so neither do the results."""
+    rng, n_batches = np.random.default_rng(seed), len(excerpt.lanes)
+    per_step = 2 * max(thresholds.BATCH_SPLINES // excerpt.splines, 1)
+    while True:
+        order = rng.permutation(n_batches).tolist()
+        yield from (order[k : k + per_step] for k in range(0, max(n_batches - per_step + 1, 1), per_step))
+
+
+def _units(shared: Joint, options: Options) -> Values:
+    """How far each number may move in a step at rate 1, beyond its own size. Zero holds it still."""
+    params, terms = shared.params, shared.terms
+    rough = np.minimum(shared.activity.usual, 1) / 2
+    per_term = np.tile(np.sqrt(rough)[:, None] / 3, terms.size)
+    per_term[:, terms.waves], per_term[:, 0] = rough[:, None], 0.3
+    population = np.repeat(per_term[:, None] / 2, params.population.shape[1], axis=1)
+    population[..., 1] *= options.has("population")
+    individual = per_term[:, : params.individual.shape[1]] * (params.individual != 0)
+    units = joint.Params(
+        loadings=rough[:, None] * params.loadings.any(0),
+        own=rough[shared.own],
+        dynamics=np.full(params.dynamics.shape, 4.0),
+        spread=0.02 * (params.spread != 1),
+        log_noise=np.full(len(rough), 1.5),
+        scaling=np.full(params.scaling.shape, 0.5 * options.has("scales")),
+        population=population,
+        individual=individual,
+        linked=individual[..., None] * (params.linked != 0),
+        factor_levels=0.3 * (params.factor_levels != 0),
+        regression=np.full(len(params.regression), 0.2 * rough.mean()),
+        regression_sd=np.full(len(params.regression_sd), 0.2 * rough.mean()),
+    )
+    return units, np.full(len(rough), 0.5 * (options.transform is None))
+
+
+def _one_update(
+    values: Values, memory: Any, gradient: Values, rate: float, units: Values
+) -> tuple[Values, Any]:
+    gradient = jax.tree.map(jnp.add, gradient, jax.grad(learning.penalty, (0, 1))(*values))
+    # Sizes and effects may span orders of magnitude, so their steps grow with them.
+    sizes = jax.tree.map(abs, values[0])._replace(dynamics=0.0, log_noise=0.0, scaling=0.0), 0.0
+    rates = jax.tree.map(lambda unit, size: rate * jnp.where(unit > 0, unit + size, 0), units, sizes)
+    (params, power), memory = learning.descend(values, memory, gradient, rates)
+    return (params._replace(scaling=params.scaling.clip(0, 1)), power.clip(0, 1)), memory
+
+
+_update = compiled(_one_update, light=True)
+_no_memory = compiled(learning.ADAM.init, light=True)

@@ -1,0 +1,172 @@
+"""Which parts a model should gain or lose, given how well it predicts readings that it leaves out."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from idlfm_jax.core import priors
+from idlfm_jax.core.spectral import upright
+from idlfm_jax.fitting import thresholds
+from idlfm_jax.fitting.auto.cohort import Cohort
+from idlfm_jax.fitting.auto.excerpts import Score
+from idlfm_jax.fitting.auto.start import first_order
+from idlfm_jax.fitting.options import Options, spaced
+from idlfm_jax.tables import predictors
+from idlfm_jax.tables.predictors import Predictors
+
+_BLOCK = 8  # readings
+
+
+def regression(cohort: Cohort, score: Score) -> Predictors | None:
+    """The target's predictors, if the likelihood's slope in their coefficients is more than chance."""
+    record, panel, target = cohort.record, cohort.panel, cohort.record.target
+    mine = panel.signal[score.rows] == target
+    if target is None or not mine.any():
+        return None
+    spec = predictors.choose(panel, record.design, target, record.frame.warps, record.frame.splines.spacing)
+    if spec is None:
+        return None
+    rows = score.rows[mine]
+    x = with_regression(cohort, spec).predictors_at(panel.subject[rows], panel.time[rows])
+    first = np.diff(panel.subject[rows], prepend=-1) != 0
+    # A score test. Neighbouring slopes partly cancel, so their variance is taken from sums over blocks.
+    slopes = x * (score.left_out.error / score.left_out.variance)[mine, None]
+    blocks = np.add.reduceat(slopes, np.flatnonzero(first | (np.arange(len(rows)) % _BLOCK == 0)))
+    total, gram = blocks.sum(0), blocks.T @ blocks + 1e-30 * np.eye(spec.size)
+    singly, jointly = (
+        total**2 / np.diag(gram),
+        total @ np.linalg.solve(gram + 1e-3 * np.diag(np.diag(gram)), total),
+    )
+    chance = min(spec.size * chdtrc(1, singly.max()), chdtrc(spec.size, jointly))
+    return spec if chance < thresholds.REGRESSION_CHANCE else None
+
+
+def persistent(cohort: Cohort, score: Score) -> np.ndarray:
+    """The signals that lack an own curve although their successive errors go together."""
+    panel, z = cohort.panel.where(score.rows), score.left_out.error / np.sqrt(score.left_out.variance)
+    pairs = np.diff(panel.series) == 0
+    products, squares, count = (
+        np.bincount(panel.signal[1:][pairs], x, len(panel.signals))
+        for x in ((z[:-1] * z[1:])[pairs], (z[:-1] ** 2 + z[1:] ** 2)[pairs] / 2, None)
+    )
+    correlation = products / (squares + 1e-6 * count + 1e-30)
+    clear = correlation > thresholds.OWN_CORRELATION + 2 / np.sqrt(count + 1)
+    return np.setdiff1d(np.flatnonzero(clear), cohort.record.joint.own)
+
+
+def cycles(cohort: Cohort) -> np.ndarray:
+    """The periods in which subjects may differ: of a cycle that the population has, and records repeat."""
+    shared = cohort.record.joint
+    sizes = np.linalg.norm(shared.params.population[:, 0, shared.terms.waves], axis=1)
+    periods = shared.terms.periods[
+        : len(shared.terms.periods) * thresholds.OWN_HARMONICS // thresholds.HARMONICS
+    ]
+    clear = (sizes > thresholds.DAILY_SIZE * np.minimum(shared.activity.usual, 1)).any()
+    repeated = np.median(cohort.placed.clocks.spans) >= 3 * periods.max(initial=0)
+    return periods if clear and repeated and len(cohort.panel.subjects) > 1 else periods[:0]
+
+
+def with_own_curves(cohort: Cohort, signals: np.ndarray, memory: float) -> Cohort:
+    """Give each of these signals an own curve, with this lag-one correlation, out of its noise."""
+    shared, params = cohort.record.joint, cohort.record.joint.params
+    params = params._replace(
+        own=np.r_[params.own, 0.7 * np.exp(params.log_noise[signals])],
+        dynamics=np.r_[params.dynamics, first_order(np.full(len(signals), memory), params.dynamics.shape[1])],
+        spread=np.r_[params.spread, np.ones(len(signals))],
+        log_noise=params.log_noise + np.log(0.7) * np.isin(np.arange(len(params.log_noise)), signals),
+    )
+    return cohort.sharing(params=params, own=np.r_[shared.own, signals])
+
+
+def with_regression(cohort: Cohort, spec: Predictors) -> Cohort:
+    """Regress the target on these predictors, with coefficients that differ by subject if that is affordable."""
+    record = cohort.record
+    n_varying = spec.size * (len(cohort.panel.subjects) > 1 and _affordable(cohort, spec.size))
+    sd = np.full(n_varying, 0.1 * min(record.joint.activity.usual[record.target], 1))
+    params = record.joint.params._replace(regression=np.zeros(spec.size), regression_sd=sd)
+    scores = spec.standardize(cohort.panel, record.design)
+    return cohort.sharing(params=params, predictors=spec)._replace(predictor_scores=scores)
+
+
+def with_cycles(cohort: Cohort, n_periods: int) -> Cohort:
+    """Let subjects differ in every signal's first waves, if that is affordable."""
+    params, rough = cohort.record.joint.params, np.minimum(cohort.record.joint.activity.usual, 1)
+    n_signals, n_terms = params.individual.shape
+    if (
+        not n_periods
+        or n_signals > thresholds.MANY_SIGNALS
+        or not _affordable(cohort, 2 * n_periods * n_signals)
+    ):
+        return cohort
+    waves = np.tile(0.1 * rough[:, None], 2 * n_periods)
+    individual = np.c_[params.individual, np.zeros((n_signals, 2 - n_terms)), waves]
+    linked = np.pad(params.linked, ((0, 0), (0, individual.shape[1] - n_terms), (0, 0)))
+    return cohort.sharing(params=params._replace(individual=individual, linked=linked))
+
+
+def coarser(cohort: Cohort, options: Options) -> Cohort | None:
+    """Knots twice as far apart, with the same poles in time. None if that would leave too few."""
+    (rule, splines, *_), params = cohort.record.frame, cohort.record.joint.params
+    placed = cohort.placed.with_splines(
+        spaced(rule, 2 * splines.spacing, options._replace(degree=splines.degree))
+    )
+    if placed.sizes.max() < thresholds.FEWEST_SPLINES:
+        return None
+    dynamics = priors.constrained(params.dynamics)
+    for row in dynamics:
+        taps = np.poly(np.roots(priors.polynomial(row)) ** 2).real
+        for lag in range(len(row), 0, -1):
+            row[lag - 1] = np.clip(-taps[lag], -0.9999, 0.9999)
+            taps = (taps + row[lag - 1] * taps[::-1])[:-1] / (1 - row[lag - 1] ** 2)
+    low, high = priors.bounds(dynamics.shape[1])
+    params = params._replace(dynamics=priors.unconstrained(dynamics.clip(low + 1e-4, high - 1e-6)))
+    return cohort._replace(record=cohort.record._replace(frame=placed.frame), placed=placed).sharing(
+        params=params
+    )
+
+
+def with_a_factor_less(cohort: Cohort) -> Cohort | None:
+    """The weakest factor's variance goes to the one most like it, and it falls idle. None if it is the last."""
+    params = cohort.record.joint.params
+    alive, rank = np.flatnonzero(params.loadings.any(0)), params.loadings.shape[1]
+    if len(alive) < 2:
+        return None
+    whitened = params.loadings[:, alive] / np.exp(params.log_noise)[:, None]
+    # A factor counts for more when it is strong against the noise, and when it is slow.
+    novelty = np.sqrt(np.prod(1 - priors.constrained(params.dynamics[:rank])[alive] ** 2, axis=1) + 0.01)
+    sizes = np.linalg.norm(whitened, axis=0)
+    weakest = (sizes**2 / novelty).argmin()
+    overlaps = (whitened[:, weakest] @ whitened / sizes) ** 2 * (np.arange(len(alive)) != weakest)
+    heir, loadings = overlaps.argmax(), params.loadings.copy()
+    loadings[:, alive[heir]] *= np.sqrt(1 + overlaps[heir] / sizes[heir] ** 2)
+    loadings[:, alive[weakest]] = 0
+    return cohort.sharing(params=params._replace(loadings=loadings))
+
+
+def tidied(cohort: Cohort, *, prune: bool) -> Cohort:
+    """The model with its factors upright and sorted by size, and if asked without those that are idle."""
+    shared = cohort.record.joint
+    params, rank = shared.params, shared.loadings.shape[1]
+    strength = (params.loadings**2 / np.exp(2 * params.log_noise)[:, None]).sum(0)
+    kept = np.argsort(-(params.loadings**2).sum(0), kind="stable")
+    if prune:
+        kept = kept[(strength[kept] > thresholds.IDLE_FACTOR) | (kept == kept[0])]
+    curves = np.r_[kept, rank : len(params.dynamics)]
+    loadings, common = params.loadings[:, kept], shared.common
+    if common:
+        common = common._replace(
+            mean=common.mean[kept] * np.sign((upright(loadings) * loadings).sum(0))[:, None]
+        )
+    params = params._replace(
+        loadings=upright(loadings),
+        factor_levels=params.factor_levels[kept],
+        dynamics=params.dynamics[curves],
+        spread=params.spread[curves],
+    )
+    return cohort.sharing(params=params, common=common, bursty=shared.bursty[kept])
+
+
+def _affordable(cohort: Cohort, n_coefficients: int) -> bool:
+    return (
+        cohort.placed.sizes.max() * len(cohort.record.joint.params.dynamics) * n_coefficients
+        < thresholds.BORDER_FLOATS
+    )

@@ -1,0 +1,212 @@
+"""The joint model's pure functions, run over whole subjects in batches."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from idlfm_jax.core import joint
+from idlfm_jax.fitting import thresholds
+from idlfm_jax.fitting.auto import shapes
+from idlfm_jax.fitting.auto.cohort import Cohort, Slots, groups
+from idlfm_jax.fitting.auto.shapes import Shape
+from idlfm_jax.fitting.devices import compiled, each, fetch, on_device
+from idlfm_jax.tables.panel import lottery
+from idlfm_jax.tables.windows import Windows, rows_in
+
+_DRAWS = 10  # at a time
+_QUERIES = 2**13  # in a batch at a time
+_Visitor = Callable[[joint.Params, joint.Data, np.ndarray, Iterator], None]
+
+
+class Queries(NamedTuple):
+    """Points to predict, sorted by subject."""
+
+    subject: np.ndarray
+    signal: np.ndarray
+    time: np.ndarray
+
+
+def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(params, data, ...)` for each lane of a batch, compiled."""
+
+    def batch(params: joint.Params, data: joint.Data, *rest: Any) -> Any:
+        # With `own` outside the map, what depends on the parameters alone is computed once.
+        return jax.vmap(lambda lane, *rest: function(params, lane._replace(own=data.own[0]), *rest))(
+            data, *rest
+        )
+
+    return compiled(batch)
+
+
+_condition = _mapped(joint.condition)
+_mean = _mapped(lambda params, data: joint.condition(params, data).mean)
+_predict = _mapped(joint.predict)
+_draw = _mapped(lambda params, data, keys: jax.vmap(joint.draw, (0, None, None))(keys, params, data))
+_evaluate = _mapped(
+    lambda params, data, latents, at: jax.vmap(joint.evaluate, (None, None, 0, None))(
+        params, data, latents, at
+    )
+)
+
+
+def plan(cohort: Cohort, windows: Windows) -> list[tuple[np.ndarray, Shape]]:
+    """The lanes in batches."""
+    shared = cohort.record.joint
+    return shapes.plan(_sizes(cohort, windows), shared.params, steady=not shared.bursty.any())
+
+
+def _sizes(cohort: Cohort, windows: Windows) -> np.ndarray:
+    """Each lane's numbers of splines, of readings, and of readings that are regressed."""
+    regressed = (cohort.panel.signal[windows.rows] == cohort.record.target) & bool(
+        cohort.record.joint.predictors
+    )
+    counts = (np.bincount(windows.lane, x, len(windows.subject)).astype(int) for x in (None, regressed))
+    return np.column_stack([cohort.placed.frame.splines.sizes(windows.spans), *counts])
+
+
+def seconds(cohort: Cohort, batches: list[tuple[np.ndarray, Shape]]) -> np.ndarray:
+    """Roughly what each batch takes."""
+    dimensions = shapes.dimensions(cohort.record.joint.params)
+    return np.array([shape.lanes * shape.seconds(*dimensions) for _, shape in batches])
+
+
+def weights(cohort: Cohort, subjects: np.ndarray | None = None) -> dict[int, np.ndarray]:
+    """The posterior mean of the factors' (rank, size) weights, for all subjects or at least for some."""
+    cohort = cohort.focused()
+    params, windows = cohort.record.joint.params, cohort.whole()
+    batches, rank = plan(cohort, windows), params.loadings.shape[1]
+    # Predictions will need the covariances' program, so a second one must save what it costs to compile.
+    large = seconds(cohort, batches).sum() > 2 * thresholds.COMPILE_SECONDS
+    batches = [batch for batch in batches if subjects is None or np.isin(batch[0], subjects).any()]
+
+    def one(k: int) -> list[tuple[int, np.ndarray]]:
+        data = cohort.data(windows, *batches[k])[0]
+        mean = _mean(params, on_device(data, k)) if large else _condition(params, on_device(data, k)).mean
+        total = (data.centre.weights + params.spread[:, None] * np.asarray(mean.weights))[:, :rank]
+        return [(i, total[lane, :, : data.size[lane]].copy()) for lane, i in enumerate(batches[k][0])]
+
+    return dict(pair for pairs in each(one, range(len(batches))) for pair in pairs)
+
+
+def everyone(cohort: Cohort) -> joint.Data:
+    """All subjects as one batch."""
+    windows, lanes = cohort.whole(), np.arange(len(cohort.panel.subjects))
+    largest, shared = _sizes(cohort, windows).max(0), cohort.record.joint
+    shape = shapes.holding(*largest, *shapes.dimensions(shared.params), steady=not shared.bursty.any())
+    return cohort.data(windows, lanes, Shape(len(lanes), *largest, shape.dense))[0]
+
+
+def posteriors(params: joint.Params, data: joint.Data) -> joint.Posterior:
+    """`joint.condition` for a batch."""
+    return _condition(params, data)
+
+
+def predictions(
+    params: joint.Params, data: joint.Data, posterior: joint.Posterior, at: joint.Points
+) -> joint.Prediction:
+    """`joint.predict` for a batch."""
+    return fetch(_predict(params, data, posterior, at))
+
+
+def predict(cohort: Cohort, queries: Queries) -> np.ndarray:
+    """The (3, query) mean, variance and noise variance, as z-scores."""
+    found = np.zeros((3, len(queries.time)))
+
+    def one(params: joint.Params, data: joint.Data, _: np.ndarray, pieces: Iterator) -> None:
+        posterior = posteriors(params, data)
+        for rows, slots, at in pieces:
+            found[:, rows] = [x[slots] for x in predictions(params, data, posterior, at)]
+
+    _visit(cohort, queries, one)
+    return found
+
+
+def draw(cohort: Cohort, queries: Queries, n_draws: int, seed: int) -> np.ndarray:
+    """(draw, query) curves without noise, as z-scores. A subject's label and the seed fix its randomness."""
+    found, labels = np.zeros((n_draws, len(queries.time))), cohort.panel.subjects
+
+    def one(params: joint.Params, data: joint.Data, subjects: np.ndarray, pieces: Iterator) -> None:
+        built = list(pieces)
+        for first in range(0, n_draws, _DRAWS):
+            lane, number, half = np.indices((len(subjects), _DRAWS, 2))
+            keys = (
+                2**32 * lottery(labels[subjects], lane, seed % 2**32, seed >> 32, first + number, half)
+            ).astype(np.uint32)
+            latents = _draw(params, data, jax.random.wrap_key_data(keys, impl="threefry2x32"))
+            for rows, (lane, point), at in built:
+                values = np.asarray(_evaluate(params, data, latents, at))[lane, :, point]
+                found[first : first + _DRAWS, rows] = values.T[: n_draws - first]
+
+    _visit(cohort, queries, one)
+    return found
+
+
+def _visit(cohort: Cohort, queries: Queries, function: _Visitor) -> None:
+    """Call `function` on each batch that is asked about, with its subjects and its queries in padded pieces."""
+    windows = _reaching(cohort, queries)
+    for signals in groups(cohort.record.joint):
+        _visit_group(
+            cohort.focused(signals),
+            windows,
+            queries,
+            np.flatnonzero(np.isin(queries.signal, signals)),
+            function,
+        )
+
+
+def _visit_group(
+    cohort: Cohort, windows: Windows, queries: Queries, asked: np.ndarray, function: _Visitor
+) -> None:
+    shared, subject = cohort.record.joint, queries.subject[asked]
+    counts = np.bincount(subject, minlength=len(windows.subject))
+    batches = [batch for batch in plan(cohort, windows) if counts[batch[0]].any()]
+    # In the covariance form a padded query costs as much as a real one, so pieces follow their number.
+    usual = min(2 ** int(max(np.quantile(counts, 0.99), 32) - 1).bit_length(), 256)
+
+    def one(k: int) -> None:
+        lanes, shape = batches[k]
+        data, (picked, lane) = on_device(cohort.data(windows, lanes, shape)[0], k), rows_in(subject, lanes)
+        lanes = np.pad(lanes, (0, shape.lanes - len(lanes)), mode="edge")
+        width = usual if shape.dense else _QUERIES // shape.lanes
+        shape = shape._replace(points=width, target_points=width * bool(shared.predictors))
+        function(
+            shared.params, data, lanes, _pieces(cohort, windows, lanes, shape, queries, asked[picked], lane)
+        )
+
+    list(each(one, range(len(batches))))
+
+
+def _pieces(
+    cohort: Cohort,
+    windows: Windows,
+    lanes: np.ndarray,
+    shape: Shape,
+    queries: Queries,
+    rows: np.ndarray,
+    lane: np.ndarray,
+) -> Iterator[tuple[np.ndarray, Slots, joint.Points]]:
+    """These rows of the queries, `shape.points` of each lane at a time."""
+    piece, point = np.divmod(cohort.slots(lane, queries.signal[rows]).point, shape.points)
+    order = np.argsort(piece, kind="stable")
+    for part in np.split(order, np.flatnonzero(np.diff(piece[order])) + 1):
+        slots, some = Slots(lane[part], point[part]), rows[part]
+        yield (
+            some,
+            slots,
+            cohort.points(windows, lanes, slots, queries.signal[some], queries.time[some], shape),
+        )
+
+
+def _reaching(cohort: Cohort, queries: Queries) -> Windows:
+    """Whole subjects, lengthened to cover the queries as far as the horizon."""
+    placed, horizon = cohort.placed, cohort.record.joint.horizon
+    intervals = placed.sizes - placed.frame.splines.degree
+    position = placed.position(queries.subject, queries.time).clip(
+        -horizon, intervals[queries.subject] + horizon
+    )
+    low, high = np.zeros(len(intervals)), intervals.astype(float)
+    np.minimum.at(low, queries.subject, np.floor(position + 1e-9))
+    np.maximum.at(high, queries.subject, np.ceil(position - 1e-9))
+    return cohort.whole(-low, high - intervals)

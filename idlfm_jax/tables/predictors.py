@@ -1,0 +1,114 @@
+"""What the target is regressed on: other signals at and around each time.
+
+Factors link signals linearly and at one instant. These predictors add lags and bends.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.scales import ScaleRule, learn_rule, set_scales
+from idlfm_jax.tables.terms import waves
+from idlfm_jax.tables.warps import Warps
+
+_MAX_SIGNALS = 5
+_LAGS = (-3, -2, -1, 1, 2, 3)
+_WINDOWS = (-36, -9, 9, 36)
+
+
+class Predictors(NamedTuple):
+    """The signals to regress on, and how to read them."""
+
+    signals: np.ndarray
+    periods: np.ndarray  # the sampling period of each of those signals
+    step: float  # the unit of lags and windows
+    warps: Warps
+    scaling: ScaleRule
+    cycles: np.ndarray  # the periods of waves that come first among the predictors
+    zone: str | None  # they follow the wall clock there
+    lags: tuple[int, ...] = _LAGS
+    windows: tuple[int, ...] = _WINDOWS  # averages reach this far back or ahead
+
+    @property
+    def size(self) -> int:
+        """The number of predictors."""
+        return 2 * len(self.cycles) + self.per_signal * len(self.signals)
+
+    @property
+    def per_signal(self) -> int:
+        """The number of predictors that a signal gives."""
+        return 6 + len(self.lags) + len(self.windows)
+
+    def standardize(self, panel: Panel, design: np.ndarray) -> np.ndarray:
+        """The panel's readings as the z-scores that predictors are made of."""
+        warped = panel._replace(value=self.warps.apply(panel.signal, panel.value))
+        return set_scales(self.scaling, warped, design).standardize(warped).clip(-6, 6)
+
+    def at(self, time: np.ndarray, edges: np.ndarray, times: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The (time, predictor) matrix of the subject whose series begin at rows `edges` of `times` and `z`."""
+        blocks = np.zeros((len(self.signals), self.per_signal, len(time)))
+        for block, j, period in zip(blocks, self.signals, self.periods, strict=True):
+            if edges[j + 1] > edges[j]:
+                rows = slice(edges[j], edges[j + 1])
+                block[:] = _around(self, time, times[rows], z[rows], period)
+        return np.r_[
+            waves(time, self.cycles, self.zone), blocks.reshape(len(blocks) * self.per_signal, len(time))
+        ].T
+
+
+def choose(panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing: float) -> Predictors | None:
+    """Predictors from the signals that are most related to the target, if any is."""
+    periods = np.nan_to_num(sampling_periods(panel, 0.1), nan=spacing)
+    scaling = learn_rule(panel._replace(value=warps.apply(panel.signal, panel.value)), design, "centre")
+    every = Predictors(
+        np.arange(len(periods)),
+        periods,
+        float(min(periods[target], 3 * spacing)),
+        warps,
+        scaling,
+        np.zeros(0),
+        panel.timeline.zone,
+    )
+    z, sums = every.standardize(panel, design), np.zeros((2, 3, len(periods)))
+    for edges in panel.edges()[:500]:
+        rows = slice(*edges[target : target + 2])
+        at, y = panel.time[rows], z[rows]
+        for j in np.flatnonzero((np.diff(edges) > 0) & (len(y) > 1)):
+            other = slice(*edges[j : j + 2])
+            x = _near(at, panel.time[other], z[other], periods[j], every.step)
+            for k, (a, b) in enumerate([(x, y), (np.diff(x), np.diff(y))]):
+                sums[k, :, j] += a @ b, a @ a, b @ b
+    related = (sums[:, 0] ** 2 / (sums[:, 1] * sums[:, 2] + 1e-6)).sum(0)
+    related[target] = 0
+    signals = np.sort(np.argsort(-related, kind="stable")[: min(_MAX_SIGNALS, (related > 1e-9).sum())])
+    return every._replace(signals=signals, periods=periods[signals]) if len(signals) else None
+
+
+def _distance(at: np.ndarray, times: np.ndarray) -> np.ndarray:
+    after = np.searchsorted(times, at)
+    return np.minimum(
+        abs(at - times[np.maximum(after - 1, 0)]), abs(at - times[np.minimum(after, len(times) - 1)])
+    )
+
+
+def _near(at: np.ndarray, times: np.ndarray, z: np.ndarray, period: float, step: float) -> np.ndarray:
+    """Straight lines between the readings, fading to the signal's mean far from them."""
+    return np.interp(at, times, z) * np.exp(
+        -np.maximum(_distance(at, times) - period, 0) / (12 * max(step, period))
+    )
+
+
+def _around(
+    spec: Predictors, at: np.ndarray, times: np.ndarray, z: np.ndarray, period: float
+) -> list[np.ndarray]:
+    step, middle = spec.step, len(spec.lags) // 2
+    now, *lagged = _near(at + step * np.array([0, *spec.lags])[:, None], times, z, period, step)
+    sums, here = np.r_[0, np.cumsum(z)], np.searchsorted(times, at)
+    ends = np.searchsorted(times, at + step * np.array(spec.windows)[:, None])
+    averages = (sums[ends] - sums[here]) / (abs(ends - here) + 1)
+    change = abs(lagged[middle - 1] - now) + abs(lagged[middle] - now)
+    seen = _distance(at + step * np.array([-1, 0, 1])[:, None], times) < 0.75 * period
+    bends = abs(now), np.maximum(now - 1, 0)
+    return [now, *bends, change, 1.0 * seen[1], (1.0 * seen[0] + seen[2]) / 2, *lagged, *averages]

@@ -1,0 +1,72 @@
+"""The functions of time that population curves, and subjects' departures from them, are made of."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.tables.panel import Panel
+
+_DAY = 86_400.0
+_DAYS = (24.0, 1440.0, _DAY, 1000 * _DAY)  # plain numbers may be hours, minutes, s or ms
+
+
+class Terms(NamedTuple):
+    """In order: one, a line, a sine and a cosine for each of `periods`, and `n_bends` slow cosines."""
+
+    span: float  # the line runs from -1 to 1, and the bends turn, while a subject's clock runs up to this
+    periods: np.ndarray
+    zone: str | None  # the waves follow the wall clock there
+    n_bends: int
+
+    @property
+    def size(self) -> int:
+        """The number of terms."""
+        return 2 + 2 * len(self.periods) + self.n_bends
+
+    @property
+    def waves(self) -> slice:
+        """Where the waves stand among the terms."""
+        return slice(2, 2 + 2 * len(self.periods))
+
+    def at(self, time: np.ndarray, shown: np.ndarray) -> np.ndarray:
+        """The (point, term) values at these times, at which the subjects' clocks show `shown`."""
+        terms, share = np.ones((self.size, len(time))), shown / self.span
+        terms[1] = 2 * share - 1
+        terms[self.waves] = waves(time, self.periods, self.zone)
+        codes, distinct = pd.factorize(share.clip(0, 1))
+        orders = np.arange(1, self.n_bends + 1)[:, None]
+        terms[self.waves.stop :] = (np.cos(np.pi * orders * distinct) / orders)[:, codes]
+        return terms.T
+
+
+def waves(time: np.ndarray, periods: np.ndarray, zone: str | None) -> np.ndarray:
+    """The (wave, point) sine and cosine for each period."""
+    # Signals are often read together, and a cosine costs more than finding that out.
+    codes, distinct = pd.factorize(time)
+    angles = 2 * np.pi * (_wall_clock(distinct, zone) % periods[:, None]) / periods[:, None]
+    return np.stack([np.sin(angles), np.cos(angles)], axis=1).reshape(2 * len(periods), len(distinct))[
+        :, codes
+    ]
+
+
+def _wall_clock(time: np.ndarray, zone: str | None) -> np.ndarray:
+    """Seconds since 1970 as the clocks of a time zone count them."""
+    if zone is None:
+        return time
+    instants = pd.to_datetime(time.clip(0, 2**32).astype(np.int64), unit="s", utc=True)
+    return (
+        time
+        + (instants.tz_convert(zone).tz_localize(None) - instants.tz_localize(None))
+        .total_seconds()
+        .to_numpy()
+    )
+
+
+def days(panel: Panel, period: float, span: float) -> np.ndarray:
+    """The lengths that a day may have in this panel's times, if readings fall at different times of it."""
+    lengths = [_DAY]
+    if panel.timeline.kind == "numbers":
+        lengths = [day for day in _DAYS if 6 * period <= day <= span / 1.5] + [1.0] * (span > 1.5)
+    times = _wall_clock(pd.unique(panel.time[:100_000]), panel.timeline.zone)
+    return np.array([day for day in lengths if abs(np.exp(2j * np.pi * (times % day) / day).mean()) < 0.99])

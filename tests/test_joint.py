@@ -1,0 +1,191 @@
+"""The default model's pure functions against one dense Gaussian, in both forms of their algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, special, stats
+from scipy.interpolate import BSpline
+from test_core import prior_covariance
+from test_gradients import assert_slope
+
+from idlfm_jax import core
+from idlfm_jax.core import joint, priors
+from idlfm_jax.core.joint import learning
+
+pytestmark = pytest.mark.usefixtures("strict")
+either_form = pytest.mark.parametrize("dense", [False, True], ids=["precision", "covariance"])
+SIGNALS, RANK, OWN, TARGET = 3, 2, np.array([0, 2, 2]), 2
+BASIS, SIZE, TERMS, VARYING, PREDICTORS = 12, 10, 4, 2, 3
+CURVES = RANK + len(OWN)
+
+
+def parameters(seed=0):
+    rng = np.random.default_rng(seed)
+    shapes = joint.Params(
+        (SIGNALS, RANK), (len(OWN),), (CURVES, 2), (CURVES,), (SIGNALS,), (2, SIGNALS), (SIGNALS, 2, TERMS),
+        (SIGNALS, VARYING), (SIGNALS, VARYING, 2), (RANK,), (PREDICTORS,), (2,),
+    )  # fmt: skip
+    params = joint.Params(*(0.5 * rng.normal(size=shape) for shape in shapes))
+    return params._replace(log_noise=params.log_noise - 1, spread=1 + params.spread / 2)
+
+
+def points(rng, n):
+    signal = np.sort(rng.integers(SIGNALS, size=n))[::-1]
+    position = rng.uniform(0, SIZE - 2, n)
+    splines = BSpline.design_matrix(position, np.arange(-2, BASIS + 1), 2).toarray()
+    first = position.astype(int)
+    basis = core.LocalBasis(first, np.take_along_axis(splines, first[:, None] + np.arange(3), axis=1))
+    predictors = (rng.normal(size=(n, PREDICTORS)) * (signal == TARGET)[:, None])[: n - 2]
+    return joint.Points(signal, basis, rng.normal(size=(n, TERMS)), predictors)
+
+
+def subject(dense, seed=1):
+    """Every part is in use, some splines and readings are padding, and the padding's values are NaN."""
+    rng, n = np.random.default_rng(seed), 30
+    weight = rng.uniform(0.5, 2, n) * (np.arange(n) < n - 4)
+    volatility = np.ones((CURVES, BASIS))
+    volatility[:, 2:SIZE] = np.exp(rng.normal(size=(CURVES, SIZE - 2)))
+    centre = joint.Latent(rng.normal(size=(CURVES, BASIS)), rng.normal(size=SIGNALS * TERMS + PREDICTORS))
+    value = np.where(weight > 0, 3 * rng.normal(size=n), np.nan)
+    return joint.Data(
+        points(rng, n), value, weight, np.array(SIZE), np.array([1, 0.7]), rng.normal(size=SIGNALS), OWN,
+        np.array(TARGET), centre, None if dense else volatility,
+    )  # fmt: skip
+
+
+def stacked(*subjects):
+    return jax.tree.map(lambda *x: np.stack(x), *subjects)
+
+
+def gaussian(params, data, at):
+    """The mean and covariance of the model's equation at some points, and their noise, part by part."""
+    n, signal = len(at.signal), at.signal
+    splines = np.zeros((n, BASIS))
+    np.put_along_axis(splines, at.basis.first[:, None] + np.arange(3), at.basis.values, axis=1)
+    scale, noise_scale = np.exp(params.scaling * data.activity)[:, signal]
+    loadings = np.c_[params.loadings, np.eye(SIGNALS)[:, OWN] * params.own]
+    on_weights = scale[:, None, None] * loadings[signal][:, :, None] * splines[:, None]
+    on_terms = np.eye(SIGNALS)[signal][:, :, None] * at.terms[:, None]
+    x = scale[:, None] * np.pad(at.predictors, ((0, n - len(at.predictors)), (0, 0)))
+
+    population = params.population[:, 0] + 0.7 * params.population[:, 1]
+    typical = np.r_[population.ravel(), params.regression] + data.centre.coefficients
+    mean = np.c_[on_terms.reshape(n, -1), x] @ typical + np.tensordot(on_weights, data.centre.weights)
+
+    low, high = priors.bounds(2)
+    volatility = np.ones((CURVES, BASIS)) if data.volatility is None else data.volatility
+    curves = map(prior_covariance, low + (high - low) * special.expit(params.dynamics), volatility[:, :SIZE])
+    z = (on_weights * params.spread[:, None])[..., :SIZE].reshape(n, -1)
+    b = on_terms[..., :VARYING]
+    independent = np.c_[
+        (b * params.individual).reshape(n, -1),
+        np.tensordot(b, params.linked),
+        b[..., 0] @ (params.loadings * params.factor_levels),
+        x[:, :2] * params.regression_sd,
+    ]
+    covariance = z @ linalg.block_diag(*curves) @ z.T + independent @ independent.T
+    return mean, covariance, (np.exp(params.log_noise)[signal] * noise_scale) ** 2
+
+
+def dense_posterior(params, data, at):
+    """The mean and covariance at `at` given the readings, and the noise there."""
+    padded = [p._replace(predictors=np.pad(p.predictors, ((0, 2), (0, 0)))) for p in (data.points, at)]
+    mean, covariance, noise = gaussian(params, data, jax.tree.map(lambda *x: np.concatenate(x), *padded))
+    seen, new = np.flatnonzero(data.weight), len(data.weight) + np.arange(len(at.signal))
+    marginal = covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen])
+    gain = np.linalg.solve(marginal, covariance[np.ix_(seen, new)]).T
+    left = covariance[np.ix_(new, new)] - gain @ covariance[np.ix_(seen, new)]
+    return mean[new] + gain @ (data.value - mean[: len(data.value)])[seen], left, noise[new]
+
+
+def readings_distribution(params, data):
+    (mean, covariance, noise), seen = gaussian(params, data, data.points), data.weight > 0
+    return mean[seen], covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen]), seen
+
+
+@either_form
+def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dense):
+    params, both = parameters(), [subject(dense, seed) for seed in (1, 2)]
+
+    def expected(params):
+        found = [readings_distribution(params, data) for data in both]
+        return sum(
+            stats.multivariate_normal(m, c).logpdf(d.value[s])
+            for (m, c, s), d in zip(found, both, strict=True)
+        )
+
+    data, ones = stacked(*both), np.ones(SIGNALS)
+    identity = learning.Transform(ones, 0 * ones, ones)
+    loss, (gradient, _), left_out = jax.jit(learning.misfit)(
+        params, identity, data._replace(value=np.nan_to_num(data.value))
+    )
+    np.testing.assert_allclose(-loss, expected(params), rtol=1e-6)
+    for name, slope in gradient._asdict().items():
+        value = getattr(params, name)
+        change = 1e-5 * np.random.default_rng(0).normal(size=value.shape)
+        up, down = (expected(params._replace(**{name: value + sign * change})) for sign in (1, -1))
+        np.testing.assert_allclose(-(slope * change).sum(), (up - down) / 2, rtol=1e-4, err_msg=name)
+
+    mean, covariance, seen = readings_distribution(params, both[0])
+    precision = np.linalg.inv(covariance)
+    errors = precision @ (both[0].value[seen] - mean) / np.diag(precision)
+    np.testing.assert_allclose(left_out.error[0, seen], errors, rtol=1e-5)
+    noise = gaussian(params, both[0], both[0].points)[2][seen]
+    variances = 1 / np.diag(precision) + noise * (1 - 1 / both[0].weight[seen])
+    np.testing.assert_allclose(left_out.variance[0, seen], variances, rtol=1e-5)
+
+
+@either_form
+def test_predictions_and_draws_match_a_dense_gaussian(dense):
+    params, data, at = parameters(), subject(dense), points(np.random.default_rng(5), 9)
+    mean, covariance, noise = dense_posterior(params, data, at)
+
+    @jax.jit
+    def run(params, data, at):
+        keys = jax.random.split(jax.random.key(0), 8000)
+        draws = jax.vmap(lambda key: joint.evaluate(params, data, joint.draw(key, params, data), at))(keys)
+        return joint.predict(params, data, joint.condition(params, data), at), draws
+
+    predicted, draws = run(params, data, at)
+    for found, expected in zip(predicted, (mean, np.diag(covariance), noise), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-5)
+    whitened = linalg.solve_triangular(
+        np.linalg.cholesky(covariance), (np.asarray(draws) - mean).T, lower=True
+    )
+    np.testing.assert_allclose(whitened.mean(1), 0, atol=0.05)
+    np.testing.assert_allclose(np.cov(whitened), np.eye(9), atol=0.06)
+
+
+@either_form
+def test_conditioning_predicting_and_drawing_can_be_differentiated(dense):
+    data, at = jax.tree.map(jnp.asarray, (subject(dense), points(np.random.default_rng(5), 9)))
+
+    def everything(params):
+        drawn = joint.evaluate(params, data, joint.draw(jax.random.key(0), params, data), at)
+        return joint.predict(params, data, joint.condition(params, data), at), drawn
+
+    assert_slope(everything, parameters())
+
+
+def test_a_step_descends_and_can_be_differentiated():
+    """The slope of a step needs the likelihood's second derivative."""
+    data, start = jax.tree.map(jnp.asarray, subject(dense=True)), joint.init(parameters())
+    warm = start._replace(memory=start.memory._replace(nu=jax.tree.map(jnp.ones_like, start.params)))
+    assert_slope(lambda params: joint.step(warm._replace(params=params), data)[0].params, start.params)
+    loss = jax.jit(lambda: core.run(lambda state: joint.step(state, data, 0.02), start, 0, 30)[1].history)()
+    assert loss[-1] < loss[0] - 10
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda p, d: (p._replace(log_noise=np.zeros(1)), d), "params.log_noise"),
+        (lambda p, d: (p._replace(loadings=p.loadings.T), d), "params.dynamics"),
+        (lambda p, d: (p, d._replace(weight=d.weight[:5])), "data.weight"),
+        (lambda p, d: (p, stacked(d, d)), "vmap"),
+    ],
+)
+def test_a_wrong_shape_is_named(spoil, words):
+    with pytest.raises(ValueError, match=words):
+        joint.condition(*spoil(parameters(), subject(dense=True)))
