@@ -83,10 +83,10 @@ def shard(tree: Item) -> Item:
 
 
 def on_device(tree: Item, k: int) -> Item:
-    """Put batch k on a device of its own, taking this process's in turn."""
+    """Put batch k on a device of its own, taking this process's in turn. With one, `jit` does that faster."""
     devices = jax.local_devices()
     with jax.enable_x64(True):
-        return jax.device_put(tree, devices[k % len(devices)] if len(devices) > 1 else None)
+        return jax.device_put(tree, devices[k % len(devices)]) if len(devices) > 1 else tree
 
 
 def n_threads() -> int:

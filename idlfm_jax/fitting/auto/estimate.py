@@ -64,7 +64,11 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     values = record.frame.warps.measure(cohort.panel.signal, cohort.panel.value)
     fit = Fit(cohort, transform, values, *batched(cohort, thresholds.WINDOW, options.seed), options)
     fit = fit.learned(thresholds.LATER_RATE if fit.shape.dense else thresholds.FIRST_RATE, roughly=True)
-    spec = structure.regression(fit.cohort, fit.evidence()) if options.has("regression") else None
+    spec = None
+    if options.has("regression") and record.target is not None:
+        # The rarer the target, the more windows it takes to see as much of it.
+        per_reading = cohort.placed.sizes.sum() / max((cohort.panel.signal == record.target).sum(), 1)
+        spec = structure.regression(fit.cohort, fit.evidence(int(thresholds.MONITORED_SPLINES * min(per_reading, 8))))
     # In the covariance form, knots cost nothing, and among many signals neither does a factor.
     if options.n_basis is None and not fit.shape.dense:
         fit = _simplified(fit, lambda cohort: structure.coarser(cohort, options), regressed=bool(spec))
@@ -77,8 +81,11 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
         windows = batched(larger, thresholds.LONG_WINDOW, options.seed)
         fit = Fit(larger, fit.transform, values, *windows, options).learned(thresholds.LATER_RATE)
     fit = _settled(fit)
-    if options.has("population") and (sharing := common.learn(fit.cohort)):
-        return fit._replace(cohort=sharing).learned(thresholds.RESUMING_RATE)
+    if options.has("population"):
+        # Each number of factors is a compilation: subjects are solved with the final, and windows with the first.
+        rank, final = fit.cohort.record.loadings.shape[1], structure.tidied(fit.cohort, prune=options.rank is None)
+        if sharing := common.learn(final):
+            return fit._replace(cohort=structure.with_idle_factors(sharing, rank)).learned(thresholds.FIRST_RATE / 2)
     return fit if larger else fit.learned(thresholds.RESUMING_RATE)
 
 
@@ -88,10 +95,10 @@ def _simplified(fit: Fit, simpler: Callable[[Cohort], Cohort | None], *, regress
     A target that is to be `regressed` will get its fine detail from there. Then its errors alone count,
     and they may grow a little more.
     """
-    errors, target = fit.errors, fit.cohort.record.target
+    loss, errors, target = fit.cohort.record.loss, fit.errors, fit.cohort.record.target
 
     def holds(rival: Fit) -> bool:
-        if rival.cohort.record.loss < fit.cohort.record.loss:
+        if rival.cohort.record.loss < loss:
             return True
         growth = rival.errors / errors - 1
         if regressed:
@@ -105,7 +112,8 @@ def _simplified(fit: Fit, simpler: Callable[[Cohort], Cohort | None], *, regress
         )
         if not holds(rival):
             break
-        fit, errors = rival._replace(options=fit.options), np.minimum(errors, rival.errors)
+        fit = rival._replace(options=fit.options)
+        loss, errors = min(loss, fit.cohort.record.loss), np.minimum(errors, fit.errors)
     return fit
 
 

@@ -109,36 +109,31 @@ def batched(cohort: Cohort, n_splines: int, seed: int) -> tuple[Windows, Shape]:
     counts, dimensions = np.bincount(windows.lane), shapes.dimensions(shared.params)
     n_basis = cohort.placed.frame.splines.sizes(windows.spans).max()
     shape = shapes.holding(n_basis, int(np.quantile(counts, 0.9, method="higher")), 0, *dimensions)
-    room = min(
-        thresholds.BATCH_SPLINES / shape.basis,
-        thresholds.BATCH_READINGS / shape.points,
-        (len(counts) + 1) / 2,
-    )
+    # For the same cost, many thin lanes teach more than a few full ones, which may miss a rare event.
+    most = thresholds.THIN_DENSITY * n_splines
     if shape.dense:
-        # Its cost per reading grows with the readings, so many thin lanes teach more than a few full ones.
-        affordable = max(
-            thresholds.THIN_READINGS, shapes.rounded(thresholds.EXCERPT_READINGS // 16 // len(counts))
-        )
-        shape = shape._replace(points=min(shape.points, affordable))
-        room = min(room, shapes.BATCH_PAIRS / shape.points**2)
-    windows = _thinned(cohort, windows, shape.points, seed)
+        most = max(thresholds.THIN_READINGS, thresholds.DENSE_READINGS // len(counts))
+    shape = shape._replace(points=min(shape.points, shapes.rounded(most)))
+    room = min(thresholds.BATCH_SPLINES / shape.basis, thresholds.BATCH_READINGS / shape.points)
+    room = min(room, (len(counts) + 1) / 2, shapes.BATCH_PAIRS / shape.points**2 if shape.dense else room)
+    windows = _thinned(cohort, windows, shape, seed)
     n_target = np.bincount(windows.lane, panel.signal[windows.rows] == cohort.record.target).max()
     n_target = min(shapes.rounded(int(n_target)), shape.points) if shared.predictors else 0
     return windows, shape._replace(lanes=2 ** int(np.log2(max(room, 1))), target_points=n_target)
 
 
-def _thinned(cohort: Cohort, windows: Windows, n_points: int, seed: int) -> Windows:
-    """At most so many readings a lane. Rare signals keep all theirs, and frequent ones those near one time."""
-    counts = np.bincount(windows.lane)
-    if counts.max() <= n_points:
+def _thinned(cohort: Cohort, windows: Windows, shape: Shape, seed: int) -> Windows:
+    """At most `shape.points` readings a lane. Rare signals keep all theirs, and frequent ones a stretch.
+
+    In a short record the stretches coincide, to show what signals share. In a long one they cover it.
+    """
+    if np.bincount(windows.lane).max() <= shape.points:
         return windows
-    lane, signal = windows.lane, cohort.panel.signal[windows.rows]
-    middle = windows.start + windows.spans * lottery(
-        cohort.panel.subjects, windows.subject, windows.start, seed, 2
-    )
-    distance = abs(
-        cohort.placed.points.position[windows.rows] * cohort.placed.frame.splines.spacing - middle[lane]
-    )
-    nearness = ranks(lane * len(cohort.panel.signals) + signal, distance)
-    kept = ranks(lane, nearness) < n_points
+    lane, signal, n_signals = windows.lane, cohort.panel.signal[windows.rows], len(cohort.panel.signals)
+    lanes, signals = np.indices((len(windows.start), n_signals))
+    keys = windows.subject[lanes], windows.start[lanes], seed, 2, 0 * signals if shape.dense else signals
+    middle = windows.start[:, None] + windows.spans[:, None] * lottery(cohort.panel.subjects, *keys)
+    shown = cohort.placed.points.position[windows.rows] * cohort.placed.frame.splines.spacing
+    nearness = ranks(lane * n_signals + signal, abs(shown - middle[lane, signal]))
+    kept = ranks(lane, nearness) < shape.points
     return windows._replace(rows=windows.rows[kept], lane=lane[kept])

@@ -46,11 +46,11 @@ class Fit(NamedTuple):
         """The windows in batches, as a group of signals sees them: by default the first."""
         return Excerpt(self.cohort.focused(signals), self.values, self.windows, self.shape, self.options.seed)
 
-    def evidence(self) -> Score:
+    def evidence(self, n_splines: int = thresholds.EVIDENCE_SPLINES) -> Score:
         """Left-out errors to judge further parts by."""
         excerpt = self.excerpt()
         values = excerpt.cohort.record.joint.params, np.asarray(self.transform.power)
-        return excerpt.score(values, self.transform, thresholds.EVIDENCE_SPLINES)
+        return excerpt.score(values, self.transform, n_splines)
 
     def learned(
         self,
@@ -80,7 +80,9 @@ def _run(
     shared = excerpt.cohort.record.joint
     values: Values = shared.params, np.asarray(transform.power)
     units, steps = _units(shared, fit.options), _steps(excerpt, fit.options.seed)
-    n_steps = int(np.clip(sum(map(np.size, shared.params)) // 60, *thresholds.ROUND_STEPS))
+    # A batch of short records says little about each parameter, so many parameters take more steps.
+    n_parameters = sum(map(np.size, shared.params)) if fit.shape.dense else 0
+    n_steps = int(np.clip(n_parameters // 60, *thresholds.ROUND_STEPS))
 
     best, score = values, excerpt.score(values, transform, thresholds.MONITORED_SPLINES)
     if not np.isfinite(score.loss):

@@ -32,10 +32,8 @@ def regression(cohort: Cohort, score: Score) -> Predictors | None:
     slopes = x * (score.left_out.error / score.left_out.variance)[mine, None]
     blocks = np.add.reduceat(slopes, np.flatnonzero(first | (np.arange(len(rows)) % _BLOCK == 0)))
     total, gram = blocks.sum(0), blocks.T @ blocks + 1e-30 * np.eye(spec.size)
-    singly, jointly = (
-        total**2 / np.diag(gram),
-        total @ np.linalg.solve(gram + 1e-3 * np.diag(np.diag(gram)), total),
-    )
+    singly = total**2 / np.diag(gram)
+    jointly = total @ np.linalg.solve(gram + 1e-3 * np.diag(np.diag(gram)), total)
     chance = min(spec.size * chdtrc(1, singly.max()), chdtrc(spec.size, jointly))
     return spec if chance < thresholds.REGRESSION_CHANCE else None
 
@@ -144,25 +142,34 @@ def with_a_factor_less(cohort: Cohort) -> Cohort | None:
 
 def tidied(cohort: Cohort, *, prune: bool) -> Cohort:
     """The model with its factors upright and sorted by size, and if asked without those that are idle."""
-    shared = cohort.record.joint
-    params, rank = shared.params, shared.loadings.shape[1]
+    params = cohort.record.joint.params
     strength = (params.loadings**2 / np.exp(2 * params.log_noise)[:, None]).sum(0)
     kept = np.argsort(-(params.loadings**2).sum(0), kind="stable")
     if prune:
         kept = kept[(strength[kept] > thresholds.IDLE_FACTOR) | (kept == kept[0])]
-    curves = np.r_[kept, rank : len(params.dynamics)]
-    loadings, common = params.loadings[:, kept], shared.common
-    if common:
-        common = common._replace(
-            mean=common.mean[kept] * np.sign((upright(loadings) * loadings).sum(0))[:, None]
-        )
+    signs = np.sign((upright(params.loadings) * params.loadings).sum(0))
+    return _with_factors(cohort, kept, signs[kept])
+
+
+def with_idle_factors(cohort: Cohort, rank: int) -> Cohort:
+    """The same model with `rank` factors, of which the added ones load on nothing."""
+    factors, present = np.arange(rank), cohort.record.loadings.shape[1]
+    return _with_factors(cohort, factors % present, factors < present)
+
+
+def _with_factors(cohort: Cohort, factors: np.ndarray, signs: np.ndarray) -> Cohort:
+    """The model with these factors in this order, each times 1, -1 or 0."""
+    shared = cohort.record.joint
+    params, common = shared.params, shared.common
+    curves = np.r_[factors, shared.loadings.shape[1] : len(params.dynamics)]
     params = params._replace(
-        loadings=upright(loadings),
-        factor_levels=params.factor_levels[kept],
+        loadings=params.loadings[:, factors] * signs,
+        factor_levels=params.factor_levels[factors],
         dynamics=params.dynamics[curves],
         spread=params.spread[curves],
     )
-    return cohort.sharing(params=params, common=common, bursty=shared.bursty[kept])
+    common = common and common._replace(mean=common.mean[factors] * signs[:, None])
+    return cohort.sharing(params=params, common=common, bursty=shared.bursty[factors])
 
 
 def _affordable(cohort: Cohort, n_coefficients: int) -> bool:
