@@ -151,6 +151,7 @@ _JOINT = fields(
             zone=optional(TEXT),
             lags=several(WHOLE),
             windows=several(WHOLE),
+            interactions=_plain(bool),
         )
     ),
     common=optional(fields(parts.Common, start=NUMBER, mean=ARRAY, variance=ARRAY)),

@@ -24,7 +24,8 @@ HORIZON = 512  # knots
 
 # What it learns from.
 WINDOW = 256  # splines, at first
-LONG_WINDOW = 1024  # once parts have been added
+LONG_WINDOW = 512  # once parts have been added
+WHOLE_WINDOW = 4096  # long enough to stand for a subject
 EXCERPT_READINGS = 2**20
 EXCERPT_SPLINES = 2**18
 BATCH_SPLINES = 512  # a step takes twice this
@@ -34,6 +35,7 @@ DENSE_READINGS = 2**16  # in all, in the covariance form
 THIN_READINGS = 192  # a lane may keep so many there, however many lanes there are
 MONITORED_SPLINES = 2**12  # on which the loss is followed
 EVIDENCE_SPLINES = 2**13  # on which further parts are judged
+REGRESSION_SPLINES = 2**15  # at most, for a rare target
 CALIBRATION_SPLINES = 2**14
 
 # How it learns.
@@ -45,7 +47,7 @@ PROGRESS = 5e-3  # nats a reading; a round that gains less halves the rate
 
 # The evidence that it takes to add a part, or to do without one.
 SIMPLER_ERROR = 0.005  # the share by which left-out errors may grow, for coarser knots or a factor less
-REGRESSED_ERROR = 0.05  # the same, for a target that gets a regression
+REGRESSED_ERROR = 0.025  # the same, for a target that gets a regression
 FEWEST_SPLINES = 16
 IDLE_FACTOR = 0.002  # its variance over the noise's
 OWN_CORRELATION = 0.03  # of successive left-out errors, beyond two standard errors
@@ -58,6 +60,7 @@ BURST_GAIN = 0.003  # of the held-out squared error
 
 # Bounds on cost. Seconds are those of `Shape.seconds`, not of a clock, so results do not depend on the machine.
 BORDER_FLOATS = 2**26  # of the longest record; beyond it, subjects share the regression and the daily cycle
+REGRESSION_SECONDS = 6.0
 COMMON_SECONDS = 1.5
 BURST_SECONDS = 0.2
 COMPILE_SECONDS = 3.0  # a further shape must save this much

@@ -1,6 +1,6 @@
 """What the target is regressed on: other signals at and around each time.
 
-Factors link signals linearly and at one instant. These predictors add lags and bends.
+Factors link signals linearly and at one instant. These predictors add lags, bends and interactions.
 """
 
 from typing import NamedTuple
@@ -30,15 +30,17 @@ class Predictors(NamedTuple):
     zone: str | None  # they follow the wall clock there
     lags: tuple[int, ...] = _LAGS
     windows: tuple[int, ...] = _WINDOWS  # averages reach this far back or ahead
+    interactions: bool = True
 
     @property
     def size(self) -> int:
         """The number of predictors."""
-        return 2 * len(self.cycles) + self.per_signal * len(self.signals)
+        n = len(self.signals)
+        return 2 * len(self.cycles) + self.per_signal * n + self.interactions * n * (n + 5) // 2
 
     @property
     def per_signal(self) -> int:
-        """The number of predictors that a signal gives."""
+        """The number of predictors that a signal gives, interactions apart."""
         return 6 + len(self.lags) + len(self.windows)
 
     def standardize(self, panel: Panel, design: np.ndarray) -> np.ndarray:
@@ -53,9 +55,13 @@ class Predictors(NamedTuple):
             if edges[j + 1] > edges[j]:
                 rows = slice(edges[j], edges[j + 1])
                 block[:] = _around(self, time, times[rows], z[rows], period)
-        return np.r_[
-            waves(time, self.cycles, self.zone), blocks.reshape(len(blocks) * self.per_signal, len(time))
-        ].T
+        columns = [waves(time, self.cycles, self.zone), *blocks]
+        if self.interactions:
+            now, change, lagged = blocks[:, 0], blocks[:, 3], blocks[:, 6 + len(self.lags) // 2 - 1 :]
+            first, second = np.triu_indices(len(now), 1)
+            columns += [np.tanh(now)[first] * np.tanh(now)[second], np.maximum(-now - 1, 0)]
+            columns += [now * change.clip(0, 2), abs(lagged[:, 0] - lagged[:, 1])]
+        return np.concatenate(columns).T
 
 
 def choose(panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing: float) -> Predictors | None:

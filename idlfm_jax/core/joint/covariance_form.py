@@ -3,6 +3,8 @@
 Its cost is cubic in a subject's readings and nearly free in curves, so it suits visits and short stays.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,13 @@ from jaxtyping import Array, Float
 from idlfm_jax.core import dense, priors
 from idlfm_jax.core.joint.linear import Latent, Linear, Points, lengthened, split
 from idlfm_jax.core.moments import lagged, spline_sums
+
+
+class Covariance(NamedTuple):
+    """What gives any posterior covariance, and that of the coefficients."""
+
+    lower: Float[Array, "point point"]  # the Cholesky factor of the readings' prior covariance
+    coefficients: Float[Array, "coefficient coefficient"]
 
 
 def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Array, ""]:
@@ -22,7 +31,7 @@ def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Arr
 
 def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
     """The posterior mean."""
-    (signal, basis, *_), lower = model.points, covariance(model)
+    (signal, basis, *_), lower = model.points, dense.root(_marginal(model))
     score = jnp.where(model.precision > 0, dense.solve(lower, residual), 0)
     rows = (score[:, None] * basis.values)[..., None]
     cross = spline_sums(rows, signal, basis.first, len(model.loadings), model.n_basis)[..., 0]
@@ -31,12 +40,14 @@ def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
     return Latent(weights, score @ _with_coefficients(model, model.points))
 
 
-def covariance(model: Linear) -> Float[Array, "point point"]:
-    """What `variance` needs: the Cholesky factor of the readings' covariance."""
-    return dense.root(_marginal(model))
+def covariance(model: Linear) -> Covariance:
+    """The posterior covariance."""
+    lower, seen = dense.root(_marginal(model)), model.precision[:, None] > 0
+    whitened = dense.whiten(lower, jnp.where(seen, _with_coefficients(model, model.points), 0))
+    return Covariance(lower, model.prior - whitened.T @ whitened)
 
 
-def variance(model: Linear, lower: Float[Array, "point point"], at: Points) -> Float[Array, " at"]:
+def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, " at"]:
     """The posterior variance of the fitted values."""
     with_readings = jnp.where(model.precision[:, None] > 0, _between(model, model.points, at), 0)
     (signal, (_, values), terms, predictors), kernel = at, jnp.einsum("jjl->jl", _kernel(model))
@@ -45,7 +56,7 @@ def variance(model: Linear, lower: Float[Array, "point point"], at: Points) -> F
     prior = (values[:, :, None] * values[:, None] * kernel[:, lags][signal]).sum((1, 2))
     prior += (terms * b[signal, :, jnp.arange(len(signal))]).sum(1)
     prior += lengthened((predictors * c.T[: len(predictors)]).sum(1), at)
-    return prior - (dense.whiten(lower, with_readings) ** 2).sum(0)
+    return prior - (dense.whiten(covariance.lower, with_readings) ** 2).sum(0)
 
 
 def _correlations(model: Linear) -> Float[Array, "curve lag"]:

@@ -64,7 +64,7 @@ class Posterior(NamedTuple):
     """One subject, given its readings."""
 
     mean: Latent
-    covariance: precision_form.Covariance | Array  # in the terms of whichever form computed it
+    covariance: precision_form.Covariance | covariance_form.Covariance  # either has `coefficients`
 
 
 class Prediction(NamedTuple):

@@ -1,12 +1,12 @@
 """Fit the default model: learn its cheap parts, simplify them, add what its errors call for, and learn again."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from idlfm_jax.core.joint.learning import Transform
 from idlfm_jax.fitting import progress, thresholds
-from idlfm_jax.fitting.auto import bursts, calibration, common, predictive, structure, subjects
+from idlfm_jax.fitting.auto import bursts, calibration, common, predictive, regression, structure, subjects
 from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
 from idlfm_jax.fitting.auto.excerpts import batched
 from idlfm_jax.fitting.auto.learning import Fit
@@ -37,6 +37,7 @@ def fit(
     else:
         fit = _from_scratch(*start(panel, design, target, fences, options), options)
 
+    fit = fit._replace(cohort=regression.solved(fit.cohort, options.seed))
     cohort = fit.cohort
     if options.has("calibration"):
         progress.stage("calibrating the intervals")
@@ -64,38 +65,48 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     values = record.frame.warps.measure(cohort.panel.signal, cohort.panel.value)
     fit = Fit(cohort, transform, values, *batched(cohort, thresholds.WINDOW, options.seed), options)
     fit = fit.learned(thresholds.LATER_RATE if fit.shape.dense else thresholds.FIRST_RATE, roughly=True)
-    spec = None
-    if options.has("regression") and record.target is not None:
-        # The rarer the target, the more windows it takes to see as much of it.
-        per_reading = cohort.placed.sizes.sum() / max((cohort.panel.signal == record.target).sum(), 1)
-        spec = structure.regression(fit.cohort, fit.evidence(int(thresholds.MONITORED_SPLINES * min(per_reading, 8))))
-    # In the covariance form, knots cost nothing, and among many signals neither does a factor.
-    if options.n_basis is None and not fit.shape.dense:
-        fit = _simplified(fit, lambda cohort: structure.coarser(cohort, options), regressed=bool(spec))
-    if options.rank is None and not (fit.shape.dense and len(cohort.panel.signals) > thresholds.MANY_SIGNALS):
-        fit = _simplified(fit, structure.with_a_factor_less, regressed=bool(spec))
-
+    spec = _predictors(fit)
+    fit = _simplified(fit, regressed=bool(spec))
     if larger := _grown(fit, spec):
         progress.stage("learning the added parts")
         # Subjects' own coefficients would stand in for all that is slow in a short window.
         windows = batched(larger, thresholds.LONG_WINDOW, options.seed)
-        fit = Fit(larger, fit.transform, values, *windows, options).learned(thresholds.LATER_RATE)
+        fit = Fit(larger, fit.transform, values, *windows, options)
+        fit = fit.learned(thresholds.LATER_RATE, roughly=bool(spec))
     fit = _settled(fit)
-    if options.has("population"):
-        # Each number of factors is a compilation: subjects are solved with the final, and windows with the first.
-        rank, final = fit.cohort.record.loadings.shape[1], structure.tidied(fit.cohort, prune=options.rank is None)
-        if sharing := common.learn(final):
-            return fit._replace(cohort=structure.with_idle_factors(sharing, rank)).learned(thresholds.FIRST_RATE / 2)
-    return fit if larger else fit.learned(thresholds.RESUMING_RATE)
+    # Each number of factors is a compilation, so subjects are solved with the last, and windows keep theirs.
+    final, rank = structure.tidied(fit.cohort, prune=options.rank is None), fit.cohort.record.loadings.shape[1]
+    if options.has("population") and (sharing := common.learn(final)):
+        fit = fit._replace(cohort=structure.with_idle_factors(sharing, rank))
+    elif larger:
+        return fit
+    return fit.learned(thresholds.FIRST_RATE / 2)
 
 
-def _simplified(fit: Fit, simpler: Callable[[Cohort], Cohort | None], *, regressed: bool) -> Fit:
-    """Make the model simpler for as long as its loss falls or its left-out errors hold, after at most a round of learning.
+def _predictors(fit: Fit) -> Predictors | None:
+    """What the target should be regressed on, if anything."""
+    cohort, target = fit.cohort, fit.cohort.record.target
+    if target is None or not fit.options.has("regression"):
+        return None
+    # The rarer the target, the more windows it takes to see as much of it.
+    rarity = cohort.placed.sizes.sum() / max((cohort.panel.signal == target).sum(), 1)
+    n_splines = min(thresholds.MONITORED_SPLINES * rarity, thresholds.REGRESSION_SPLINES)
+    return structure.regression(cohort, target, fit.evidence(int(n_splines)))
 
-    A target that is to be `regressed` will get its fine detail from there. Then its errors alone count,
-    and they may grow a little more.
+
+def _simplified(fit: Fit, *, regressed: bool) -> Fit:
+    """Coarsen the knots, then drop factors, for as long as the loss falls or the left-out errors hold.
+
+    A simpler model gets at most a round of learning to match the best so far. A target that is to be
+    `regressed` will get its fine detail from there. Then its errors alone count, and may grow a little more.
     """
-    loss, errors, target = fit.cohort.record.loss, fit.errors, fit.cohort.record.target
+    options, target, changes = fit.options, fit.cohort.record.target, []
+    # In the covariance form, knots cost nothing, and among many signals neither does a factor.
+    if options.n_basis is None and not fit.shape.dense:
+        changes.append(partial(structure.coarser, options=options))
+    if options.rank is None and not (fit.shape.dense and len(fit.errors) > thresholds.MANY_SIGNALS):
+        changes.append(partial(structure.with_a_factor_less))
+    loss, errors = fit.cohort.record.loss, fit.errors
 
     def holds(rival: Fit) -> bool:
         if rival.cohort.record.loss < loss:
@@ -105,16 +116,14 @@ def _simplified(fit: Fit, simpler: Callable[[Cohort], Cohort | None], *, regress
             return bool(growth[target] < thresholds.REGRESSED_ERROR)
         return bool(max(growth.mean(), -1 if target is None else growth[target]) < thresholds.SIMPLER_ERROR)
 
-    held = fit.options._replace(transform=False)  # so that the errors stay on one scale
-    while cohort := simpler(fit.cohort):
-        rival = fit._replace(cohort=cohort, options=held).learned(
-            thresholds.RESUMING_RATE, rounds=1, unless=holds
-        )
-        if not holds(rival):
-            break
-        fit = rival._replace(options=fit.options)
-        loss, errors = min(loss, fit.cohort.record.loss), np.minimum(errors, fit.errors)
-    return fit
+    fit = fit._replace(options=options._replace(transform=False))  # so that the errors stay on one scale
+    for simpler in changes:
+        while cohort := simpler(fit.cohort):
+            rival = fit._replace(cohort=cohort).learned(thresholds.RESUMING_RATE, rounds=1, unless=holds)
+            if not holds(rival):
+                break
+            fit, loss, errors = rival, min(loss, rival.cohort.record.loss), np.minimum(errors, rival.errors)
+    return fit._replace(options=options)
 
 
 def _grown(fit: Fit, spec: Predictors | None) -> Cohort | None:

@@ -87,7 +87,7 @@ class Excerpt:
         return _misfit(values[0], transform._replace(power=values[1]), on_device(data, k))
 
 
-def _cut(cohort: Cohort, n_splines: int, seed: int) -> Windows:
+def cut(cohort: Cohort, n_splines: int, seed: int) -> Windows:
     """Random windows of bounded total size, with readings of the target if there is one."""
     (spacing, degree, _), placed, panel = cohort.placed.frame.splines, cohort.placed, cohort.panel
     longest = (n_splines - degree) * spacing
@@ -105,7 +105,7 @@ def _cut(cohort: Cohort, n_splines: int, seed: int) -> Windows:
 
 def batched(cohort: Cohort, n_splines: int, seed: int) -> tuple[Windows, Shape]:
     """Windows of at most `n_splines`, and their shape, to which the fullest are thinned."""
-    shared, panel, windows = cohort.focused().record.joint, cohort.panel, _cut(cohort, n_splines, seed)
+    shared, panel, windows = cohort.focused().record.joint, cohort.panel, cut(cohort, n_splines, seed)
     counts, dimensions = np.bincount(windows.lane), shapes.dimensions(shared.params)
     n_basis = cohort.placed.frame.splines.sizes(windows.spans).max()
     shape = shapes.holding(n_basis, int(np.quantile(counts, 0.9, method="higher")), 0, *dimensions)

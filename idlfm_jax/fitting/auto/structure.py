@@ -16,11 +16,11 @@ from idlfm_jax.tables.predictors import Predictors
 _BLOCK = 8  # readings
 
 
-def regression(cohort: Cohort, score: Score) -> Predictors | None:
+def regression(cohort: Cohort, target: int, score: Score) -> Predictors | None:
     """The target's predictors, if the likelihood's slope in their coefficients is more than chance."""
-    record, panel, target = cohort.record, cohort.panel, cohort.record.target
+    record, panel = cohort.record, cohort.panel
     mine = panel.signal[score.rows] == target
-    if target is None or not mine.any():
+    if not mine.any():
         return None
     spec = predictors.choose(panel, record.design, target, record.frame.warps, record.frame.splines.spacing)
     if spec is None:
