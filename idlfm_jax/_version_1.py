@@ -94,7 +94,9 @@ def _joint(record: Record, old: Any) -> Joint:
     predictors, mean, variance = None, np.zeros(0), np.zeros(0)
     if spec := old.regression:
         cycles = (spec.cycles[:, None] / _HARMONICS).ravel()
-        predictors = Predictors(spec.signals, spec.periods, spec.step, frame.warps, frame.scaling, cycles, None)
+        predictors = Predictors(
+            spec.signals, spec.periods, spec.step, frame.warps, frame.scaling, cycles, None
+        )
         predictors = predictors._replace(lags=_LAGS, windows=_WINDOWS, interactions=False)
         population[record.target, 0, 0], mean = spec.mean[0], spec.mean[1:]
         levels[record.target] += spec.variance[0]

@@ -15,7 +15,18 @@ from experiments import wearables
 from experiments.studies import real_data
 from experiments.study import Job, Method, Row, Study
 
-_PARTS = ("regression", "factors", "own", "levels", "slopes", "cycles", "population", "scales", "bursts", "calibration")
+_PARTS = (
+    "regression",
+    "factors",
+    "own",
+    "levels",
+    "slopes",
+    "cycles",
+    "population",
+    "scales",
+    "bursts",
+    "calibration",
+)
 
 
 def fit_without(train: pd.DataFrame, target: object, *, part: str | None = None) -> idlfm.Model:

@@ -18,6 +18,11 @@ class Windows(NamedTuple):
     start: np.ndarray  # of each lane, on its subject's clock
     spans: np.ndarray
 
+    def on_knots(self, spacing: float) -> "Windows":
+        """Lengthened to begin at a knot, so that their splines are those of the whole record."""
+        start = np.floor(self.start / spacing + 1e-9) * spacing
+        return self._replace(start=start, spans=self.spans + self.start - start)
+
 
 def rows_in(lane: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where a sorted array holds the `chosen` lanes, and for each such row which of those it is."""

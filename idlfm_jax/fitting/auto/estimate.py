@@ -1,5 +1,6 @@
 """Fit the default model: learn its cheap parts, simplify them, add what its errors call for, and learn again."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -75,12 +76,15 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
         fit = fit.learned(thresholds.LATER_RATE, roughly=bool(spec))
     fit = _settled(fit)
     # Each number of factors is a compilation, so subjects are solved with the last, and windows keep theirs.
-    final, rank = structure.tidied(fit.cohort, prune=options.rank is None), fit.cohort.record.loadings.shape[1]
+    final, rank = (
+        structure.tidied(fit.cohort, prune=options.rank is None),
+        fit.cohort.record.loadings.shape[1],
+    )
     if options.has("population") and (sharing := common.learn(final)):
         fit = fit._replace(cohort=structure.with_idle_factors(sharing, rank))
     elif larger:
         return fit
-    return fit.learned(thresholds.FIRST_RATE / 2)
+    return fit.learned(thresholds.RESUMING_RATE, finely=True)
 
 
 def _predictors(fit: Fit) -> Predictors | None:
@@ -100,12 +104,13 @@ def _simplified(fit: Fit, *, regressed: bool) -> Fit:
     A simpler model gets at most a round of learning to match the best so far. A target that is to be
     `regressed` will get its fine detail from there. Then its errors alone count, and may grow a little more.
     """
-    options, target, changes = fit.options, fit.cohort.record.target, []
+    options, target = fit.options, fit.cohort.record.target
+    changes: list[Callable[[Cohort], Cohort | None]] = []
     # In the covariance form, knots cost nothing, and among many signals neither does a factor.
     if options.n_basis is None and not fit.shape.dense:
         changes.append(partial(structure.coarser, options=options))
     if options.rank is None and not (fit.shape.dense and len(fit.errors) > thresholds.MANY_SIGNALS):
-        changes.append(partial(structure.with_a_factor_less))
+        changes.append(structure.with_a_factor_less)
     loss, errors = fit.cohort.record.loss, fit.errors
 
     def holds(rival: Fit) -> bool:
@@ -147,9 +152,8 @@ def _grown(fit: Fit, spec: Predictors | None) -> Cohort | None:
 def _settled(fit: Fit) -> Fit:
     """Write the learned transform into the frame, whose z-scores are final from here on."""
     record = fit.cohort.record
-    transform = fit.transform._replace(
-        power=np.round(fit.transform.power * 50) / 50
-    )  # so that 0.995 is no transform
+    power = np.round(fit.transform.power * 50) / 50  # so that 0.995 is no transform
+    transform = fit.transform._replace(power=power)
     warps, scaling = standardizing(record.frame.warps, transform, record.design.shape[1])
     cohort = place(record._replace(frame=record.frame._replace(warps=warps, scaling=scaling)))
-    return Fit.of(cohort, fit.windows, fit.shape, fit.options)
+    return Fit.of(cohort, fit.windows.on_knots(record.frame.splines.spacing), fit.shape, fit.options)

@@ -30,9 +30,7 @@ class Fit(NamedTuple):
     windows: Windows
     shape: Shape
     options: Options
-    errors: np.ndarray = np.zeros(
-        0
-    )  # each signal's sum of squared leave-one-out errors, on the monitored batches
+    errors: np.ndarray = np.zeros(0)  # each signal's sum of squared left-out errors, where it is monitored
 
     @staticmethod
     def of(cohort: Cohort, windows: Windows, shape: Shape, options: Options) -> "Fit":
@@ -57,19 +55,29 @@ class Fit(NamedTuple):
         rate: float,
         *,
         roughly: bool = False,
+        finely: bool = False,
         rounds: int | None = None,
         unless: Callable[["Fit"], bool] = lambda _: False,
     ) -> "Fit":
-        """After a run of learning for each group of signals, `unless` it is good enough before."""
+        """After a run of learning for each group of signals, `unless` it is good enough before.
+
+        `roughly` stops sooner. `finely` takes longer rounds and monitors more, so that less is left to chance.
+        """
         fit, (tol, max_iter) = self, self.options.stopping
         tol = max(tol, thresholds.PROGRESS) if roughly else tol
         for signals in groups(self.cohort.record.joint):
-            fit = _run(fit, signals, rate, tol, rounds or max_iter, unless)
+            fit = _run(fit, signals, rate, tol, rounds or max_iter, unless, finely)
         return fit
 
 
 def _run(
-    fit: Fit, signals: np.ndarray, rate: float, tol: float, max_iter: int, unless: Callable[[Fit], bool]
+    fit: Fit,
+    signals: np.ndarray,
+    rate: float,
+    tol: float,
+    max_iter: int,
+    unless: Callable[[Fit], bool],
+    finely: bool,
 ) -> Fit:
     """Take rounds of steps until one, at a reduced rate, changes the loss by less than `tol` a reading.
 
@@ -82,9 +90,10 @@ def _run(
     units, steps = _units(shared, fit.options), _steps(excerpt, fit.options.seed)
     # A batch of short records says little about each parameter, so many parameters take more steps.
     n_parameters = sum(map(np.size, shared.params)) if fit.shape.dense else 0
-    n_steps = int(np.clip(n_parameters // 60, *thresholds.ROUND_STEPS))
+    n_steps = int(np.clip(np.inf if finely else n_parameters // 60, *thresholds.ROUND_STEPS))
+    monitored = thresholds.EVIDENCE_SPLINES if finely else thresholds.MONITORED_SPLINES
 
-    best, score = values, excerpt.score(values, transform, thresholds.MONITORED_SPLINES)
+    best, score = values, excerpt.score(values, transform, monitored)
     if not np.isfinite(score.loss):
         return _ended(fit, signals, best, score, [], Status.DIVERGED)
     if unless(unchanged := _ended(fit, signals, best, score, [score.loss], Status.OUT_OF_ITERATIONS)):
@@ -97,7 +106,7 @@ def _run(
             values, memory = fetch(_update(values, memory, gradient, rate, units))
             visited.append(values)
         proposal = jax.tree.map(lambda *x: np.mean(x, axis=0), *visited[n_steps // 3 :])
-        trial = excerpt.score(proposal, transform, thresholds.MONITORED_SPLINES)
+        trial = excerpt.score(proposal, transform, monitored)
         gain = (score.loss - trial.loss) / excerpt.counts.sum()
         if gain > 0:
             best, score = proposal, trial

@@ -37,7 +37,9 @@ def _quadratics(cohort: Cohort, seed: int) -> tuple[np.ndarray, np.ndarray]:
         real, data = len(batches[k][0]), on_device(cohort.data(windows, *batches[k])[0], k)
         mean, covariance = subjects.posteriors(params, data)
         precision = np.linalg.inv(fetch(covariance.coefficients)[:real, -size:, -size:])
-        return precision - np.eye(size) / _PROBE**2, np.matvec(precision, fetch(mean.coefficients)[:real, -size:])
+        return precision - np.eye(size) / _PROBE**2, np.matvec(
+            precision, fetch(mean.coefficients)[:real, -size:]
+        )
 
     gram, cross = map(np.concatenate, zip(*each(one, range(len(batches))), strict=True))
     return gram, cross

@@ -25,7 +25,9 @@ class Shape(NamedTuple):
         """Roughly what conditioning one lane takes on one core. Only ratios and orders of magnitude matter."""
         reading = 1e-6 * self.points
         if self.dense:
-            return reading + 2.5e-8 * self.points**2 * (1 + self.points / 700) + 2e-9 * n_curves * self.basis**2
+            return (
+                reading + 2.5e-8 * self.points**2 * (1 + self.points / 700) + 2e-9 * n_curves * self.basis**2
+            )
         per_knot = 4e-6 + 1.5e-7 * n_curves**2 + 7e-8 * n_curves * n_coefficients * (1 + n_coefficients / 500)
         return reading + self.basis * per_knot
 
