@@ -55,7 +55,7 @@ STUDY = Study(
     settings=["50", "100", "200"],
     methods={
         "als": Method(partial(fits.fit, method="als"), reps=50),
-        "auto": Method(partial(fits.fit, method="auto"), reps=5),
+        "auto": Method(partial(fits.fit, method="auto"), reps=5, revision=2),
     },
     run=run,
     options={"n_subjects": 30},

@@ -45,7 +45,7 @@ STUDY = Study(
     methods={
         "als": Method(partial(forecast, method="als", extend=True), reps=20),
         "als_held": Method(partial(forecast, method="als", extend=False), reps=20),
-        "auto": Method(partial(forecast, method="auto", extend=False), reps=5),
+        "auto": Method(partial(forecast, method="auto", extend=False), reps=5, revision=2),
     },
     run=run,
     options={"n_subjects": 30, "n_times": 1000},

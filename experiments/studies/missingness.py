@@ -23,7 +23,7 @@ STUDY = Study(
     methods={
         "spline_gcv": Method(baselines.gcv_spline, reps=10),
         "als": Method(partial(fits.interpolate, method="als", rank=3), reps=10),
-        "auto": Method(partial(fits.interpolate, method="auto"), reps=2),
+        "auto": Method(partial(fits.interpolate, method="auto"), reps=2, revision=2),
     },
     run=run,
     options={"n_subjects": 30, "n_times": 1000, "few": 5, "many": 101},

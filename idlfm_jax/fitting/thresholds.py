@@ -63,4 +63,5 @@ BORDER_FLOATS = 2**26  # of the longest record; beyond it, subjects share the re
 REGRESSION_SECONDS = 6.0
 COMMON_SECONDS = 1.5
 BURST_SECONDS = 0.2
+LAST_BATCHES = 300  # about as many as the last run of learning and the calibration take
 COMPILE_SECONDS = 3.0  # a further shape must save this much

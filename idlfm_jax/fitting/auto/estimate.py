@@ -7,7 +7,16 @@ import numpy as np
 
 from idlfm_jax.core.joint.learning import Transform
 from idlfm_jax.fitting import progress, thresholds
-from idlfm_jax.fitting.auto import bursts, calibration, common, predictive, regression, structure, subjects
+from idlfm_jax.fitting.auto import (
+    bursts,
+    calibration,
+    common,
+    predictive,
+    regression,
+    shapes,
+    structure,
+    subjects,
+)
 from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
 from idlfm_jax.fitting.auto.excerpts import batched
 from idlfm_jax.fitting.auto.learning import Fit
@@ -75,16 +84,21 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
         fit = Fit(larger, fit.transform, values, *windows, options)
         fit = fit.learned(thresholds.LATER_RATE, roughly=bool(spec))
     fit = _settled(fit)
-    # Each number of factors is a compilation, so subjects are solved with the last, and windows keep theirs.
-    final, rank = (
-        structure.tidied(fit.cohort, prune=options.rank is None),
-        fit.cohort.record.loadings.shape[1],
-    )
+    final = structure.tidied(fit.cohort, prune=options.rank is None)
     if options.has("population") and (sharing := common.learn(final)):
-        fit = fit._replace(cohort=structure.with_idle_factors(sharing, rank))
+        final = sharing
     elif larger:
         return fit
-    return fit.learned(thresholds.RESUMING_RATE, finely=True)
+    return _cheapest(fit, final).learned(thresholds.RESUMING_RATE, finely=True)
+
+
+def _cheapest(fit: Fit, final: Cohort) -> Fit:
+    """The fit of this cohort: padded to the shape that is compiled already, unless a snug one repays compiling."""
+    n_basis = final.placed.frame.splines.sizes(fit.windows.spans).max()
+    snug = fit._replace(cohort=final, shape=fit.shape._replace(basis=shapes.rounded(n_basis)))
+    padded = fit._replace(cohort=structure.with_idle_factors(final, fit.cohort.record.loadings.shape[1]))
+    saved = thresholds.LAST_BATCHES * (padded.seconds - snug.seconds)
+    return snug if saved > thresholds.COMPILE_SECONDS else padded
 
 
 def _predictors(fit: Fit) -> Predictors | None:

@@ -14,7 +14,7 @@ from idlfm_jax.core.loop import Status
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto.cohort import Cohort, groups
 from idlfm_jax.fitting.auto.excerpts import Excerpt, Score, Values
-from idlfm_jax.fitting.auto.shapes import Shape
+from idlfm_jax.fitting.auto.shapes import Shape, dimensions
 from idlfm_jax.fitting.devices import compiled, fetch
 from idlfm_jax.fitting.options import Options
 from idlfm_jax.record import Joint
@@ -39,6 +39,11 @@ class Fit(NamedTuple):
         return Fit(
             cohort, Transform(ones, 0 * ones, ones), cohort.placed.points.value, windows, shape, options
         )
+
+    @property
+    def seconds(self) -> float:
+        """Roughly what a batch takes."""
+        return self.shape.lanes * self.shape.seconds(*dimensions(self.cohort.focused().record.joint.params))
 
     def excerpt(self, signals: np.ndarray | None = None) -> Excerpt:
         """The windows in batches, as a group of signals sees them: by default the first."""
