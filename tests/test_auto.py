@@ -1,11 +1,14 @@
 """The default method, end to end. Tables share their numbers of signals, so that code compiles once."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
 import idlfm_jax as idlfm
+from idlfm_jax import core
+from idlfm_jax.model import Model, record_of
 
 
 def error(model, test):
@@ -83,6 +86,30 @@ def test_draws_agree_with_predictions_and_are_whole_curves(model):
     pd.testing.assert_frame_equal(idlfm.sample(model, at, 2, seed=4), idlfm.sample(model, at, 2, seed=4))
 
 
+def test_the_likelihood_of_a_fitted_model_is_right_under_jit_vmap_and_grad(model):
+    params, data = model.params, model.data
+    with jax.enable_x64(True):
+        total, slope = jax.jit(jax.value_and_grad(core.log_likelihood))(params, data)
+        apart = jax.jit(jax.vmap(core.log_likelihood, (None, 0)))
+        up, here, down = (
+            apart(params._replace(loadings=params.loadings * x), data) for x in (1.001, 1, 0.999)
+        )
+        assert here.shape == (15,)
+        np.testing.assert_allclose(here.sum(), total)
+        np.testing.assert_allclose((slope.loadings * params.loadings).sum(), (up - down).sum() / 0.002, 1e-3)
+    np.testing.assert_allclose(jax.jit(core.log_likelihood)(params, data), np.asarray(total), rtol=1e-3)
+
+
+def test_explain_accounts_for_all_of_each_signal(model):
+    table = idlfm.explain(model)
+    np.testing.assert_allclose(table.groupby("signal").share.sum(), 1)
+    bars = idlfm.plot.explain(model).patches
+    np.testing.assert_allclose(sum(bar.get_width() for bar in bars), 5, atol=0.05)
+    # The noise has variance 0.25.
+    noise = table.share[table.part == "noise"].to_numpy() * model.readings.groupby("signal").value.var()
+    np.testing.assert_allclose(noise, 0.25, rtol=0.3)
+
+
 def test_fold_in_adds_a_subject_with_or_without_the_target(data, model, unseen):
     new, test = data.train[data.train.subject == 7], data.test[data.test.subject == 7]
     blind = idlfm.fold_in(model, new[new.signal != 4])
@@ -124,6 +151,9 @@ def test_own_variation_survives_a_low_rank_and_an_unrelated_signal():
     assert error(model, related) < 0.45 * linear_error(train, related)
     # Straight lines are all but optimal for that signal, and a chance loading costs a little.
     assert error(model, unrelated) < 1.1 * linear_error(train, unrelated)
+    # Very many own curves are learned and solved in groups, each of which takes the others for noise.
+    grouped = idlfm.fit(train, init=Model(record_of(model).sharing(group=3)), max_iter=1)
+    assert 1 < error(grouped, test) / error(model, test) < 1.5
 
 
 def test_a_skewed_lagged_target_on_datetimes(wearable):

@@ -190,6 +190,16 @@ def test_estimators_keep_float32(method):
     assert trace.loss < trace.history[0]
 
 
+@pytest.mark.parametrize(
+    ("losses", "status"),
+    [([9, 5, 5, 5], "converged"), ([9, 5, 7, 7], "out of iterations"), ([9, 5, np.nan, 5], "diverged")],
+)
+def test_a_loss_that_rose_or_is_nan_has_not_converged(losses, status):
+    losses = jnp.array(losses, float)
+    _, trace = core.run(lambda k: (k + 1, losses[k.astype(int)]), jnp.zeros(()), max_iter=4)
+    assert core.Status(int(trace.status)).label == status
+
+
 def test_sweep_vmaps_over_replications_and_isolates_divergence():
     both = jax.tree.map(lambda *x: jnp.stack(x), problem(0)[1], problem(1)[1])
     candidates = core.Candidates(draws(3, 3, 3), np.array([1, 3, 3]), np.ones(3), np.array([1e-3, 1e-3, 10]))

@@ -44,7 +44,13 @@ def test_a_notebook_is_readable_as_committed(name):
     list(
         zip(
             NAMES,
-            [r"test MSE 0\.[2-9]", r"test MSE 0\.[23]", r"\| 1\.3 \| `als` \| 2 \|", r"Simulated stand-in"],
+            [
+                r"test MSE 0\.[2-9]",
+                r"test MSE 0\.[23]",
+                r"\| 1\.3 \| `als` \| 2 \|",
+                r"Simulated stand-in",
+                r"0\.4[0-3] with the prior",
+            ],
             strict=True,
         )
     ),

@@ -42,6 +42,33 @@ def test_version_1_files_open_whole_and_predict_what_they_did(name, tmp_path):
     )
 
 
+@pytest.mark.parametrize("name", ["als", "regression"])
+def test_version_1_files_work_with_every_call(name):
+    model, at, expected = version_1(name)
+    first = model.readings[model.readings.subject == model.subjects[0]]
+    same = idlfm.predict(idlfm.fold_in(model, first), at)["mean"]
+    assert np.corrcoef(same, expected["mean"])[0, 1] > 0.99
+    continued = idlfm.predict(idlfm.fit(model.readings, init=model, max_iter=1), at)["mean"]
+    assert np.corrcoef(continued, expected["mean"])[0, 1] > 0.95
+    assert idlfm.plot.signals(model, model.subjects[0]).axes[0].has_data()
+    if model.method == "auto":
+        draws = idlfm.sample(model, at, 50).value.to_numpy().reshape(50, -1)
+        assert (abs(draws.mean(0) - expected["mean"]) / expected.sd).mean() < 0.25
+        assert idlfm.explain(model).query("part == 'regression'").share.max() > 0.05
+    else:
+        assert not hasattr(model, "params")
+
+
+def test_a_version_2_file_predicts_what_it_did():
+    model, expected = (
+        idlfm.load(FIXTURES / "version_2_auto.npz"),
+        pd.read_csv(FIXTURES / "version_2_auto.csv"),
+    )
+    expected["time"] = pd.to_datetime(expected.time, utc=True, format="ISO8601")
+    found = idlfm.predict(model, expected[["subject", "signal", "time"]])
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+
+
 @pytest.fixture(scope="module")
 def model(wearable):
     labels = {"ann": ("site", 1), "007": "007", "NA": 7, "=x": pd.Timestamp("2024-01-01")}

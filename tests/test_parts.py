@@ -1,0 +1,131 @@
+"""Each part of the default model, on data that needs it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from test_auto import error, split, wander
+
+import idlfm_jax as idlfm
+from idlfm_jax.fitting.auto import regression
+from idlfm_jax.tables import windows
+
+LOADINGS, NOISE, MEMORY, LEVEL = np.array([1.0, -0.7]), np.array([0.3, 0.5]), 0.8, 1.5
+
+
+def drawn(seed):
+    """Forty subjects from the model: one autoregressive factor with a level of each subject's own."""
+    rng = np.random.default_rng(seed)
+    factor = wander(rng, MEMORY, 40, 1, 100)[..., 40:] + LEVEL * rng.normal(size=(40, 1, 1))
+    return LOADINGS[:, None] * factor + NOISE[:, None] * rng.normal(size=(40, 2, 60))
+
+
+def shares(model):
+    return idlfm.explain(model).pivot(index="signal", columns="part", values="share")
+
+
+def test_the_parameters_of_data_drawn_from_the_model_are_recovered():
+    array = drawn(0)
+    model = idlfm.fit(array, degree=1, rank=1, transform=False)
+    sd = array.std((0, 2))
+    np.testing.assert_allclose(model.loadings[:, 0] * sd, LOADINGS, rtol=0.12)
+    np.testing.assert_allclose(model.noise * sd, NOISE, rtol=0.15)
+    np.testing.assert_allclose(model.dynamics, [[MEMORY]], atol=0.05)
+
+    found, table = shares(model), idlfm.explain(model)
+    parts = np.c_[LOADINGS**2, (LEVEL * LOADINGS) ** 2, NOISE**2]
+    np.testing.assert_allclose(
+        found[["factor_1", "levels", "noise"]], parts / parts.sum(1)[:, None], atol=0.08
+    )
+    np.testing.assert_allclose(table.time_scale[table.part == "factor_1"], -1 / np.log(MEMORY), rtol=0.25)
+
+
+@pytest.mark.parametrize("n_readings", [1, 3])
+def test_a_rare_signal_takes_its_level_from_a_frequent_one(n_readings):
+    array, seen = drawn(1), np.ones((40, 2, 60), bool)
+    seen[:, 1] = np.random.default_rng(2).random((40, 60)).argsort(1) < n_readings
+    seen[30:, 1] = False
+    train, test = split(array, seen)
+    line = np.polyfit(*(array[:, j][seen[:, 1]] for j in (0, 1)), 1)
+    plain = (np.polyval(line, array[test.subject, 0, test.time]) - test.value) ** 2
+    model = idlfm.fit(train, target=1)
+    for rows in (test.subject < 30, test.subject >= 30):
+        assert error(model, test[rows]) < 1.1 * plain[rows].mean()
+
+
+def test_a_subjects_trend_is_forecast():
+    rng, time = np.random.default_rng(3), np.arange(120)
+    array = (0.1 * time * rng.normal(1, 0.5, (20, 1)) + 0.5 * rng.normal(size=(20, 120)))[:, None]
+    train, test = split(array, (rng.random(array.shape) < 0.4) & (time < 90))
+    test = test[test.time >= 90]
+    lines = np.array([np.polyfit(rows.time, rows.value, 1) for _, rows in train.groupby("subject")])
+    plain = ((np.polyval(lines[test.subject].T, test.time) - test.value) ** 2).mean()
+    model = idlfm.fit(train, target=0)
+    out = idlfm.predict(model, test)
+    assert error(model, test) < 1.3 * plain
+    assert out.value.between(out.lower, out.upper).mean() > 0.86
+
+
+@pytest.fixture(scope="module")
+def trial():
+    """Three days of scattered readings. Signal 0 has a daily cycle, and signal 1 rises in one arm only."""
+    rng, hour = np.random.default_rng(4), np.arange(72)
+    people = pd.DataFrame({"arm": ["treated", "control"] * 20})
+    array = 0.3 * rng.normal(size=(40, 2, 72))
+    array[:, 0] += np.sin(2 * np.pi * hour / 24)
+    array[::2, 1] += (hour - 36) / 18
+    seen = rng.random(array.shape) < 0.15
+    seen[:4, 1] = False
+    start = pd.Timestamp("2024-05-01") + pd.to_timedelta(100 * np.arange(40), unit="D")
+    tables = split(array, seen)
+    return *(
+        t.assign(time=start[t.subject] + pd.to_timedelta(t.time.to_numpy(), "h")) for t in tables
+    ), people
+
+
+def test_without_a_target_cycles_are_found_and_covariates_change_a_curves_shape(trial):
+    train, test, people = trial
+    model = idlfm.fit(train, covariates=people)
+    assert error(model, test[test.signal == 0]) < 0.12
+    assert error(model, test[(test.signal == 1) & (test.subject < 4)]) < 0.14
+    found = shares(model)
+    assert min(found.cycles[0], found.population[1]) > 0.75
+
+
+def test_a_part_that_is_switched_off_explains_nothing(trial):
+    train, test, people = trial
+    off = ["cycles", "population", "levels", "factors"]
+    model = idlfm.fit(train, covariates=people, without=[*off, "slopes", "scales", "calibration"])
+    found = shares(model)
+    assert (found[["cycles", "levels", "factor_1"]] == 0).all(axis=None)
+    assert found.population[1] < 0.05
+    assert not model.params.scaling.any()
+    assert error(model, test[(test.signal == 1) & (test.subject < 4)]) > 0.5
+    with pytest.raises(ValueError, match="'cycle'"):
+        idlfm.fit(train, without="cycle")
+    with pytest.raises(ValueError, match="without"):
+        idlfm.fit(train, method="als", without="cycles")
+
+
+def test_a_sweep_of_the_default_scores_what_single_fits_do():
+    train, held = split(drawn(0), np.random.default_rng(5).random((40, 2, 60)) < 0.97)
+    options = {"degree": 1, "max_iter": 3}
+    rows = idlfm.sweep(train, method="auto", rank=[1], seed=[0, 1], validation=held, **options)
+    singles = [idlfm.fit(train, rank=1, seed=seed, **options) for seed in (0, 1)]
+    np.testing.assert_allclose(rows.validation_mse, [error(model, held) for model in singles])
+    np.testing.assert_allclose(rows.loss, [model.loss for model in singles])
+
+
+def test_the_regressions_mean_and_spread_are_pooled_from_subjects():
+    rng, mean, sd = np.random.default_rng(6), np.array([0.5, -0.2, 0]), np.array([0.3, 0, 0.1])
+    x = rng.normal(size=(200, 80, 3)) + rng.normal(size=(200, 80, 1))
+    y = np.matvec(x, mean + sd * rng.normal(size=(200, 3))) + rng.normal(size=(200, 80))
+    found, variance = regression._pooled(x.mT @ x, np.vecmat(y, x))
+    np.testing.assert_allclose(found, mean, atol=0.05)
+    np.testing.assert_allclose(np.sqrt(variance), sd, atol=0.05)
+
+
+def test_windows_move_onto_coarser_knots_and_keep_their_ends():
+    cut = windows.cut(np.zeros(100, int), np.arange(100.0), np.array([99.0]), 33, 1)
+    moved = cut.on_knots(4)
+    assert (cut.start.tolist(), moved.start.tolist()) == ([0, 33, 66], [0, 32, 64])
+    np.testing.assert_array_equal(moved.start + moved.spans, cut.start + cut.spans)
