@@ -1,9 +1,9 @@
 """Model files of version 1, as today's records.
 
-The `auto` of that version had the joint model's parts, but fitted each to what the others had left. Its shared
-parameters carry over as they are. Conditioning on them jointly would move its predictions, so each subject
-also gets a prior mean of its own: the one under which the joint posterior mean is the stored fit. A subject
-loses it once `fold_in` or `fit` solves for it again.
+The `auto` of that version had the joint model's parts, but fitted each to what the others had left. Its
+shared parameters carry over as they are. Conditioning on them jointly would move its predictions, so each
+subject also gets a prior mean of its own: the one under which the joint posterior mean is the stored fit. A
+subject loses it once `fold_in` or `fit` solves for it again.
 """
 
 from types import SimpleNamespace
@@ -133,7 +133,7 @@ def _joint(record: Record, old: Any) -> Joint:
 
 
 def _with_priors(cohort: Cohort, learned: Any, old: Any) -> Record:
-    """A posterior mean is the prior mean plus the prior covariance times the likelihood's slope. Solve for the first."""
+    """Each subject's prior mean is its stored fit, less the prior covariance times the likelihood's slope."""
     record, panel, sizes = cohort.record, cohort.panel, cohort.placed.sizes
     params, (n_subjects, n_signals) = record.joint.params, panel.shape
     basis, weights = _basis(cohort), np.hstack(record.weights).T

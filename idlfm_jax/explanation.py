@@ -14,9 +14,7 @@ from idlfm_jax.tables.windows import ranks
 _READINGS = 5000  # of each signal
 _LAGS = 2**14  # knots; a curve with a longer memory is given this one
 
-Part = tuple[
-    str, np.ndarray, np.ndarray | float
-]  # its name, its variance at each reading, and its time scale
+Part = tuple[str, np.ndarray, np.ndarray | float]  # a name, the variance at each reading, and a time scale
 
 
 def explain(model: Model) -> pd.DataFrame:
@@ -52,11 +50,8 @@ def explain(model: Model) -> pd.DataFrame:
 
 
 def _parts(cohort: Cohort, rows: np.ndarray) -> Iterator[Part]:
-    shared, panel, (spacing, degree, _) = (
-        cohort.record.joint,
-        cohort.panel.where(rows),
-        cohort.record.frame.splines,
-    )
+    shared, panel = cohort.record.joint, cohort.panel.where(rows)
+    spacing, degree, _ = cohort.record.frame.splines
     params, signal, waves = shared.params, panel.signal, shared.terms.waves
     curve_scale, noise_scale = np.exp(2 * params.scaling[:, signal] * cohort.activity[panel.subject, signal])
 
@@ -85,10 +80,8 @@ def _parts(cohort: Cohort, rows: np.ndarray) -> Iterator[Part]:
     yield "regression", regression * curve_scale, spec.step if spec else 0.0
 
     dynamics, rank = priors.constrained(params.dynamics), params.loadings.shape[1]
-    variances, time_scales = (
-        params.spread**2 * priors.spline_variance(dynamics, degree),
-        spacing * _memory(dynamics),
-    )
+    variances = params.spread**2 * priors.spline_variance(dynamics, degree)
+    time_scales = spacing * _memory(dynamics)
     if shared.common:
         variances[:rank] += shared.common.mean[:, shared.horizon : -shared.horizon].var(1)
     for r in range(rank):

@@ -97,7 +97,7 @@ class Model:
 
     @functools.cached_property
     def data(self) -> joint.Data:
-        """For `auto`, every subject's transformed readings as one padded pytree, in the order of `subjects`."""
+        """For `auto`, all transformed readings as one padded pytree, in the order of `subjects`."""
         self._joint("data")
         return _frozen(subjects.everyone(cohort.place(self._record)))
 

@@ -120,7 +120,7 @@ def _rebalance(loadings: Loadings, size: Square) -> tuple[Loadings, Square]:
 
 @jax.custom_jvp
 def _singular(loadings: Loadings, size: Square) -> tuple[Loadings, Float[Array, " rank"]]:
-    """The left singular vectors and the singular values of FW, where WW' is `size`. Dead factors get zeros."""
+    """The left singular vectors and singular values of FW, where WW' is `size`. Dead factors get zeros."""
     n_signals, rank = loadings.shape
     variances, axes = jnp.linalg.eigh(size)
     product = loadings @ axes * jnp.sqrt(jnp.maximum(variances, 0))[None]
@@ -134,7 +134,7 @@ def _singular(loadings: Loadings, size: Square) -> tuple[Loadings, Float[Array, 
 
 @_singular.defjvp
 def _singular_jvp(primals: tuple[Loadings, Square], tangents: tuple[Loadings, Square]) -> tuple[tuple, tuple]:
-    """Perturb the eigenproblem of F size F'. The SVD's own derivative divides by the gaps between dead factors."""
+    """Perturb the eigenproblem of F size F'. The SVD's own derivative divides by zero for dead factors."""
     directions, singular = _singular(*primals)
     change = jax.jvp(lambda f, size: f @ ((size + size.T) / 2 @ (f.T @ directions)), primals, tangents)[1]
     inside, squares = directions.T @ change, singular**2

@@ -16,10 +16,10 @@ from idlfm_jax.core.types import HostOrDevice, expect_shape
 class Readings(NamedTuple):
     """One entry per reading y_ij(t). A subject index past the last subject marks padding."""
 
-    subject: Int[Array, " reading"]
-    signal: Int[Array, " reading"]
+    subject: Int[HostOrDevice, " reading"]
+    signal: Int[HostOrDevice, " reading"]
     basis: LocalBasis
-    value: Float[Array, " reading"]
+    value: Float[HostOrDevice, " reading"]
 
 
 class Moments(NamedTuple):

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from idlfm_jax.core.types import expect_shape
+from idlfm_jax.core.types import HostOrDevice, expect_shape
 
 
 class LocalBasis(NamedTuple):
     """The non-zero entries of B(t): splines `first` to `first + degree` take `values`."""
 
-    first: Int[Array, " time"]
-    values: Float[Array, "time band"]
+    first: Int[HostOrDevice, " time"]
+    values: Float[HostOrDevice, "time band"]
 
     @property
     def indices(self) -> Int[Array, "time band"]:

@@ -27,10 +27,10 @@ class Candidates(NamedTuple):
 class Scores(NamedTuple):
     """How each candidate did. One that diverged has an infinite validation error."""
 
-    validation_mse: Float[Array, " candidate"]
-    loss: Float[Array, " candidate"]
-    status: Int[Array, " candidate"]
-    n_iter: Int[Array, " candidate"]
+    validation_mse: Float[HostOrDevice, " candidate"]
+    loss: Float[HostOrDevice, " candidate"]
+    status: Int[HostOrDevice, " candidate"]
+    n_iter: Int[HostOrDevice, " candidate"]
 
 
 def sweep(

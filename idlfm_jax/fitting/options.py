@@ -169,7 +169,7 @@ def lay_knots(
 
 
 def _affordable(panel: Panel, period: float) -> float:
-    """The well-sampled signals' period, which a rare target gains from, or a multiple of it up to `period`."""
+    """The well-sampled signals' period, which a rare target gains from, or a multiple up to `period`."""
     finest = clock.base_period(panel, None)
     times = pd.Series(panel.time).groupby(panel.subject)
     multiple = min((times.max() - times.min()).sum() / thresholds.FINEST_SPLINES, period) // finest

@@ -50,7 +50,7 @@ def pool(panel: Panel, covariates: pd.DataFrame | None) -> Pooled:
 
 
 def excerpt(panel: Panel) -> Panel:
-    """Whole subjects: random ones up to a number of readings, a few for each signal, and the longest record."""
+    """Whole subjects: random ones up to a number of readings, a few for each signal, and the longest."""
     if len(panel.value) <= thresholds.POOLED_READINGS:
         return panel
     counts, everyone = panel.sums(), np.arange(len(panel.subjects))

@@ -58,7 +58,7 @@ COMMON_SUBJECTS = 4
 BURST_KURTOSIS = 9  # three times the normal distribution's
 BURST_GAIN = 0.003  # of the held-out squared error
 
-# Bounds on cost. Seconds are those of `Shape.seconds`, not of a clock, so results do not depend on the machine.
+# Bounds on cost. Seconds are those of `Shape.seconds`, not of a clock, so results are alike on any machine.
 BORDER_FLOATS = 2**26  # of the longest record; beyond it, subjects share the regression and the daily cycle
 REGRESSION_SECONDS = 6.0
 COMMON_SECONDS = 1.5

@@ -10,7 +10,7 @@ _LEAST_STEADYING = 3
 
 
 class Activity(NamedTuple):
-    """Per signal, the usual size of a step between readings, and how many of a subject's steps it counts as."""
+    """Per signal, the usual size of a step between readings, and how many steps that counts as."""
 
     usual: np.ndarray
     steadying: np.ndarray

@@ -25,7 +25,7 @@ class Splines(NamedTuple):
         return np.clip(np.ceil(spans / self.spacing - 1e-9), 1, 2**40).astype(int) + self.degree
 
     def basis(self, position: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first spline at each position, and the (spline, position) values of the `degree + 1` from there."""
+        """The first spline at each position, and the (spline, position) values of `degree + 1` from it."""
         first = np.clip(position, 0, sizes - self.degree - 1).astype(int)
         steps = range(1 - self.degree, self.degree + 1)
         offset = position - first

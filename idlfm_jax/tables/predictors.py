@@ -49,7 +49,7 @@ class Predictors(NamedTuple):
         return set_scales(self.scaling, warped, design).standardize(warped).clip(-6, 6)
 
     def at(self, time: np.ndarray, edges: np.ndarray, times: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The (time, predictor) matrix of the subject whose series begin at rows `edges` of `times` and `z`."""
+        """The (time, predictor) matrix of the subject whose series begin at `edges` in `times` and `z`."""
         blocks = np.zeros((len(self.signals), self.per_signal, len(time)))
         for block, j, period in zip(blocks, self.signals, self.periods, strict=True):
             if edges[j + 1] > edges[j]:

@@ -45,9 +45,8 @@ def waves(time: np.ndarray, periods: np.ndarray, zone: str | None) -> np.ndarray
     # Signals are often read together, and a cosine costs more than finding that out.
     codes, distinct = pd.factorize(time)
     angles = 2 * np.pi * (_wall_clock(distinct, zone) % periods[:, None]) / periods[:, None]
-    return np.stack([np.sin(angles), np.cos(angles)], axis=1).reshape(2 * len(periods), len(distinct))[
-        :, codes
-    ]
+    both = np.stack([np.sin(angles), np.cos(angles)], axis=1)
+    return both.reshape(2 * len(periods), len(distinct))[:, codes]
 
 
 def _wall_clock(time: np.ndarray, zone: str | None) -> np.ndarray:

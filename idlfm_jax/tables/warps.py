@@ -42,7 +42,7 @@ def no_warps(n_signals: int) -> Warps:
 
 
 def unskewing(panel: Panel) -> Warps:
-    """A first guess: for each signal that is clearly skewed to the right, the power that evens it out best."""
+    """A first guess: for each signal clearly skewed to the right, the power that evens it out best."""
     lowest = np.nan_to_num(quantiles(panel.by_signal(panel.value), [0.001])[:, 0])
     count, sums = np.maximum(panel.signal_sums(), 1), panel.signal_sums(panel.value - lowest[panel.signal])
     reach = np.where(sums > 0, sums / count, 1e-4 * np.where(lowest == 0, 1, abs(lowest)))

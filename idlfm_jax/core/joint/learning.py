@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from idlfm_jax.core.joint.model import Data, Params, log_likelihood, noise_variance
 from idlfm_jax.core.transforms import bend
+from idlfm_jax.core.types import HostOrDevice
 
 ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps_root=1e-16)  # short memories, for runs of a hundred steps
 _FITTED = 3
@@ -28,9 +29,9 @@ class Transform(NamedTuple):
     Near the pivot z does not depend on the power, so the other parameters hold while that is learned.
     """
 
-    power: Float[Array, " signal"]
-    pivot: Float[Array, " signal"]
-    scale: Float[Array, " signal"]
+    power: Float[HostOrDevice, " signal"]
+    pivot: Float[HostOrDevice, " signal"]
+    scale: Float[HostOrDevice, " signal"]
 
     @property
     def slope(self) -> Float[Array, " signal"]:
@@ -41,8 +42,8 @@ class Transform(NamedTuple):
 class LeftOut(NamedTuple):
     """Each reading's error when it is predicted from all the others, and that error's variance."""
 
-    error: Float[Array, "subject point"]
-    variance: Float[Array, "subject point"]
+    error: Float[HostOrDevice, "subject point"]
+    variance: Float[HostOrDevice, "subject point"]
 
 
 def log_prior(params: Params) -> Float[Array, ""]:

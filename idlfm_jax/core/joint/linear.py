@@ -1,4 +1,4 @@
-"""One subject's readings as a linear Gaussian model: what the joint model hands to either form of its algebra.
+"""One subject's readings as a linear Gaussian model: what either form of the algebra is handed.
 
     residual_n = loadings[j_n]' W B_n + terms_n' b[j_n] + predictors_n' c + noise_n
 
@@ -11,22 +11,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from idlfm_jax.core.splines import LocalBasis
+from idlfm_jax.core.types import HostOrDevice
 
 
 class Points(NamedTuple):
     """Places where one subject is read, or is to be predicted. The target's come first."""
 
-    signal: Int[Array, "*subject point"]
+    signal: Int[HostOrDevice, "*subject point"]
     basis: LocalBasis
-    terms: Float[Array, "*subject point term"]  # functions of time: one, a line, daily waves, slow bends
-    predictors: Float[Array, "*subject target_point predictor"]  # zero where the point is not the target's
+    terms: Float[HostOrDevice, "*subject point term"]  # functions of time: one, a line, daily waves, bends
+    predictors: Float[HostOrDevice, "*subject target_point predictor"]  # zero at other signals' points
 
 
 class Latent(NamedTuple):
     """How one subject departs from the population."""
 
-    weights: Float[Array, "curve basis"]  # of the factors, then of the own curves
-    coefficients: Float[Array, " coefficient"]
+    weights: Float[HostOrDevice, "curve basis"]  # of the factors, then of the own curves
+    coefficients: Float[HostOrDevice, " coefficient"]
 
 
 class Linear(NamedTuple):

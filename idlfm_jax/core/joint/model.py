@@ -1,6 +1,7 @@
 """The default model: its parameters, its data, and what can be asked of the two.
 
-    z_ij(t) = population_j(t, covariates_i) + terms(t)' b_ij + predictors_i(t)' c_i + f_j' W_i B(t) + own_ij(t) + noise
+    z_ij(t) = population_j(t, covariates_i) + terms(t)' b_ij + predictors_i(t)' c_i
+              + f_j' W_i B(t) + own_ij(t) + noise
 
 z is a transformed, standardized reading. Given the parameters, all that belongs to a subject is jointly
 Gaussian, so there is one likelihood and one posterior. A part is left out by giving it no columns.
@@ -34,9 +35,7 @@ class Params(NamedTuple):
     population: Float[HostOrDevice, "signal covariate term"]
     individual: Float[HostOrDevice, "signal first_terms"]  # the sd of what is a signal's alone in b
     linked: Float[HostOrDevice, "signal first_terms link"]  # loadings of what signals share in b
-    factor_levels: Float[
-        HostOrDevice, " rank"
-    ]  # the sd of a subject's level of each factor, which is part of b
+    factor_levels: Float[HostOrDevice, " rank"]  # the sd of a subject's level of each factor: part of b
     regression: Float[HostOrDevice, " predictor"]  # the mean of c
     regression_sd: Float[HostOrDevice, " first_predictors"]  # the other predictors' c is the same for all
 
@@ -52,9 +51,7 @@ class Data(NamedTuple):
     activity: Float[HostOrDevice, "*subject signal"]  # the log of how much more it moves than is usual
     own: Int[HostOrDevice, "*subject own"]  # the signal of each own curve; the same for all subjects
     target: Int[HostOrDevice, "*subject"]  # the signal that is regressed
-    centre: (
-        Latent  # added to the prior mean: of the weights, then of every term's and predictor's coefficient
-    )
+    centre: Latent  # added to the prior mean of the weights, and of all terms' and predictors' coefficients
     # Multiplies the variance of each innovation. With it, even if all ones, the cost is linear in the splines
     # (the precision form). With None, it is cubic in the readings instead (the covariance form).
     volatility: Float[HostOrDevice, "*subject curve basis"] | None
@@ -76,7 +73,7 @@ class Prediction(NamedTuple):
 
 
 def log_likelihood(params: Params, data: Data) -> Float[Array, ""]:
-    """The log density of the readings of one subject or many, with their curves and coefficients integrated out."""
+    """The log density of one or many subjects' readings, with curves and coefficients integrated out."""
     _check(params, data)
 
     def one(subject: Data) -> Array:
@@ -142,7 +139,7 @@ def coefficient_covariance(params: Params) -> Float[Array, "coefficient coeffici
 
 
 def links(params: Params) -> Float[Array, "signal first_terms link"]:
-    """The low-rank part of b. Through the factors' levels, a rare signal's level needs no loadings of its own."""
+    """The low-rank part of b. With the factors' levels, a rare signal needs no links of its own."""
     levels = (params.loadings * params.factor_levels[None])[:, None]
     levels = jnp.pad(levels, ((0, 0), (0, params.linked.shape[1] - 1), (0, 0)))
     return jnp.concatenate([params.linked, levels], axis=2)
@@ -168,11 +165,8 @@ def _scaled(params: Params, data: Data, at: Points) -> Points:
 
 def _departing(params: Params, data: Data, at: Points) -> Points:
     """The scaled points, with only the terms and predictors on which subjects differ."""
-    at, n_terms, n_predictors = (
-        _scaled(params, data, at),
-        params.individual.shape[1],
-        len(params.regression_sd),
-    )
+    at = _scaled(params, data, at)
+    n_terms, n_predictors = params.individual.shape[1], len(params.regression_sd)
     return at._replace(terms=at.terms[:, :n_terms], predictors=at.predictors[:, :n_predictors])
 
 

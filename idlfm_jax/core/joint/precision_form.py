@@ -101,8 +101,8 @@ def _precision(model: Linear) -> _Precision:
     rows = [band_rows(basis.values) * model.precision[:, None, None], weighted[..., None] * terms[:, None]]
     sums = spline_sums(jnp.concatenate(rows, axis=2), signal, basis.first, n_signals, model.n_basis)
     gram, with_terms = jnp.split(sums, [basis.values.shape[1]], axis=2)
-    rows = weighted[:head, :, None] * predictors[:, None]
-    with_predictors = spline_sums(rows, 0, basis.first[:head], 1, model.n_basis)[0]
+    regressed = weighted[:head, :, None] * predictors[:, None]
+    with_predictors = spline_sums(regressed, 0, basis.first[:head], 1, model.n_basis)[0]
 
     prior = jax.vmap(priors.precision, (0, None, 0))(model.dynamics, model.size, model.volatility)
     gram = jnp.pad(gram, ((0, 0), (0, 0), (0, prior.shape[2] - gram.shape[2])))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from idlfm_jax.core import joint, priors
+from idlfm_jax.core.joint import precision_form
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import subjects
 from idlfm_jax.fitting.auto.cohort import Cohort
@@ -74,6 +75,7 @@ def _adapted(params: joint.Params, data: joint.Data, bursty: np.ndarray, k: int)
     dynamics, factors = priors.constrained(params.dynamics), np.flatnonzero(bursty)
     for _ in range(_ROUNDS):
         mean, covariance = subjects.posteriors(params, on_device(data, k))
+        assert isinstance(covariance, precision_form.Covariance)
         squares, variances = fetch(_innovations(dynamics, mean.weights, covariance.weights))
         volatility = np.array(data.volatility)
         for lane, size in enumerate(data.size):

@@ -42,7 +42,7 @@ class Cohort(NamedTuple):
         return self._replace(record=self.record.sharing(**changes))
 
     def focused(self, signals: np.ndarray | None = None) -> "Cohort":
-        """As one of the `groups` of signals sees it: by default the first, which is all unless they are many."""
+        """As one of the `groups` of signals sees it: by default the first, which is usually all."""
         shared = self.record.joint
         shared = _focused(
             shared, groups(shared)[0] if signals is None else signals, self.placed.frame.splines.degree
@@ -50,7 +50,7 @@ class Cohort(NamedTuple):
         return self._replace(record=self.record._replace(shared=shared))
 
     def whole(self, before: np.ndarray | int = 0, after: np.ndarray | int = 0) -> Windows:
-        """A lane for each subject, lengthened by so many knots. A stationary prior is the same on any length."""
+        """A lane for each subject, lengthened by so many knots. That leaves a stationary prior as it is."""
         (spacing, degree, _), everyone = self.placed.frame.splines, np.arange(len(self.panel.subjects))
         spans = (self.placed.sizes - degree + before + after) * spacing
         return Windows(

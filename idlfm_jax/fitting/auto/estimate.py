@@ -1,4 +1,4 @@
-"""Fit the default model: learn its cheap parts, simplify them, add what its errors call for, and learn again."""
+"""Fit the default model: learn its cheap parts, simplify, add what its errors call for, and learn again."""
 
 from collections.abc import Callable
 from functools import partial
@@ -93,7 +93,7 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
 
 
 def _cheapest(fit: Fit, final: Cohort) -> Fit:
-    """The fit of this cohort: padded to the shape that is compiled already, unless a snug one repays compiling."""
+    """This cohort's fit: padded to the shape that is compiled already, unless a snug one repays compiling."""
     n_basis = final.placed.frame.splines.sizes(fit.windows.spans).max()
     snug = fit._replace(cohort=final, shape=fit.shape._replace(basis=shapes.rounded(n_basis)))
     padded = fit._replace(cohort=structure.with_idle_factors(final, fit.cohort.record.loadings.shape[1]))

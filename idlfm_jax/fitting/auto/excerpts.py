@@ -1,4 +1,4 @@
-"""The windows that shared parameters are learned from. They have one shape, so all trials share compiled code."""
+"""The windows that shared parameters are learned from. Their one shape lets trials share compiled code."""
 
 from typing import Any, NamedTuple
 

@@ -66,7 +66,7 @@ class Fit(NamedTuple):
     ) -> "Fit":
         """After a run of learning for each group of signals, `unless` it is good enough before.
 
-        `roughly` stops sooner. `finely` takes longer rounds and monitors more, so that less is left to chance.
+        `roughly` stops sooner. `finely` takes longer rounds and monitors more, to leave less to chance.
         """
         fit, (tol, max_iter) = self, self.options.stopping
         tol = max(tol, thresholds.PROGRESS) if roughly else tol
@@ -132,19 +132,10 @@ def _ended(
     """The fit with a run's results. Signals of other groups keep their own curves and their noise."""
     (new, power), record = values, fit.cohort.record
     old, mine = record.joint.params, np.isin(record.joint.own, signals)
-    own, dynamics, spread, log_noise = (
-        old.own.copy(),
-        old.dynamics.copy(),
-        old.spread.copy(),
-        new.log_noise.copy(),
-    )
+    own, dynamics, spread, log_noise = map(np.copy, (old.own, old.dynamics, old.spread, new.log_noise))
     curves, others = np.r_[np.ones(old.loadings.shape[1], bool), mine], record.joint.own[~mine]
-    own[mine], dynamics[curves], spread[curves], log_noise[others] = (
-        new.own,
-        new.dynamics,
-        new.spread,
-        old.log_noise[others],
-    )
+    own[mine], dynamics[curves], spread[curves] = new.own, new.dynamics, new.spread
+    log_noise[others] = old.log_noise[others]
     record = record.sharing(
         params=new._replace(own=own, dynamics=dynamics, spread=spread, log_noise=log_noise)
     )

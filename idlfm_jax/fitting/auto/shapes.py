@@ -22,7 +22,7 @@ class Shape(NamedTuple):
     dense: bool  # whether it takes the covariance form
 
     def seconds(self, n_curves: int, n_coefficients: int) -> float:
-        """Roughly what conditioning one lane takes on one core. Only ratios and orders of magnitude matter."""
+        """Roughly what conditioning one lane takes on one core. Only its order of magnitude matters."""
         reading = 1e-6 * self.points
         if self.dense:
             return (
@@ -56,7 +56,7 @@ def rounded(size: int) -> int:
 
 
 def plan(sizes: np.ndarray, params: joint.Params, *, steady: bool) -> list[tuple[np.ndarray, Shape]]:
-    """Deal lanes into batches of few shapes. `sizes` has their numbers of splines, points and target points."""
+    """Deal lanes into batches of few shapes. `sizes` counts their splines, points and target points."""
     n_curves, n_coefficients = dimensions(params)
 
     def shape_of(size: np.ndarray) -> Shape:

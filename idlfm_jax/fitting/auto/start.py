@@ -24,7 +24,7 @@ def start(
 ) -> tuple[Record, Transform]:
     """A model with the parts that are cheap to try, on the finest knots, and its transform."""
     panel = outliers.clean(readings, fences)
-    # Linear splines halve the cost of short records of many signals, which are too sparse to show the corners.
+    # Linear splines halve the cost of short records of many signals, too sparse to show the corners.
     wide = (
         len(panel.signals) > thresholds.MANY_SIGNALS
         and quantile(panel.sums().sum(1), 0.9) <= thresholds.SHORT_RECORD
@@ -70,7 +70,7 @@ def first_order(correlations: np.ndarray, order: int) -> np.ndarray:
 
 
 def _transform(panel: Panel, warps: Warps) -> Transform:
-    """Pivot each signal on its geometric mean, which keeps the Jacobian near one, and give it unit variance."""
+    """Pivot each signal on its geometric mean, to keep the Jacobian near one, and give it unit variance."""
     x, count = warps.measure(panel.signal, panel.value), np.maximum(panel.signal_sums(), 1)
     unscaled = Transform(
         warps.power, np.expm1(panel.signal_sums(np.log1p(abs(x))) / count), np.ones(len(count))
@@ -153,9 +153,9 @@ def _guess(
 def _lines(
     panel: Panel, design: np.ndarray, line: np.ndarray, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Ridge fits of a level and a slope: by signal and covariate, then by subject. Returns both, and the rest."""
+    """Ridge fits of a level and a slope: by signal and covariate, then by subject; and their residuals."""
     x, covariates = np.stack([np.ones(len(line)), line]), np.c_[np.ones(len(design)), design]
-    gram = np.moveaxis([[panel.sums(a * b) for b in x] for a in x], (0, 1), (2, 3))
+    gram = np.moveaxis(np.array([[panel.sums(a * b) for b in x] for a in x]), (0, 1), (2, 3))
     cross = np.stack([panel.sums(a * z) for a in x], axis=2)
     # A long record must not outweigh the other subjects.
     weight, size = 1 / np.sqrt(1 + gram[..., 0, 0]), 2 * covariates.shape[1]
@@ -166,9 +166,8 @@ def _lines(
     ridge = np.diag(np.r_[1e-6, np.ones(size - 1)])
     typical = np.linalg.solve(pooled.reshape(-1, size, size) + ridge, right).reshape(len(right), -1, 2)
     expected = np.einsum("jca,ic->ija", typical, covariates)
-    departures = np.linalg.solve(gram + np.diag([0.2, 2]), cross[..., None] - gram @ expected[..., None])[
-        ..., 0
-    ]
+    unexplained = cross[..., None] - gram @ expected[..., None]
+    departures = np.linalg.solve(gram + np.diag([0.2, 2]), unexplained)[..., 0]
     return typical, departures, z - np.vecdot((expected + departures)[panel.subject, panel.signal], x.T)
 
 

@@ -55,9 +55,8 @@ def cycles(cohort: Cohort) -> np.ndarray:
     """The periods in which subjects may differ: of a cycle that the population has, and records repeat."""
     shared = cohort.record.joint
     sizes = np.linalg.norm(shared.params.population[:, 0, shared.terms.waves], axis=1)
-    periods = shared.terms.periods[
-        : len(shared.terms.periods) * thresholds.OWN_HARMONICS // thresholds.HARMONICS
-    ]
+    periods = shared.terms.periods
+    periods = periods[: len(periods) * thresholds.OWN_HARMONICS // thresholds.HARMONICS]
     clear = (sizes > thresholds.DAILY_SIZE * np.minimum(shared.activity.usual, 1)).any()
     repeated = np.median(cohort.placed.clocks.spans) >= 3 * periods.max(initial=0)
     return periods if clear and repeated and len(cohort.panel.subjects) > 1 else periods[:0]
@@ -76,10 +75,10 @@ def with_own_curves(cohort: Cohort, signals: np.ndarray, memory: float) -> Cohor
 
 
 def with_regression(cohort: Cohort, spec: Predictors) -> Cohort:
-    """Regress the target on these predictors, with coefficients that differ by subject if that is affordable."""
+    """Regress the target on these predictors, whose coefficients differ by subject if that is affordable."""
     record = cohort.record
     n_varying = spec.size * (len(cohort.panel.subjects) > 1 and _affordable(cohort, spec.size))
-    sd = np.full(n_varying, 0.1 * min(record.joint.activity.usual[record.target], 1))
+    sd = np.full(n_varying, 0.1 * np.minimum(record.joint.activity.usual[record.target], 1))
     params = record.joint.params._replace(regression=np.zeros(spec.size), regression_sd=sd)
     scores = spec.standardize(cohort.panel, record.design)
     return cohort.sharing(params=params, predictors=spec)._replace(predictor_scores=scores)
@@ -123,7 +122,7 @@ def coarser(cohort: Cohort, options: Options) -> Cohort | None:
 
 
 def with_a_factor_less(cohort: Cohort) -> Cohort | None:
-    """The weakest factor's variance goes to the one most like it, and it falls idle. None if it is the last."""
+    """The weakest factor's variance goes to the one most like it, and it falls idle. None for the last."""
     params = cohort.record.joint.params
     alive, rank = np.flatnonzero(params.loadings.any(0)), params.loadings.shape[1]
     if len(alive) < 2:

@@ -93,9 +93,10 @@ def weights(cohort: Cohort, subjects: np.ndarray | None = None) -> dict[int, np.
 def everyone(cohort: Cohort) -> joint.Data:
     """All subjects as one batch."""
     windows, lanes = cohort.whole(), np.arange(len(cohort.panel.subjects))
-    largest, shared = _sizes(cohort, windows).max(0), cohort.record.joint
-    shape = shapes.holding(*largest, *shapes.dimensions(shared.params), steady=not shared.bursty.any())
-    return cohort.data(windows, lanes, Shape(len(lanes), *largest, shape.dense))[0]
+    (n_basis, n_points, n_target), shared = _sizes(cohort, windows).max(0), cohort.record.joint
+    dimensions, steady = shapes.dimensions(shared.params), not shared.bursty.any()
+    dense = shapes.holding(n_basis, n_points, n_target, *dimensions, steady=steady).dense
+    return cohort.data(windows, lanes, Shape(len(lanes), n_basis, n_points, n_target, dense))[0]
 
 
 def posteriors(params: joint.Params, data: joint.Data) -> joint.Posterior:
@@ -144,7 +145,7 @@ def draw(cohort: Cohort, queries: Queries, n_draws: int, seed: int) -> np.ndarra
 
 
 def _visit(cohort: Cohort, queries: Queries, function: _Visitor) -> None:
-    """Call `function` on each batch that is asked about, with its subjects and its queries in padded pieces."""
+    """Call `function` on each batch that is asked about, with its subjects, and its queries in pieces."""
     windows = _reaching(cohort, queries)
     for signals in groups(cohort.record.joint):
         _visit_group(
