@@ -97,7 +97,10 @@ def test_the_likelihood_of_a_fitted_model_is_right_under_jit_vmap_and_grad(model
         assert here.shape == (15,)
         np.testing.assert_allclose(here.sum(), total)
         np.testing.assert_allclose((slope.loadings * params.loadings).sum(), (up - down).sum() / 0.002, 1e-3)
-    np.testing.assert_allclose(jax.jit(core.log_likelihood)(params, data), np.asarray(total), rtol=1e-3)
+    single = jax.jit(jax.value_and_grad(core.log_likelihood))(params, data)
+    for found, expected in zip(jax.tree.leaves(single), jax.tree.leaves((total, slope)), strict=True):
+        assert found.dtype == np.float32
+        np.testing.assert_allclose(found, np.asarray(expected), rtol=1e-3, atol=0.5)
 
 
 def test_explain_accounts_for_all_of_each_signal(model):

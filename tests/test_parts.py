@@ -15,7 +15,8 @@ LOADINGS, NOISE, MEMORY, LEVEL = np.array([1.0, -0.7]), np.array([0.3, 0.5]), 0.
 def drawn(seed):
     """Forty subjects from the model: one autoregressive factor with a level of each subject's own."""
     rng = np.random.default_rng(seed)
-    factor = wander(rng, MEMORY, 40, 1, 100)[..., 40:] + LEVEL * rng.normal(size=(40, 1, 1))
+    levels = rng.normal(size=(40, 1, 1))
+    factor = wander(rng, MEMORY, 40, 1, 100)[..., 40:] + LEVEL * levels / levels.std()
     return LOADINGS[:, None] * factor + NOISE[:, None] * rng.normal(size=(40, 2, 60))
 
 
@@ -74,6 +75,7 @@ def trial():
     array[:, 0] += np.sin(2 * np.pi * hour / 24)
     array[::2, 1] += (hour - 36) / 18
     seen = rng.random(array.shape) < 0.15
+    seen[:, 0, 0] = True  # a subject's clock starts at its first reading
     seen[:4, 1] = False
     start = pd.Timestamp("2024-05-01") + pd.to_timedelta(100 * np.arange(40), unit="D")
     tables = split(array, seen)
@@ -124,8 +126,11 @@ def test_the_regressions_mean_and_spread_are_pooled_from_subjects():
     np.testing.assert_allclose(np.sqrt(variance), sd, atol=0.05)
 
 
-def test_windows_move_onto_coarser_knots_and_keep_their_ends():
-    cut = windows.cut(np.zeros(100, int), np.arange(100.0), np.array([99.0]), 33, 1)
-    moved = cut.on_knots(4)
-    assert (cut.start.tolist(), moved.start.tolist()) == ([0, 33, 66], [0, 32, 64])
-    np.testing.assert_array_equal(moved.start + moved.spans, cut.start + cut.spans)
+def test_dealt_windows_keep_their_length_and_share_out_their_readings():
+    shown = np.arange(12.0)
+    hands = windows.dealt(windows.cut(np.zeros(12, int), shown, np.array([12.0]), 12, 1), shown, 2, 3)
+    assert (hands.start.tolist(), hands.spans.tolist()) == ([0, 0], [12, 12])
+    assert [hands.rows[hands.lane == k].tolist() for k in (0, 1)] == [
+        [0, 1, 4, 5, 8, 9],
+        [2, 3, 6, 7, 10, 11],
+    ]

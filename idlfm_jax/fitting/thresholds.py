@@ -25,6 +25,7 @@ HORIZON = 512  # knots
 # What it learns from.
 WINDOW = 256  # splines, at first
 LONG_WINDOW = 512  # once parts have been added
+STRETCHES = 4  # of readings, in a window that was lengthened
 WHOLE_WINDOW = 4096  # long enough to stand for a subject
 EXCERPT_READINGS = 2**20
 EXCERPT_SPLINES = 2**18
@@ -47,11 +48,12 @@ PROGRESS = 5e-3  # nats a reading; a round that gains less halves the rate
 
 # The evidence that it takes to add a part, or to do without one.
 SIMPLER_ERROR = 0.005  # the share by which left-out errors may grow, for coarser knots or a factor less
-REGRESSED_ERROR = 0.025  # the same, for a target that gets a regression
 FEWEST_SPLINES = 16
 IDLE_FACTOR = 0.002  # its variance over the noise's
 OWN_CORRELATION = 0.03  # of successive left-out errors, beyond two standard errors
 REGRESSION_CHANCE = 0.001  # the p-value of its best predictor, or of all together
+REGRESSION_GAIN = 0.05  # its share of the left-out squared error, unless
+HARDER_GAPS = 1.25  # the squared error in gaps is this many times that
 DAILY_SIZE = 0.1  # of the population's cycle, in usual steps between readings
 COMMON_SHARE = 0.3  # of a factor's variance; below it, a common curve costs more error than it saves
 COMMON_SUBJECTS = 4
@@ -63,5 +65,4 @@ BORDER_FLOATS = 2**26  # of the longest record; beyond it, subjects share the re
 REGRESSION_SECONDS = 6.0
 COMMON_SECONDS = 1.5
 BURST_SECONDS = 0.2
-LAST_BATCHES = 300  # about as many as the last run of learning and the calibration take
 COMPILE_SECONDS = 3.0  # a further shape must save this much

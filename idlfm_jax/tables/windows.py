@@ -18,11 +18,6 @@ class Windows(NamedTuple):
     start: np.ndarray  # of each lane, on its subject's clock
     spans: np.ndarray
 
-    def on_knots(self, spacing: float) -> "Windows":
-        """Lengthened to begin at a knot, so that their splines are those of the whole record."""
-        start = np.floor(self.start / spacing + 1e-9) * spacing
-        return self._replace(start=start, spans=self.spans + self.start - start)
-
 
 def rows_in(lane: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where a sorted array holds the `chosen` lanes, and for each such row which of those it is."""
@@ -52,6 +47,16 @@ def cut(subject: np.ndarray, shown: np.ndarray, spans: np.ndarray, longest: floa
     return Windows(
         rows, np.cumsum(is_first) - 1, owner, start, np.minimum(length[owner], spans[owner] - start)
     )
+
+
+def dealt(windows: Windows, shown: np.ndarray, n_hands: int, n_rounds: int) -> Windows:
+    """Each window as `n_hands` lanes of its whole length, which take its stretches in turn."""
+    lane = windows.lane
+    share = (shown[windows.rows] - windows.start[lane]) / np.maximum(windows.spans[lane], 1e-300)
+    stretch = (share * n_hands * n_rounds).astype(int).clip(0, n_hands * n_rounds - 1)
+    hands, lane = np.unique(lane * n_hands + stretch % n_hands, return_inverse=True)
+    order = np.argsort(lane, kind="stable")
+    return Windows(windows.rows[order], lane[order], *(column[hands // n_hands] for column in windows[2:]))
 
 
 def excerpt(

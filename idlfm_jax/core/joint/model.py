@@ -20,7 +20,7 @@ from idlfm_jax.core.joint import covariance_form, linear, precision_form
 from idlfm_jax.core.joint.linear import Latent, Linear, Points
 from idlfm_jax.core.types import HostOrDevice, expect_shape
 
-LEAST_VARIANCE = 1e-9  # of a coefficient, so that one whose sd is zero still has a precision
+LEAST_VARIANCE = 1e-9  # of a coefficient, so that the covariance can be factored where an sd is zero
 
 
 class Params(NamedTuple):
@@ -135,7 +135,8 @@ def coefficient_covariance(params: Params) -> Float[Array, "coefficient coeffici
     linked = links(params).reshape(params.individual.size, -1)
     linked = jnp.pad(linked, ((0, len(params.regression_sd)), (0, 0)))
     alone = jnp.r_[params.individual.ravel(), params.regression_sd]
-    return linked @ linked.T + jnp.diag(alone**2 + LEAST_VARIANCE)
+    rounding = 100 * jnp.finfo(linked.dtype).eps * (linked**2).sum(1)  # so that float32 can factor it too
+    return linked @ linked.T + jnp.diag(alone**2 + rounding + LEAST_VARIANCE)
 
 
 def links(params: Params) -> Float[Array, "signal first_terms link"]:

@@ -27,7 +27,10 @@ class Covariance(NamedTuple):
 
 
 class _Precision(NamedTuple):
-    """The matrix [[band, border], [border', corner]], or its inverse where it has entries."""
+    """The matrix [[band, border], [border', corner]], or its inverse where it has entries.
+
+    The corner leaves out the coefficients' prior. That is often nearly singular, so it is never inverted.
+    """
 
     band: banded.Band
     border: Float[Array, "basis curve coefficient"]
@@ -35,11 +38,13 @@ class _Precision(NamedTuple):
 
 
 class _Factor(NamedTuple):
-    """The triangular factor [[U, whitened], [0, inv(root)]] of a `_Precision`."""
+    """The factor [[U, whitened], [0, inv(root)]] of the posterior precision."""
 
     band: banded.Band  # U
     whitened: Float[Array, "basis curve coefficient"]
     root: Float[Array, "coefficient coefficient"]
+    schur: Float[Array, "coefficient coefficient"]  # what the readings alone say of the coefficients
+    log_determinant: Float[Array, ""]  # less that of the coefficients' prior precision
 
 
 def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Array, ""]:
@@ -47,19 +52,18 @@ def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Arr
     seen = model.precision > 0
     noise = jnp.where(seen, jnp.log(jnp.where(seen, model.precision, 1) / (2 * jnp.pi)), 0).sum()
     curves = jax.vmap(priors.log_determinant, (0, None, 0))(model.dynamics, model.size, model.volatility)
-    coefficients = 2 * jnp.log(jnp.diag(dense.inverse_root(model.prior))).sum()
-    constant = noise + curves.sum() + coefficients - model.precision @ residual**2
-    return constant / 2 + _log_normalizer(_precision(model), _right(model, residual))
+    constant = noise + curves.sum() - model.precision @ residual**2
+    return constant / 2 + _log_normalizer(_precision(model), model.prior, _right(model, residual))
 
 
 def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
     """The posterior mean."""
-    return _solve(_factor(_precision(model)), _right(model, residual))
+    return _solve(_factor(_precision(model), model.prior), _right(model, residual))
 
 
 def covariance(model: Linear) -> Covariance:
     """The posterior covariance."""
-    band, border, corner = _inverse(_factor(_precision(model)))
+    band, border, corner = _inverse(_factor(_precision(model), model.prior))
     loadings, (n_basis, n_curves, _) = model.loadings, band.shape
     band = band.reshape(n_basis, n_curves, -1, n_curves)
     pairs = loadings[:, :, None] * loadings[:, None, :]
@@ -118,8 +122,7 @@ def _precision(model: Linear) -> _Precision:
     within = (within[:, :, None] * eye[:, None, :, None]).reshape(n_signals * n_terms, -1)
     scaled = model.precision[:head, None] * predictors
     across = (eye[model.target][:, None, None] * (terms[:head].T @ scaled)[None]).reshape(len(within), -1)
-    root = dense.inverse_root(model.prior)
-    corner = jnp.block([[within, across], [across.T, predictors.T @ scaled]]) + root.T @ root
+    corner = jnp.block([[within, across], [across.T, predictors.T @ scaled]])
     return _Precision(normal_band(loadings, gram, prior), jnp.concatenate(border, axis=2), corner)
 
 
@@ -133,15 +136,18 @@ def _right(model: Linear, residual: Array) -> Latent:
     return Latent(model.loadings.T @ cross[..., 0], jnp.r_[b.ravel(), score[: len(predictors)] @ predictors])
 
 
-def _factor(precision: _Precision) -> _Factor:
+def _factor(precision: _Precision, prior: Array) -> _Factor:
     band = banded.cholesky(precision.band)
     whitened = banded.forward(band, precision.border)
     flat = whitened.reshape(-1, whitened.shape[2])
-    return _Factor(band, whitened, dense.inverse_root(precision.corner - flat.T @ flat).T)
+    schur, lower = precision.corner - flat.T @ flat, dense.root(prior)
+    inner = dense.inverse_root(jnp.eye(len(prior), dtype=prior.dtype) + lower.T @ schur @ lower)
+    log_determinant = banded.log_determinant(band) - 2 * jnp.log(jnp.diag(inner)).sum()
+    return _Factor(band, whitened, lower @ inner.T, schur, log_determinant)
 
 
 def _solve(factor: _Factor, right: Latent) -> Latent:
-    band, whitened, root = factor
+    band, whitened, root = factor.band, factor.whitened, factor.root
     z = banded.forward(band, right.weights.T[..., None])
     coefficients = root @ ((right.coefficients - jnp.tensordot(z[..., 0], whitened)) @ root)
     return Latent(banded.backward(band, z - whitened @ coefficients[:, None])[..., 0].T, coefficients)
@@ -164,21 +170,20 @@ def _band_of(left: banded.Columns, right: banded.Columns, like: banded.Band) -> 
 
 
 @jax.custom_jvp
-def _log_normalizer(precision: _Precision, right: Latent) -> Array:
-    """(right' inv(P) right - log det P) / 2."""
-    return _with_parts(precision, right)[0]
+def _log_normalizer(precision: _Precision, prior: Array, right: Latent) -> Array:
+    """(right' inv(P) right - log det P - log det prior) / 2, where P is the posterior precision."""
+    return _with_parts(precision, prior, right)[0]
 
 
-def _with_parts(precision: _Precision, right: Latent) -> tuple[Array, _Factor, Latent]:
-    factor = _factor(precision)
+def _with_parts(precision: _Precision, prior: Array, right: Latent) -> tuple[Array, _Factor, Latent]:
+    factor = _factor(precision, prior)
     solved = _solve(factor, right)
-    log_determinant = banded.log_determinant(factor.band) - 2 * jnp.log(jnp.diag(factor.root)).sum()
-    return (_inner(right, solved) - log_determinant) / 2, factor, solved
+    return (_inner(right, solved) - factor.log_determinant) / 2, factor, solved
 
 
 @_log_normalizer.defjvp
 def _log_normalizer_jvp(
-    primals: tuple[_Precision, Latent], tangents: tuple[_Precision, Latent]
+    primals: tuple[_Precision, Array, Latent], tangents: tuple[_Precision, Array, Latent]
 ) -> tuple[Array, Array]:
     """Fisher's identity, in place of a tape: the slope in `right` is E[z], and that in P is -E[z z'] / 2."""
     value, factor, solved = _with_parts(*primals)
@@ -187,7 +192,12 @@ def _log_normalizer_jvp(
     # An entry outside the diagonal blocks stands for its mirror image too.
     band = jnp.concatenate([band[..., : w.shape[1]] / 2, band[..., w.shape[1] :]], axis=2)
     products = band, border + w * b[None, None], (corner + jnp.outer(b, b)) / 2
-    return value, _inner(solved, tangents[1]) - _inner(products, tangents[0])
+    precision, _, right = primals
+    score = right.coefficients - jnp.tensordot(w[..., 0], precision.border) - precision.corner @ b
+    in_prior = (jnp.outer(score, score) - factor.schur + factor.schur @ corner @ factor.schur) / 2
+    return value, _inner((solved.weights, b, in_prior), (*tangents[2], tangents[1])) - _inner(
+        products, tangents[0]
+    )
 
 
 def _inner(first: tuple, second: tuple) -> Array:

@@ -9,16 +9,14 @@ from idlfm_jax.core.joint.learning import Transform
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto.excerpts import Excerpt
 from idlfm_jax.record import Calibration
-from idlfm_jax.tables import splits
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.quantiles import quantiles
 
 _SCORES = np.linspace(-3, 3, 25)
 _FITTED = 5  # about the number of parameters that a scarce signal keeps
-_HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
 
 
-def learn(excerpts: Iterable[Excerpt], transform: Transform, seed: int) -> Calibration:
+def learn(excerpts: Iterable[Excerpt], transform: Transform) -> Calibration:
     """Per signal, the quantiles of its errors when one reading is left out, and when a block of them is.
 
     There is an excerpt for each group of signals.
@@ -28,15 +26,11 @@ def learn(excerpts: Iterable[Excerpt], transform: Transform, seed: int) -> Calib
         cohort, shared = excerpt.cohort, excerpt.cohort.record.joint
         panel, params, target = cohort.panel, shared.params, cohort.record.target
         share = 0.15 if target is None else np.where(panel.signal == target, 0.3, 0.03)
-        hidden = splits.tickets(panel, None, seed + 1, blocks=True) < share
-        weights = np.where(hidden, np.exp(2 * params.log_noise)[panel.signal] / _HIDDEN_VARIANCE, 1)
-        halves = []
-        for weighting in (None, weights):
-            _, rows, (errors, variances) = excerpt.score(
-                (params, transform.power), transform, thresholds.CALIBRATION_SPLINES, weighting
-            )
-            scored = (variances > 0) & (weighting is None or hidden[rows])
-            halves.append(_table(panel.where(rows[scored]), errors[scored], np.sqrt(variances[scored])))
+        scoring = (params, transform.power), transform, thresholds.CALIBRATION_SPLINES
+        halves = [
+            _table(panel.where(rows[variances > 0]), errors[variances > 0], np.sqrt(variances[variances > 0]))
+            for _, rows, (errors, variances) in (excerpt.score(*scoring), excerpt.gaps(*scoring, share))
+        ]
         sd, tables = map(np.array, zip(*halves, strict=True))
         # The parameters were fitted to these very readings, which flatters a scarce signal's errors.
         tables *= np.sqrt(1 + _FITTED / np.maximum(panel.signal_sums(), 1))[:, None]

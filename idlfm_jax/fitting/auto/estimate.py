@@ -13,12 +13,11 @@ from idlfm_jax.fitting.auto import (
     common,
     predictive,
     regression,
-    shapes,
     structure,
     subjects,
 )
 from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
-from idlfm_jax.fitting.auto.excerpts import batched
+from idlfm_jax.fitting.auto.excerpts import batched, lengthened
 from idlfm_jax.fitting.auto.learning import Fit
 from idlfm_jax.fitting.auto.start import standardizing, start
 from idlfm_jax.fitting.devices import one_blas_thread
@@ -52,7 +51,7 @@ def fit(
     if options.has("calibration"):
         progress.stage("calibrating the intervals")
         excerpts = map(fit.excerpt, groups(cohort.record.joint))
-        cohort = cohort.sharing(calibration=calibration.learn(excerpts, fit.transform, options.seed))
+        cohort = cohort.sharing(calibration=calibration.learn(excerpts, fit.transform))
     if not init:
         cohort = structure.tidied(cohort, prune=options.rank is None)
         if options.has("bursts") and not fit.shape.dense:
@@ -76,7 +75,10 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     fit = Fit(cohort, transform, values, *batched(cohort, thresholds.WINDOW, options.seed), options)
     fit = fit.learned(thresholds.LATER_RATE if fit.shape.dense else thresholds.FIRST_RATE, roughly=True)
     spec = _predictors(fit)
-    fit = _simplified(fit, regressed=bool(spec))
+    fit = _coarsened(fit, regressed=bool(spec))
+    # In the covariance form, a factor among many signals costs nothing.
+    if options.rank is None and not (fit.shape.dense and len(fit.errors) > thresholds.MANY_SIGNALS):
+        fit = _simplified(fit, structure.with_a_factor_less, regressed=bool(spec))
     if larger := _grown(fit, spec):
         progress.stage("learning the added parts")
         # Subjects' own coefficients would stand in for all that is slow in a short window.
@@ -84,21 +86,16 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
         fit = Fit(larger, fit.transform, values, *windows, options)
         fit = fit.learned(thresholds.LATER_RATE, roughly=bool(spec))
     fit = _settled(fit)
-    final = structure.tidied(fit.cohort, prune=options.rank is None)
+    # Each number of factors is a compilation, so subjects are solved with the last, and windows keep theirs.
+    final, rank = (
+        structure.tidied(fit.cohort, prune=options.rank is None),
+        fit.cohort.record.loadings.shape[1],
+    )
     if options.has("population") and (sharing := common.learn(final)):
-        final = sharing
+        fit = fit._replace(cohort=structure.with_idle_factors(sharing, rank))
     elif larger:
         return fit
-    return _cheapest(fit, final).learned(thresholds.RESUMING_RATE, finely=True)
-
-
-def _cheapest(fit: Fit, final: Cohort) -> Fit:
-    """This cohort's fit: padded to the shape that is compiled already, unless a snug one repays compiling."""
-    n_basis = final.placed.frame.splines.sizes(fit.windows.spans).max()
-    snug = fit._replace(cohort=final, shape=fit.shape._replace(basis=shapes.rounded(n_basis)))
-    padded = fit._replace(cohort=structure.with_idle_factors(final, fit.cohort.record.loadings.shape[1]))
-    saved = thresholds.LAST_BATCHES * (padded.seconds - snug.seconds)
-    return snug if saved > thresholds.COMPILE_SECONDS else padded
+    return fit.learned(thresholds.RESUMING_RATE, finely=True)
 
 
 def _predictors(fit: Fit) -> Predictors | None:
@@ -107,41 +104,53 @@ def _predictors(fit: Fit) -> Predictors | None:
     if target is None or not fit.options.has("regression"):
         return None
     # The rarer the target, the more windows it takes to see as much of it.
-    rarity = cohort.placed.sizes.sum() / max((cohort.panel.signal == target).sum(), 1)
-    n_splines = min(thresholds.MONITORED_SPLINES * rarity, thresholds.REGRESSION_SPLINES)
-    return structure.regression(cohort, target, fit.evidence(int(n_splines)))
+    n_readings = (cohort.panel.signal[fit.windows.rows] == target).sum()
+    rarity = len(fit.windows.start) * fit.shape.basis / max(n_readings, 1)
+    n_splines = int(min(thresholds.MONITORED_SPLINES * rarity, thresholds.REGRESSION_SPLINES))
+    return structure.regression(cohort, target, fit.evidence(n_splines), partial(fit.gaps, n_splines))
 
 
-def _simplified(fit: Fit, *, regressed: bool) -> Fit:
-    """Coarsen the knots, then drop factors, for as long as the loss falls or the left-out errors hold.
+def _coarsened(fit: Fit, *, regressed: bool) -> Fit:
+    """With knots as far apart as the errors allow. In the covariance form they cost nothing, and stay."""
+    if fit.options.n_basis is not None or fit.shape.dense:
+        return fit
+    coarse = _simplified(fit, partial(structure.coarser, options=fit.options), regressed=regressed)
+    if coarse.cohort is fit.cohort:
+        return fit
+    windows = lengthened(coarse.cohort, fit.windows, fit.shape, fit.options.seed)
+    if (
+        fit.options.rank is None
+        and fit.options.has("factors")
+        and windows.spans.max() > fit.windows.spans.max()
+    ):
+        coarse = coarse._replace(cohort=structure.with_a_slow_factor(coarse.cohort))
+    return coarse._replace(windows=windows).learned(thresholds.RESUMING_RATE, roughly=True)
+
+
+def _simplified(fit: Fit, simpler: Callable[[Cohort], Cohort | None], *, regressed: bool) -> Fit:
+    """Make the model `simpler` for as long as the loss falls or the left-out errors hold.
 
     A simpler model gets at most a round of learning to match the best so far. A target that is to be
-    `regressed` will get its fine detail from there. Then its errors alone count, and may grow a little more.
+    `regressed` will get its fine detail from there, so then only its errors in gaps count.
     """
     options, target = fit.options, fit.cohort.record.target
-    changes: list[Callable[[Cohort], Cohort | None]] = []
-    # In the covariance form, knots cost nothing, and among many signals neither does a factor.
-    if options.n_basis is None and not fit.shape.dense:
-        changes.append(partial(structure.coarser, options=options))
-    if options.rank is None and not (fit.shape.dense and len(fit.errors) > thresholds.MANY_SIGNALS):
-        changes.append(structure.with_a_factor_less)
-    loss, errors = fit.cohort.record.loss, fit.errors
-
-    def holds(rival: Fit) -> bool:
-        if rival.cohort.record.loss < loss:
-            return True
-        growth = rival.errors / errors - 1
-        if regressed:
-            return bool(growth[target] < thresholds.REGRESSED_ERROR)
-        return bool(max(growth.mean(), -1 if target is None else growth[target]) < thresholds.SIMPLER_ERROR)
-
     fit = fit._replace(options=options._replace(transform=False))  # so that the errors stay on one scale
-    for simpler in changes:
-        while cohort := simpler(fit.cohort):
-            rival = fit._replace(cohort=cohort).learned(thresholds.RESUMING_RATE, rounds=1, unless=holds)
-            if not holds(rival):
+
+    def measured(fit: Fit) -> np.ndarray:
+        return (fit.gaps().left_out.error ** 2).sum(keepdims=True) + 1e-9 if regressed else fit.errors
+
+    loss, best = fit.cohort.record.loss, measured(fit)
+    while cohort := simpler(fit.cohort):
+        for rounds in (0, 1):
+            rival = fit._replace(cohort=cohort).learned(thresholds.RESUMING_RATE, rounds=rounds)
+            errors = measured(rival)
+            growth = errors / best - 1
+            worst = growth.mean() if regressed or target is None else max(growth.mean(), growth[target])
+            if rival.cohort.record.loss < loss or worst < thresholds.SIMPLER_ERROR:
                 break
-            fit, loss, errors = rival, min(loss, rival.cohort.record.loss), np.minimum(errors, rival.errors)
+        else:
+            break
+        fit, loss, best = rival, min(loss, rival.cohort.record.loss), np.minimum(best, errors)
     return fit._replace(options=options)
 
 
@@ -170,4 +179,4 @@ def _settled(fit: Fit) -> Fit:
     transform = fit.transform._replace(power=power)
     warps, scaling = standardizing(record.frame.warps, transform, record.design.shape[1])
     cohort = place(record._replace(frame=record.frame._replace(warps=warps, scaling=scaling)))
-    return Fit.of(cohort, fit.windows.on_knots(record.frame.splines.spacing), fit.shape, fit.options)
+    return Fit.of(cohort, fit.windows, fit.shape, fit.options)

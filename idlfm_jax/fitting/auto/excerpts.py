@@ -13,11 +13,13 @@ from idlfm_jax.fitting.auto import shapes
 from idlfm_jax.fitting.auto.cohort import Cohort, Slots
 from idlfm_jax.fitting.auto.shapes import Shape
 from idlfm_jax.fitting.devices import add_up, compiled, each, fetch, on_device
+from idlfm_jax.tables import splits
 from idlfm_jax.tables import windows as cutting
 from idlfm_jax.tables.panel import lottery
 from idlfm_jax.tables.windows import Windows, ranks
 
 Values = tuple[joint.Params, np.ndarray]  # the parameters, and each signal's power
+_HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
 
 _misfit = compiled(learning.misfit)
 _penalty = compiled(learning.penalty, light=True)
@@ -36,9 +38,9 @@ class Excerpt:
 
     def __init__(self, cohort: Cohort, values: np.ndarray, windows: Windows, shape: Shape, seed: int) -> None:
         self.cohort, self.values, self.windows, self.shape = cohort, values, windows, shape
-        order = np.argsort(
-            lottery(cohort.panel.subjects, windows.subject, windows.start, seed, 1), kind="stable"
-        )
+        self.seed = seed
+        place = ranks(windows.subject, windows.start)
+        order = np.argsort(lottery(cohort.panel.subjects, windows.subject, place, seed, 1), kind="stable")
         self.lanes = np.split(order, range(shape.lanes, len(order), shape.lanes))
         counts = np.bincount(windows.lane, minlength=len(order))
         self.counts = np.array([counts[lanes].sum() for lanes in self.lanes])
@@ -80,6 +82,14 @@ class Excerpt:
         order = np.argsort(rows)
         return Score(float(loss), rows[order], LeftOut(errors[order], variances[order]))
 
+    def gaps(self, values: Values, transform: Transform, n_splines: int, share: np.ndarray | float) -> Score:
+        """The errors in hidden blocks, which hold this share of all readings or of each reading's signal."""
+        panel = self.cohort.panel
+        hidden = splits.tickets(panel, None, self.seed + 1, blocks=True) < share
+        weights = np.where(hidden, np.exp(2 * values[0].log_noise)[panel.signal] / _HIDDEN_VARIANCE, 1)
+        loss, rows, (errors, variances) = self.score(values, transform, n_splines, weights)
+        return Score(loss, rows[hidden[rows]], LeftOut(errors[hidden[rows]], variances[hidden[rows]]))
+
     def _misfit(self, values: Values, transform: Transform, k: int, weights: np.ndarray | None = None) -> Any:
         data, rows, slots = self.batch(k)
         if weights is not None:
@@ -120,6 +130,17 @@ def batched(cohort: Cohort, n_splines: int, seed: int) -> tuple[Windows, Shape]:
     n_target = np.bincount(windows.lane, panel.signal[windows.rows] == cohort.record.target).max()
     n_target = min(shapes.rounded(int(n_target)), shape.points) if shared.predictors else 0
     return windows, shape._replace(lanes=2 ** int(np.log2(max(room, 1))), target_points=n_target)
+
+
+def lengthened(cohort: Cohort, windows: Windows, shape: Shape, seed: int) -> Windows:
+    """After coarsening, longer windows in the same shape, each with a share of its readings.
+
+    In a short window a subject's level and slope stand in for slow curves, which then seem idle.
+    """
+    longer = cut(cohort, min(shape.basis, thresholds.WINDOW), seed)
+    n_hands = max(round(longer.spans.max() / windows.spans.max()), 1)
+    shown = cohort.placed.points.position * cohort.placed.frame.splines.spacing
+    return _thinned(cohort, cutting.dealt(longer, shown, n_hands, thresholds.STRETCHES), shape, seed)
 
 
 def _thinned(cohort: Cohort, windows: Windows, shape: Shape, seed: int) -> Windows:

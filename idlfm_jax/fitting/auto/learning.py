@@ -1,6 +1,6 @@
 """Run Adam over batches of an excerpt, in rounds that must each lower the loss."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from idlfm_jax.core.loop import Status
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto.cohort import Cohort, groups
 from idlfm_jax.fitting.auto.excerpts import Excerpt, Score, Values
-from idlfm_jax.fitting.auto.shapes import Shape, dimensions
+from idlfm_jax.fitting.auto.shapes import Shape
 from idlfm_jax.fitting.devices import compiled, fetch
 from idlfm_jax.fitting.options import Options
 from idlfm_jax.record import Joint
@@ -40,11 +40,6 @@ class Fit(NamedTuple):
             cohort, Transform(ones, 0 * ones, ones), cohort.placed.points.value, windows, shape, options
         )
 
-    @property
-    def seconds(self) -> float:
-        """Roughly what a batch takes."""
-        return self.shape.lanes * self.shape.seconds(*dimensions(self.cohort.focused().record.joint.params))
-
     def excerpt(self, signals: np.ndarray | None = None) -> Excerpt:
         """The windows in batches, as a group of signals sees them: by default the first."""
         return Excerpt(self.cohort.focused(signals), self.values, self.windows, self.shape, self.options.seed)
@@ -55,35 +50,27 @@ class Fit(NamedTuple):
         values = excerpt.cohort.record.joint.params, np.asarray(self.transform.power)
         return excerpt.score(values, self.transform, n_splines)
 
+    def gaps(self, n_splines: int = thresholds.EVIDENCE_SPLINES) -> Score:
+        """The target's errors when half of it is hidden in blocks."""
+        excerpt, share = self.excerpt(), 0.5 * (self.cohort.panel.signal == self.cohort.record.target)
+        values = excerpt.cohort.record.joint.params, self.transform.power
+        return excerpt.gaps(values, self.transform, n_splines, share)
+
     def learned(
-        self,
-        rate: float,
-        *,
-        roughly: bool = False,
-        finely: bool = False,
-        rounds: int | None = None,
-        unless: Callable[["Fit"], bool] = lambda _: False,
+        self, rate: float, *, roughly: bool = False, finely: bool = False, rounds: int | None = None
     ) -> "Fit":
-        """After a run of learning for each group of signals, `unless` it is good enough before.
+        """After a run of learning for each group of signals. With zero `rounds`, it is only scored.
 
         `roughly` stops sooner. `finely` takes longer rounds and monitors more, to leave less to chance.
         """
         fit, (tol, max_iter) = self, self.options.stopping
         tol = max(tol, thresholds.PROGRESS) if roughly else tol
         for signals in groups(self.cohort.record.joint):
-            fit = _run(fit, signals, rate, tol, rounds or max_iter, unless, finely)
+            fit = _run(fit, signals, rate, tol, max_iter if rounds is None else rounds, finely)
         return fit
 
 
-def _run(
-    fit: Fit,
-    signals: np.ndarray,
-    rate: float,
-    tol: float,
-    max_iter: int,
-    unless: Callable[[Fit], bool],
-    finely: bool,
-) -> Fit:
+def _run(fit: Fit, signals: np.ndarray, rate: float, tol: float, max_iter: int, finely: bool) -> Fit:
     """Take rounds of steps until one, at a reduced rate, changes the loss by less than `tol` a reading.
 
     A round proposes the mean of its later steps' values, which is far less noisy than the last of them.
@@ -101,8 +88,6 @@ def _run(
     best, score = values, excerpt.score(values, transform, monitored)
     if not np.isfinite(score.loss):
         return _ended(fit, signals, best, score, [], Status.DIVERGED)
-    if unless(unchanged := _ended(fit, signals, best, score, [score.loss], Status.OUT_OF_ITERATIONS)):
-        return unchanged
     history, memory, status = [], fetch(_no_memory(values)), Status.OUT_OF_ITERATIONS
     for _ in range(max_iter):
         visited = []

@@ -1,5 +1,7 @@
 """Which parts a model should gain or lose, given how well it predicts readings that it leaves out."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import chdtrc
 
@@ -16,8 +18,12 @@ from idlfm_jax.tables.predictors import Predictors
 _BLOCK = 8  # readings
 
 
-def regression(cohort: Cohort, target: int, score: Score) -> Predictors | None:
-    """The target's predictors, if the likelihood's slope in their coefficients is more than chance."""
+def regression(cohort: Cohort, target: int, score: Score, gaps: Callable[[], Score]) -> Predictors | None:
+    """The target's predictors, if the likelihood's slope in their coefficients is more than chance.
+
+    Their many coefficients add error of their own, so the gain must be worth it. Left-out errors understate
+    the gain in gaps, so a small one is enough where gaps are much harder than single readings.
+    """
     record, panel = cohort.record, cohort.panel
     mine = panel.signal[score.rows] == target
     if not mine.any():
@@ -35,7 +41,14 @@ def regression(cohort: Cohort, target: int, score: Score) -> Predictors | None:
     singly = total**2 / np.diag(gram)
     jointly = total @ np.linalg.solve(gram + 1e-3 * np.diag(np.diag(gram)), total)
     chance = min(spec.size * chdtrc(1, singly.max()), chdtrc(spec.size, jointly))
-    return spec if chance < thresholds.REGRESSION_CHANCE else None
+    if not chance < thresholds.REGRESSION_CHANCE:
+        return None
+    if max(singly.max(), jointly - spec.size) > thresholds.REGRESSION_GAIN * len(rows):
+        return spec
+    hidden = gaps()
+    _, far, near = np.intersect1d(hidden.rows, score.rows, return_indices=True)
+    in_gaps, alone = ((x**2).sum() for x in (hidden.left_out.error[far], score.left_out.error[near]))
+    return spec if in_gaps > thresholds.HARDER_GAPS * alone else None
 
 
 def persistent(cohort: Cohort, score: Score) -> np.ndarray:
@@ -119,6 +132,22 @@ def coarser(cohort: Cohort, options: Options) -> Cohort | None:
     return cohort._replace(record=cohort.record._replace(frame=placed.frame), placed=placed).sharing(
         params=params
     )
+
+
+def with_a_slow_factor(cohort: Cohort) -> Cohort:
+    """The weakest factor starts afresh as a slow one, along what subjects' levels share."""
+    params = cohort.record.joint.params
+    noise, loadings, dynamics = (
+        np.exp(params.log_noise)[:, None],
+        params.loadings.copy(),
+        params.dynamics.copy(),
+    )
+    levels = np.c_[params.linked[:, 0], loadings * params.factor_levels]
+    directions, sizes, _ = np.linalg.svd(levels / noise, full_matrices=False)
+    weakest = ((loadings / noise) ** 2).sum(0).argmin()
+    loadings[:, weakest] = 0.7 * sizes[0] * directions[:, 0] * noise[:, 0]
+    dynamics[weakest] = first_order(np.array([0.99]), dynamics.shape[1])
+    return cohort.sharing(params=params._replace(loadings=loadings, dynamics=dynamics))
 
 
 def with_a_factor_less(cohort: Cohort) -> Cohort | None:
