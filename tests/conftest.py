@@ -1,4 +1,7 @@
+import gc
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -12,7 +15,17 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 
 def pytest_configure(config):
-    """Compilation is most of the suite's time, so its workers and subprocesses share one cache."""
+    """Compilation is most of the suite's time, so its workers and subprocesses share a cache and flags."""
+    gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them are garbage
+    if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+        # A core each, or the workers' thread pools spin against each other.
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[int(worker[2:]) % len(cores)]])
+    if "XLA_FLAGS" not in os.environ:
+        flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"}
+        # XLA aborts on a flag that it has retired, so they are tried in a process of their own.
+        probe = subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], env=os.environ | flags)
+        os.environ.update(flags if probe.returncode == 0 else {"XLA_FLAGS": ""})
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)

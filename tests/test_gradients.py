@@ -12,7 +12,6 @@ from idlfm_jax import core
 from idlfm_jax.core import agd, als, banded, em
 
 pytestmark = pytest.mark.usefixtures("strict")
-_QUICKLY = {"xla_backend_optimization_level": 0}
 
 
 def assert_slope(function, *arguments):
@@ -25,7 +24,7 @@ def assert_slope(function, *arguments):
         ]
         return sum((x * draws(*x.shape, seed=k)).sum() for k, x in enumerate(results))
 
-    both = jax.jit(jax.value_and_grad(total), compiler_options=_QUICKLY)
+    both = jax.jit(jax.value_and_grad(total))
     gradient = np.asarray(both(start)[1])
     assert np.isfinite(gradient).all()
     assert gradient.any()

@@ -12,6 +12,9 @@ import idlfm_jax as idlfm
 
 ALS = {"method": "als", "rank": 2, "penalty": 1.0, "n_basis": 80}
 either_method = pytest.mark.parametrize("options", [ALS, {}], ids=["als", "auto"])
+slowly_for_auto = pytest.mark.parametrize(
+    "options", [ALS, pytest.param({}, marks=pytest.mark.slow)], ids=["als", "auto"]
+)
 
 
 def predictions(table, test, options):
@@ -22,7 +25,7 @@ def rows(like, **columns):
     return like.iloc[:1].assign(**columns)
 
 
-@either_method
+@slowly_for_auto
 def test_order_units_and_dates_do_not_matter(wearable, options):
     train, test = wearable
     before, expected = train.copy(), predictions(train, test, options)
@@ -68,7 +71,7 @@ def test_a_single_reading_is_enough(wearable, options):
     np.testing.assert_allclose(predictions(table, None, options), 8.0)
 
 
-@either_method
+@slowly_for_auto
 def test_a_stray_time_and_a_wild_value_are_named(wearable, options):
     train, test = wearable
     stray = rows(train, time=pd.Timestamp(0, tz="Europe/London"))

@@ -56,6 +56,7 @@ def test_a_notebook_is_readable_as_committed(name):
     ),
     ids=NAMES,
 )
+@pytest.mark.slow
 def test_a_notebook_runs(name, expected, monkeypatch):
     monkeypatch.setenv("IDLFM_MULTISENSOR", "simulated")
     notebook = nbclient.execute(read(name), cwd=str(FOLDER), timeout=600)

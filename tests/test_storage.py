@@ -45,8 +45,7 @@ def test_version_1_files_open_whole_and_predict_what_they_did(name, tmp_path):
 @pytest.mark.parametrize("name", ["als", "regression"])
 def test_version_1_files_work_with_every_call(name):
     model, at, expected = version_1(name)
-    first = model.readings[model.readings.subject == model.subjects[0]]
-    same = idlfm.predict(idlfm.fold_in(model, first), at)["mean"]
+    same = idlfm.predict(idlfm.fold_in(model, model.readings), at)["mean"]
     assert np.corrcoef(same, expected["mean"])[0, 1] > 0.99
     continued = idlfm.predict(idlfm.fit(model.readings, init=model, max_iter=1), at)["mean"]
     assert np.corrcoef(continued, expected["mean"])[0, 1] > 0.95

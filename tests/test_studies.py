@@ -64,6 +64,7 @@ def test_hiding_the_highest_values_is_harder_than_hiding_at_random(quick):
     assert 0.2 < errors["MCAR/few"] < min(errors["MNAR/few"], 0.6)
 
 
+@pytest.mark.slow
 def test_the_ablation_switches_a_part_off(tmp_path):
     command = f"ablation --quick --methods auto no_population --settings 2.1 --out {tmp_path}"
     assert main(command.split()) == 0
@@ -71,6 +72,7 @@ def test_the_ablation_switches_a_part_off(tmp_path):
     assert errors["auto"] < errors["no_population"]
 
 
+@pytest.mark.slow
 def test_the_benchmarks_run(capsys):
     assert main(["benchmark", "--quick", "als", "banded", "budgets"]) == 0
     out = capsys.readouterr().out
@@ -139,6 +141,7 @@ def test_one_size_grows_at_a_time(name, shape, monkeypatch):
     np.testing.assert_array_equal(counts, np.full(shape[:2], shape[2]), strict=True)
 
 
+@pytest.mark.slow
 def test_the_real_data_protocol_on_a_stand_in(quick):
     table = quick("real_data").set_index(["method", "covariates"])
     errors = table.test_mse
