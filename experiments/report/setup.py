@@ -12,7 +12,7 @@ from experiments.methods import METHODS
 from experiments.report import cells
 
 _DESCRIPTIONS = {
-    "auto": "This package's default: the same model with a learned prior",
+    "auto": "This package's default: the joint model of [the method](method.md#auto)",
     "als": "The paper's loss, solved exactly; rank and penalty by validation",
     "agd": "The paper's Algorithm 1; rank and penalty by validation",
     "linear": "Straight lines between the target's readings",

@@ -1,6 +1,5 @@
 """Fit the default model: learn its cheap parts, simplify, add what its errors call for, and learn again."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,8 +16,9 @@ from idlfm_jax.fitting.auto import (
     subjects,
 )
 from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
-from idlfm_jax.fitting.auto.excerpts import batched, lengthened
+from idlfm_jax.fitting.auto.excerpts import batched
 from idlfm_jax.fitting.auto.learning import Fit
+from idlfm_jax.fitting.auto.simplifying import coarsened, pruned
 from idlfm_jax.fitting.auto.start import standardizing, start
 from idlfm_jax.fitting.devices import one_blas_thread
 from idlfm_jax.fitting.options import Options
@@ -75,10 +75,7 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     fit = Fit(cohort, transform, values, *batched(cohort, thresholds.WINDOW, options.seed), options)
     fit = fit.learned(thresholds.LATER_RATE if fit.shape.dense else thresholds.FIRST_RATE, roughly=True)
     spec = _predictors(fit)
-    fit = _coarsened(fit, regressed=bool(spec))
-    # In the covariance form, a factor among many signals costs nothing.
-    if options.rank is None and not (fit.shape.dense and len(fit.errors) > thresholds.MANY_SIGNALS):
-        fit = _simplified(fit, structure.with_a_factor_less, regressed=bool(spec))
+    fit = pruned(coarsened(fit, regressed=bool(spec)), regressed=bool(spec))
     if larger := _grown(fit, spec):
         progress.stage("learning the added parts")
         # Subjects' own coefficients would stand in for all that is slow in a short window.
@@ -87,12 +84,9 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
         fit = fit.learned(thresholds.LATER_RATE, roughly=bool(spec))
     fit = _settled(fit)
     # Each number of factors is a compilation, so subjects are solved with the last, and windows keep theirs.
-    final, rank = (
-        structure.tidied(fit.cohort, prune=options.rank is None),
-        fit.cohort.record.loadings.shape[1],
-    )
+    final = structure.tidied(fit.cohort, prune=options.rank is None)
     if options.has("population") and (sharing := common.learn(final)):
-        fit = fit._replace(cohort=structure.with_idle_factors(sharing, rank))
+        fit = fit._replace(cohort=structure.with_idle_factors(sharing, fit.cohort.record.loadings.shape[1]))
     elif larger:
         return fit
     return fit.learned(thresholds.RESUMING_RATE, finely=True)
@@ -108,50 +102,6 @@ def _predictors(fit: Fit) -> Predictors | None:
     rarity = len(fit.windows.start) * fit.shape.basis / max(n_readings, 1)
     n_splines = int(min(thresholds.MONITORED_SPLINES * rarity, thresholds.REGRESSION_SPLINES))
     return structure.regression(cohort, target, fit.evidence(n_splines), partial(fit.gaps, n_splines))
-
-
-def _coarsened(fit: Fit, *, regressed: bool) -> Fit:
-    """With knots as far apart as the errors allow. In the covariance form they cost nothing, and stay."""
-    if fit.options.n_basis is not None or fit.shape.dense:
-        return fit
-    coarse = _simplified(fit, partial(structure.coarser, options=fit.options), regressed=regressed)
-    if coarse.cohort is fit.cohort:
-        return fit
-    windows = lengthened(coarse.cohort, fit.windows, fit.shape, fit.options.seed)
-    if (
-        fit.options.rank is None
-        and fit.options.has("factors")
-        and windows.spans.max() > fit.windows.spans.max()
-    ):
-        coarse = coarse._replace(cohort=structure.with_a_slow_factor(coarse.cohort))
-    return coarse._replace(windows=windows).learned(thresholds.RESUMING_RATE, roughly=True)
-
-
-def _simplified(fit: Fit, simpler: Callable[[Cohort], Cohort | None], *, regressed: bool) -> Fit:
-    """Make the model `simpler` for as long as the loss falls or the left-out errors hold.
-
-    A simpler model gets at most a round of learning to match the best so far. A target that is to be
-    `regressed` will get its fine detail from there, so then only its errors in gaps count.
-    """
-    options, target = fit.options, fit.cohort.record.target
-    fit = fit._replace(options=options._replace(transform=False))  # so that the errors stay on one scale
-
-    def measured(fit: Fit) -> np.ndarray:
-        return (fit.gaps().left_out.error ** 2).sum(keepdims=True) + 1e-9 if regressed else fit.errors
-
-    loss, best = fit.cohort.record.loss, measured(fit)
-    while cohort := simpler(fit.cohort):
-        for rounds in (0, 1):
-            rival = fit._replace(cohort=cohort).learned(thresholds.RESUMING_RATE, rounds=rounds)
-            errors = measured(rival)
-            growth = errors / best - 1
-            worst = growth.mean() if regressed or target is None else max(growth.mean(), growth[target])
-            if rival.cohort.record.loss < loss or worst < thresholds.SIMPLER_ERROR:
-                break
-        else:
-            break
-        fit, loss, best = rival, min(loss, rival.cohort.record.loss), np.minimum(best, errors)
-    return fit._replace(options=options)
 
 
 def _grown(fit: Fit, spec: Predictors | None) -> Cohort | None:
