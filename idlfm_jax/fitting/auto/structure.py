@@ -21,8 +21,8 @@ _BLOCK = 8  # readings
 def regression(cohort: Cohort, target: int, score: Score, gaps: Callable[[], Score]) -> Predictors | None:
     """The target's predictors, if the likelihood's slope in their coefficients is more than chance.
 
-    Their many coefficients add error of their own, so the gain must be worth it. Left-out errors understate
-    the gain in gaps, so a small one is enough where gaps are much harder than single readings.
+    Their many coefficients add error of their own, so the gain must be worth it. Where gaps are much harder
+    than single readings, neighbours hide most of the gain from left-out errors, so weaker evidence is enough.
     """
     record, panel = cohort.record, cohort.panel
     mine = panel.signal[score.rows] == target
@@ -41,10 +41,11 @@ def regression(cohort: Cohort, target: int, score: Score, gaps: Callable[[], Sco
     singly = total**2 / np.diag(gram)
     jointly = total @ np.linalg.solve(gram + 1e-3 * np.diag(np.diag(gram)), total)
     chance = min(spec.size * chdtrc(1, singly.max()), chdtrc(spec.size, jointly))
-    if not chance < thresholds.REGRESSION_CHANCE:
-        return None
-    if max(singly.max(), jointly - spec.size) > thresholds.REGRESSION_GAIN * len(rows):
+    gain = max(singly.max(), jointly - spec.size) / len(rows)
+    if chance < thresholds.REGRESSION_CHANCE and gain > thresholds.REGRESSION_GAIN:
         return spec
+    if not chance < thresholds.CHANCE_IN_GAPS:
+        return None
     hidden = gaps()
     _, far, near = np.intersect1d(hidden.rows, score.rows, return_indices=True)
     in_gaps, alone = ((x**2).sum() for x in (hidden.left_out.error[far], score.left_out.error[near]))
