@@ -62,7 +62,7 @@ BURST_KURTOSIS = 9  # three times the normal distribution's
 BURST_GAIN = 0.003  # of the held-out squared error
 
 # Bounds on cost. Seconds are those of `Shape.seconds`, not of a clock, so results are alike on any machine.
-BORDER_FLOATS = 2**26  # of the longest record; beyond it, subjects share the regression and the daily cycle
+BORDER_FLOATS = 2**24  # of the longest record; beyond it, subjects share the regression and the daily cycle
 REGRESSION_SECONDS = 6.0
 COMMON_SECONDS = 1.5
 BURST_SECONDS = 0.2

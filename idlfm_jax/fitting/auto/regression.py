@@ -8,7 +8,7 @@ posterior reveals that quadratic.
 import numpy as np
 
 from idlfm_jax.fitting import thresholds
-from idlfm_jax.fitting.auto import excerpts, subjects
+from idlfm_jax.fitting.auto import excerpts, structure, subjects
 from idlfm_jax.fitting.auto.cohort import Cohort
 from idlfm_jax.fitting.devices import each, fetch, on_device
 
@@ -17,12 +17,17 @@ _ROUNDS = 6
 
 
 def solved(cohort: Cohort, seed: int) -> Cohort:
-    """The cohort with the regression that its subjects support best, if they differ in it."""
+    """The cohort with the regression that its subjects support best, if they differ in it.
+
+    Subjects too long to be solved with coefficients of their own all take the mean.
+    """
     params = cohort.record.joint.params
     if not len(params.regression_sd):
         return cohort
     gram, cross = _quadratics(cohort.focused(), seed)
     mean, variance = _pooled(gram, cross + gram @ params.regression)
+    if not structure.affordable(cohort, len(mean)):
+        variance = variance[:0]
     return cohort.sharing(params=params._replace(regression=mean, regression_sd=np.sqrt(variance)))
 
 

@@ -89,9 +89,9 @@ def with_own_curves(cohort: Cohort, signals: np.ndarray, memory: float) -> Cohor
 
 
 def with_regression(cohort: Cohort, spec: Predictors) -> Cohort:
-    """Regress the target on these predictors, whose coefficients differ by subject if that is affordable."""
+    """Regress the target on these predictors, whose coefficients differ by subject."""
     record = cohort.record
-    n_varying = spec.size * (len(cohort.panel.subjects) > 1 and _affordable(cohort, spec.size))
+    n_varying = spec.size * (len(cohort.panel.subjects) > 1)
     sd = np.full(n_varying, 0.1 * np.minimum(record.joint.activity.usual[record.target], 1))
     params = record.joint.params._replace(regression=np.zeros(spec.size), regression_sd=sd)
     scores = spec.standardize(cohort.panel, record.design)
@@ -105,7 +105,7 @@ def with_cycles(cohort: Cohort, n_periods: int) -> Cohort:
     if (
         not n_periods
         or n_signals > thresholds.MANY_SIGNALS
-        or not _affordable(cohort, 2 * n_periods * n_signals)
+        or not affordable(cohort, 2 * n_periods * n_signals)
     ):
         return cohort
     waves = np.tile(0.1 * rough[:, None], 2 * n_periods)
@@ -201,8 +201,7 @@ def _with_factors(cohort: Cohort, factors: np.ndarray, signs: np.ndarray) -> Coh
     return cohort.sharing(params=params, common=common, bursty=shared.bursty[factors])
 
 
-def _affordable(cohort: Cohort, n_coefficients: int) -> bool:
-    return (
-        cohort.placed.sizes.max() * len(cohort.record.joint.params.dynamics) * n_coefficients
-        < thresholds.BORDER_FLOATS
-    )
+def affordable(cohort: Cohort, n_coefficients: int) -> bool:
+    """Whether the longest record leaves memory for so many coefficients of its own."""
+    n_weights = cohort.placed.sizes.max() * len(cohort.record.joint.params.dynamics)
+    return n_weights * n_coefficients < thresholds.BORDER_FLOATS
