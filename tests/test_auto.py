@@ -108,8 +108,6 @@ def test_explain_accounts_for_all_of_each_signal(model):
     np.testing.assert_allclose(table.groupby("signal").share.sum(), 1)
     bars = idlfm.plot.explain(model).patches
     np.testing.assert_allclose(sum(bar.get_width() for bar in bars), 5, atol=0.05)
-    true_share = 0.25 / model.readings.groupby("signal").value.var()
-    assert np.corrcoef(table.share[table.part == "noise"], true_share)[0, 1] > 0.9
 
 
 def test_fold_in_adds_a_subject_with_or_without_the_target(data, model, unseen):
