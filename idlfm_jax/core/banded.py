@@ -4,6 +4,7 @@ A matrix A with R x R blocks is stored by block row, from the diagonal rightward
 `band[m, r, k] = A[m R + r, m R + k]`, with zeros past the end. Its factor A = U'U is stored the
 same way, except that each diagonal block holds the inverse of its transpose, so that every later
 pass is made of plain products. Each function handles one matrix; `vmap` it over subjects.
+Each pass can also take the matrix a stretch of rows at a time, carrying what the next stretch needs.
 """
 
 import chex
@@ -19,13 +20,17 @@ __all__ = ["cholesky", "inverse_band", "log_determinant", "solve"]
 Band = Float[Array, "block rank width"]
 Vector = Float[Array, "block rank"]
 Columns = Float[Array, "block rank column"]
+Blocks = list[
+    Array
+]  # loops carry blocks apart, since joining and cutting them costs more than their products
 
-_THIN = 8  # up to this many rows, a block is faster in fused loops than in calls to BLAS and LAPACK
+_THIN = 12  # up to this many rows, a block is faster in fused loops than in calls to BLAS and LAPACK
+_FEW_PRODUCTS = 4500  # and so is a matrix product of up to this many
 
 
 def _product(a: Array, b: Array) -> Array:
     """a'b."""
-    if a.shape[1] > _THIN or b.shape[1] > 4 * _THIN:
+    if a.shape[1] > _THIN or a.size * b.shape[1] > _FEW_PRODUCTS:
         return a.T @ b
     return sum((a[k][:, None] * b[k][None] for k in range(1, len(a))), a[0][:, None] * b[0][None])
 
@@ -53,43 +58,63 @@ def _eliminate(row: Float[Array, "rank width"]) -> Float[Array, "rank width"]:
 def cholesky(band: Band) -> Band:
     """Factor A. A matrix that is not positive definite gives NaN, as in `jnp.linalg.cholesky`."""
     _check(band)
+    _, rank, width = band.shape
+    return cholesky_after(jnp.zeros((width - rank, width), band.dtype), band)[1]
+
+
+def cholesky_after(above: Float[Array, "reach width"], band: Band) -> tuple[Array, Band]:
+    """Factor a stretch. `above` holds the last rows of U, cut to start at the stretch's first column."""
     n_blocks, rank, width = band.shape
 
     def step(above: Array, block: Array) -> tuple[Array, Array]:
         # Indexing spares the transposed copy of the band that a scan over it makes under vmap.
         row = lax.dynamic_index_in_dim(band, block, keepdims=False, allow_negative_indices=False)
-        # `above` holds the last rows of U, cut to start at this block's column.
         row = _eliminate(row - _product(above[:, :rank], above) if width > rank else row)
         above = jnp.concatenate([row, above])[: width - rank, rank:]
         return jnp.pad(above, ((0, 0), (0, rank))), row
 
-    return lax.scan(step, jnp.zeros((width - rank, width), band.dtype), jnp.arange(n_blocks))[1]
+    return lax.scan(step, above, jnp.arange(n_blocks))
 
 
 def forward(factor: Band, right: Columns) -> Columns:
     """Solve U'z = right, for several columns at once."""
-    _, rank, width = factor.shape
+    return forward_after(no_blocks(factor.shape[1], factor.shape[2], right), factor, right)[1]
 
-    def step(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, right = inputs
-        pending = jnp.pad(pending, ((0, rank), (0, 0)))
-        z = _product(row[:, :rank].T, right - pending[:rank])
-        return pending[rank:] + _product(row[:, rank:], z), z
 
-    return lax.scan(step, jnp.zeros((width - rank, right.shape[-1]), factor.dtype), (factor, right))[1]
+def forward_after(pending: Blocks, factor: Band, right: Columns) -> tuple[Blocks, Columns]:
+    """`forward` on a stretch. `pending` is what earlier rows take from its first blocks of `right`."""
+
+    def step(pending: Blocks, inputs: tuple[Array, Array]) -> tuple[Blocks, Array]:
+        (inverse, *blocks), (first, *rest) = _blocks(inputs[0]), [*pending, 0]
+        z = _product(inverse.T, inputs[1] - first)
+        return [earlier + _product(block, z) for earlier, block in zip(rest, blocks, strict=True)], z
+
+    return lax.scan(step, pending, (factor, right))
 
 
 def backward(factor: Band, z: Columns) -> Columns:
     """Solve Ux = z. With standard normal z, each column of x is a draw from N(0, inv(A))."""
-    _, rank, width = factor.shape
+    return backward_before(no_blocks(factor.shape[1], factor.shape[2], z), factor, z)[1]
 
-    def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, z = inputs
-        x = _product(row[:, :rank], z - _product(row[:, rank:].T, later) if width > rank else z)
-        return jnp.concatenate([x, later])[: width - rank], x
 
-    start = jnp.zeros((width - rank, z.shape[-1]), factor.dtype)
-    return lax.scan(step, start, (factor, z), reverse=True)[1]
+def backward_before(later: Blocks, factor: Band, z: Columns) -> tuple[Blocks, Columns]:
+    """`backward` on a stretch. `later` holds the blocks of x that follow it."""
+
+    def step(later: Blocks, inputs: tuple[Array, Array]) -> tuple[Blocks, Array]:
+        (inverse, *blocks), z = _blocks(inputs[0]), inputs[1]
+        x = _product(inverse, z - sum(_product(block.T, x) for block, x in zip(blocks, later, strict=True)))
+        return [x, *later][:-1], x
+
+    return lax.scan(step, later, (factor, z), reverse=True)
+
+
+def no_blocks(rank: int, width: int, columns: Float[Array, "... column"]) -> Blocks:
+    """What a solve for these columns starts from."""
+    return [jnp.zeros((rank, columns.shape[-1]), columns.dtype)] * (width // rank - 1)
+
+
+def _blocks(row: Float[Array, "rank width"]) -> Blocks:
+    return jnp.split(row, row.shape[1] // len(row), axis=1)
 
 
 def substitute(factor: Band, right: Vector) -> Vector:
@@ -112,11 +137,15 @@ def log_determinant(factor: Band) -> Float[Array, ""]:
 def inverse_band(factor: Band) -> Band:
     """The entries of inv(A) inside the band, by Takahashi's recursion."""
     _check(factor)
-    _, rank, width = factor.shape
-    size = width - rank
+    size = factor.shape[2] - factor.shape[1]
+    return inverse_before(jnp.zeros((size, size), factor.dtype), factor)[1]
+
+
+def inverse_before(later: Float[Array, "reach reach"], factor: Band) -> tuple[Array, Band]:
+    """`inverse_band` on a stretch. `later` is the dense corner of inv(A) for the blocks that follow it."""
+    rank, size = factor.shape[1], len(later)
 
     def step(later: Array, row: Array) -> tuple[Array, Array]:
-        # `later` is the dense corner of inv(A) for the blocks that this row reaches.
         solved = _product(row[:, :rank], row)
         corner, gain = solved[:, :rank], solved[:, rank:]
         if not size:
@@ -127,7 +156,7 @@ def inverse_band(factor: Band) -> Band:
         rest = jnp.concatenate([side.T[: size - rank], later[: size - rank, : size - rank]], axis=1)
         return jnp.concatenate([top[:, :size], rest]), top
 
-    return lax.scan(step, jnp.zeros((size, size), factor.dtype), factor, reverse=True)[1]
+    return lax.scan(step, later, factor, reverse=True)
 
 
 def _check(band: Band) -> None:

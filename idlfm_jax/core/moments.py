@@ -154,11 +154,11 @@ def normal_equations(
 
 def spline_sums(
     rows: Float[Array, "reading band column"], series: ArrayLike, first: Array, n_series: int, n_basis: int
-) -> Float[Array, "series basis column"]:
-    """Sum each reading's rows, one for each spline that it touches, by series and spline.
+) -> Float[Array, "basis series column"]:
+    """Sum each reading's rows, one for each spline that it touches, by spline and series.
 
     Wide rows, summed by knot interval, scatter far faster than a row per spline.
     """
-    sums = jax.ops.segment_sum(rows, series * n_basis + first, n_series * n_basis)
-    sums = sums.reshape(n_series, n_basis, *rows.shape[1:])
-    return sum((jnp.roll(sums[:, :, k], k, axis=1) for k in range(1, rows.shape[1])), sums[:, :, 0])
+    sums = jax.ops.segment_sum(rows, first * n_series + series, n_series * n_basis)
+    sums = sums.reshape(n_basis, n_series, *rows.shape[1:])
+    return sum((jnp.roll(sums[:, :, k], k, axis=0) for k in range(1, rows.shape[1])), sums[:, :, 0])

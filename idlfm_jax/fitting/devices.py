@@ -22,9 +22,11 @@ _MAX_THREADS = 4  # each holds a batch, so this bounds working memory
 
 @functools.cache
 def _compiler_options(light: bool) -> dict[str, Any]:
-    """Options that halve compile time on a CPU. XLA may retire them, so they are tried first."""
+    """Options that save a CPU compile time and memory. XLA may retire them, so they are tried first."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     options["xla_backend_optimization_level"] = 0 if light else 1
+    # Sums left to XLA's own loops fuse with what they add up, which spares an array each.
+    options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:

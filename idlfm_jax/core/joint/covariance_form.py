@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from idlfm_jax.core import dense, priors
 from idlfm_jax.core.joint.linear import Latent, Linear, Points, lengthened, split
-from idlfm_jax.core.moments import lagged, spline_sums
+from idlfm_jax.core.moments import spline_sums
 
 
 class Covariance(NamedTuple):
@@ -31,42 +32,72 @@ def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Arr
 
 def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
     """The posterior mean."""
-    (signal, basis, *_), lower = model.points, dense.root(_marginal(model))
-    score = jnp.where(model.precision > 0, dense.solve(lower, residual), 0)
-    rows = (score[:, None] * basis.values)[..., None]
-    cross = spline_sums(rows, signal, basis.first, len(model.loadings), model.n_basis)[..., 0]
-    lags = abs(jnp.arange(model.n_basis)[:, None] - jnp.arange(model.n_basis)[None])
-    weights = jnp.einsum("rm,rmk->rk", model.loadings.T @ cross, _correlations(model)[:, lags])
-    return Latent(weights, score @ _with_coefficients(model, model.points))
+    return _solve(model, dense.root(_marginal(model)), residual)
 
 
-def covariance(model: Linear) -> Covariance:
-    """The posterior covariance."""
+def posterior(model: Linear, residual: Float[Array, " point"]) -> tuple[Latent, Covariance]:
+    """The posterior mean and covariance."""
     lower, seen = dense.root(_marginal(model)), model.precision[:, None] > 0
     whitened = dense.whiten(lower, jnp.where(seen, _with_coefficients(model, model.points), 0))
-    return Covariance(lower, model.prior - whitened.T @ whitened)
+    return _solve(model, lower, residual), Covariance(lower, model.prior - whitened.T @ whitened)
 
 
 def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, " at"]:
     """The posterior variance of the fitted values."""
     with_readings = jnp.where(model.precision[:, None] > 0, _between(model, model.points, at), 0)
-    (signal, (_, values), terms, predictors), kernel = at, jnp.einsum("jjl->jl", _kernel(model))
-    lags = np.subtract.outer(*2 * [np.arange(values.shape[1])]) + model.n_basis - 1
+    signal, (_, values), terms, predictors = at
+    kernel, lags = (
+        model.loadings**2 @ _correlations(model),
+        np.subtract.outer(*2 * [np.arange(values.shape[1])]),
+    )
     b, c = split(_with_coefficients(model, at).T, len(model.loadings), terms.shape[1])
-    prior = (values[:, :, None] * values[:, None] * kernel[:, lags][signal]).sum((1, 2))
+    prior = (values[:, :, None] * values[:, None] * kernel[:, abs(lags)][signal]).sum((1, 2))
     prior += (terms * b[signal, :, jnp.arange(len(signal))]).sum(1)
     prior += lengthened((predictors * c.T[: len(predictors)]).sum(1), at)
     return prior - (dense.whiten(covariance.lower, with_readings) ** 2).sum(0)
+
+
+def _solve(model: Linear, lower: Array, residual: Array) -> Latent:
+    signal, basis = model.points.signal, model.points.basis
+    score = jnp.where(model.precision > 0, dense.solve(lower, residual), 0)
+    rows = (score[:, None] * basis.values)[..., None]
+    cross = spline_sums(rows, signal, basis.first, len(model.loadings), model.n_basis)[..., 0]
+    return Latent(_correlated(model, cross @ model.loadings), score @ _with_coefficients(model, model.points))
 
 
 def _correlations(model: Linear) -> Float[Array, "curve lag"]:
     return jax.vmap(priors.autocorrelations, (0, None))(model.dynamics, model.n_basis)
 
 
-def _kernel(model: Linear) -> Float[Array, "signal signal lag"]:
-    """The covariance of two signals' curves' weights, at lags from 1 - n_basis to n_basis - 1."""
-    forwards = (model.loadings[:, None] * model.loadings[None]) @ _correlations(model)
-    return jnp.concatenate([forwards[..., :0:-1], forwards], axis=2)
+def _both_ways(model: Linear) -> Float[Array, "curve lag"]:
+    """The correlations at lags from 1 - n_basis to n_basis - 1."""
+    forwards = _correlations(model)
+    return jnp.c_[forwards[:, :0:-1], forwards]
+
+
+def _correlated(model: Linear, pulls: Float[Array, "basis curve"]) -> Float[Array, "curve basis"]:
+    """Each curve's correlation matrix times its column, without building those matrices."""
+    size, both_ways = model.n_basis, _both_ways(model)
+
+    def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        start, pull = column
+        return total + pull[:, None] * lax.dynamic_slice_in_dim(both_ways, start, size, axis=1), None
+
+    return lax.scan(add, jnp.zeros_like(pulls.T), (jnp.arange(size)[::-1], pulls))[0]
+
+
+def _kernel(model: Linear, rows: Points, columns: Points) -> Float[Array, "row column lag"]:
+    """The covariance of two points' curves' weights, at the 2 * width - 1 lags at which their splines meet.
+
+    One wide look-up fetches them, from a table with a row for each unordered pair of signals.
+    """
+    width, (high, low) = rows.basis.values.shape[1], np.tril_indices(len(model.loadings))
+    table = (model.loadings[high] * model.loadings[low]) @ _both_ways(model)
+    j, k = (f(rows.signal[:, None], columns.signal[None]) for f in (jnp.maximum, jnp.minimum))
+    lag = rows.basis.first[:, None] - columns.basis.first[None]
+    start = (j * (j + 1) // 2 + k) * table.shape[1] + lag + model.n_basis - width
+    axes = lax.GatherDimensionNumbers(offset_dims=(2,), collapsed_slice_dims=(), start_index_map=(0,))
+    return lax.gather(table.ravel(), start[..., None], axes, (2 * width - 1,))
 
 
 def _with_coefficients(model: Linear, points: Points) -> Float[Array, "point coefficient"]:
@@ -77,18 +108,13 @@ def _with_coefficients(model: Linear, points: Points) -> Float[Array, "point coe
 
 def _between(model: Linear, rows: Points, columns: Points) -> Float[Array, "row column"]:
     """The prior covariance of the fitted values at two sets of points."""
-    kernel, width = _kernel(model), rows.basis.values.shape[1]
-    n_signals, _, n_lags = kernel.shape
-    # Two points' splines meet at 2 * width - 1 lags, which one wide look-up fetches.
-    row = rows.signal * n_signals * n_lags + rows.basis.first + model.n_basis - width
-    column = columns.signal * n_lags - columns.basis.first
-    nearby = lagged(kernel.ravel(), 2 * width - 1)[row[:, None] + column[None]]
-    curves = sum(
-        jnp.outer(first, second) * nearby[..., a - b + width - 1]
-        for a, first in enumerate(rows.basis.values.T)
-        for b, second in enumerate(columns.basis.values.T)
+    width = rows.basis.values.shape[1]
+    # Entry [a, column, lag] is the column's spline that lies at that lag from a row's spline a.
+    shifted = jnp.stack(
+        [jnp.pad(columns.basis.values[:, ::-1], ((0, 0), (a, width - 1 - a))) for a in range(width)]
     )
-    b, c = split(_with_coefficients(model, columns).T, n_signals, rows.terms.shape[1])
+    curves = (jnp.tensordot(rows.basis.values, shifted, 1) * _kernel(model, rows, columns)).sum(2)
+    b, c = split(_with_coefficients(model, columns).T, len(model.loadings), rows.terms.shape[1])
     return curves + (rows.terms[..., None] * b[rows.signal]).sum(1) + lengthened(rows.predictors @ c, rows)
 
 

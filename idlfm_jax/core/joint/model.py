@@ -88,8 +88,7 @@ def log_likelihood(params: Params, data: Data) -> Float[Array, ""]:
 def condition(params: Params, data: Data) -> Posterior:
     """The posterior of one subject."""
     _check(params, data, alone=True)
-    model, form = _linear(params, data), _form(data)
-    return Posterior(form.mean(model, _residual(params, data)), form.covariance(model))
+    return Posterior(*_form(data).posterior(_linear(params, data), _residual(params, data)))
 
 
 def predict(params: Params, data: Data, posterior: Posterior, at: Points) -> Prediction:
