@@ -18,6 +18,17 @@ _LAGS = (-3, -2, -1, 1, 2, 3)
 _WINDOWS = (-36, -9, 9, 36)
 
 
+class _Plain(NamedTuple):
+    """A signal's first predictors. Its lags follow, and then its averages."""
+
+    now: np.ndarray
+    size: np.ndarray
+    excess: np.ndarray
+    change: np.ndarray
+    seen: np.ndarray
+    seen_beside: np.ndarray
+
+
 class Predictors(NamedTuple):
     """The signals to regress on, and how to read them."""
 
@@ -41,7 +52,7 @@ class Predictors(NamedTuple):
     @property
     def per_signal(self) -> int:
         """The number of predictors that a signal gives, interactions apart."""
-        return 6 + len(self.lags) + len(self.windows)
+        return len(_Plain._fields) + len(self.lags) + len(self.windows)
 
     def standardize(self, panel: Panel, design: np.ndarray) -> np.ndarray:
         """The panel's readings as the z-scores that predictors are made of."""
@@ -55,12 +66,13 @@ class Predictors(NamedTuple):
             if edges[j + 1] > edges[j]:
                 rows = slice(edges[j], edges[j + 1])
                 block[:] = _around(self, time, times[rows], z[rows], period)
-        columns = [waves(time, self.cycles, self.zone), *blocks]
+        columns = [waves(time, self.cycles, self.zone).T, *blocks]
         if self.interactions:
-            now, change, lagged = blocks[:, 0], blocks[:, 3], blocks[:, 6 + len(self.lags) // 2 - 1 :]
+            plain, middle = _Plain(*blocks.swapaxes(0, 1)[: len(_Plain._fields)]), len(self.lags) // 2
+            now, change, lagged = plain.now, plain.change, blocks[:, len(plain) :]
             first, second = np.triu_indices(len(now), 1)
             columns += [np.tanh(now)[first] * np.tanh(now)[second], np.maximum(-now - 1, 0)]
-            columns += [now * change.clip(0, 2), abs(lagged[:, 0] - lagged[:, 1])]
+            columns += [now * change.clip(0, 2), abs(lagged[:, middle - 1] - lagged[:, middle])]
         return np.concatenate(columns).T
 
 
@@ -117,4 +129,5 @@ def _around(
     change = abs(lagged[middle - 1] - now) + abs(lagged[middle] - now)
     seen = _distance(at + step * np.array([-1, 0, 1])[:, None], times) < 0.75 * period
     bends = abs(now), np.maximum(now - 1, 0)
-    return [now, *bends, change, 1.0 * seen[1], (1.0 * seen[0] + seen[2]) / 2, *lagged, *averages]
+    plain = _Plain(now, *bends, change, 1.0 * seen[1], (1.0 * seen[0] + seen[2]) / 2)
+    return [*plain, *lagged, *averages]

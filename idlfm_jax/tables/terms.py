@@ -31,22 +31,23 @@ class Terms(NamedTuple):
 
     def at(self, time: np.ndarray, shown: np.ndarray) -> np.ndarray:
         """The (point, term) values at these times, at which the subjects' clocks show `shown`."""
-        terms, share = np.ones((self.size, len(time))), shown / self.span
-        terms[1] = 2 * share - 1
-        terms[self.waves] = waves(time, self.periods, self.zone)
+        terms, share = np.ones((len(time), self.size)), shown / self.span
+        terms[:, 1] = 2 * share - 1
+        terms[:, self.waves] = waves(time, self.periods, self.zone)
         codes, distinct = pd.factorize(share.clip(0, 1))
-        orders = np.arange(1, self.n_bends + 1)[:, None]
-        terms[self.waves.stop :] = (np.cos(np.pi * orders * distinct) / orders)[:, codes]
-        return terms.T
+        orders = np.arange(1, self.n_bends + 1)
+        terms[:, self.waves.stop :] = (np.cos(np.pi * orders * distinct[:, None]) / orders).take(codes, 0)
+        return terms
 
 
 def waves(time: np.ndarray, periods: np.ndarray, zone: str | None) -> np.ndarray:
-    """The (wave, point) sine and cosine for each period."""
+    """The (point, wave) sine and cosine for each period."""
     # Signals are often read together, and a cosine costs more than finding that out.
     codes, distinct = pd.factorize(time)
-    angles = 2 * np.pi * (_wall_clock(distinct, zone) % periods[:, None]) / periods[:, None]
-    both = np.stack([np.sin(angles), np.cos(angles)], axis=1)
-    return both.reshape(2 * len(periods), len(distinct))[:, codes]
+    turns = _wall_clock(distinct, zone)[:, None] / periods
+    angles = 2 * np.pi * (turns - np.floor(turns))
+    both = np.stack([np.sin(angles), np.cos(angles)], axis=2)
+    return both.reshape(len(distinct), 2 * len(periods)).take(codes, 0)
 
 
 def _wall_clock(time: np.ndarray, zone: str | None) -> np.ndarray:

@@ -103,7 +103,7 @@ class Cohort(NamedTuple):
             mine = np.flatnonzero(signal == self.record.target)
             predictors[slots.lane[mine], slots.point[mine]] = self.predictors_at(subject[mine], time[mine])
         basis = LocalBasis(slots.fill(first.astype(np.int32), grid), slots.fill(values.T, grid))
-        terms = slots.fill(shared.terms.at(time, shown), grid)
+        terms = shared.terms.at(*(slots.fill(x, grid).ravel() for x in (time, shown))).reshape(*grid, -1)
         return joint.Points(slots.fill(signal.astype(np.int32), grid), basis, terms, predictors)
 
     def predictors_at(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:

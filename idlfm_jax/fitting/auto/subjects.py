@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from idlfm_jax.core import joint
-from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import shapes
 from idlfm_jax.fitting.auto.cohort import Cohort, Slots, groups
 from idlfm_jax.fitting.auto.shapes import Shape
@@ -41,7 +40,6 @@ def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _condition = _mapped(joint.condition)
-_mean = _mapped(lambda params, data: joint.condition(params, data).mean)
 _predict = _mapped(joint.predict)
 _draw = _mapped(lambda params, data, keys: jax.vmap(joint.draw, (0, None, None))(keys, params, data))
 _evaluate = _mapped(
@@ -77,13 +75,12 @@ def weights(cohort: Cohort, subjects: np.ndarray | None = None) -> dict[int, np.
     cohort = cohort.focused()
     params, windows = cohort.record.joint.params, cohort.whole()
     batches, rank = plan(cohort, windows), params.loadings.shape[1]
-    # Predictions will need the covariances' program, so a second one must save what it costs to compile.
-    large = seconds(cohort, batches).sum() > 2 * thresholds.COMPILE_SECONDS
     batches = [batch for batch in batches if subjects is None or np.isin(batch[0], subjects).any()]
 
     def one(k: int) -> list[tuple[int, np.ndarray]]:
         data = cohort.data(windows, *batches[k])[0]
-        mean = _mean(params, on_device(data, k)) if large else _condition(params, on_device(data, k)).mean
+        # A program for the mean alone would take longer to compile than it saves.
+        mean = posteriors(params, on_device(data, k)).mean
         total = (data.centre.weights + params.spread[:, None] * np.asarray(mean.weights))[:, :rank]
         return [(i, total[lane, :, : data.size[lane]].copy()) for lane, i in enumerate(batches[k][0])]
 
@@ -164,13 +161,15 @@ def _visit_group(
     counts = np.bincount(subject, minlength=len(windows.subject))
     batches = [batch for batch in plan(cohort, windows) if counts[batch[0]].any()]
     # In the covariance form a padded query costs as much as a real one, so pieces follow their number.
-    usual = min(2 ** int(max(np.quantile(counts, 0.99), 32) - 1).bit_length(), 256)
+    usual = 2 ** int(max(np.quantile(counts, 0.99), 32) - 1).bit_length()
 
     def one(k: int) -> None:
         lanes, shape = batches[k]
         data, (picked, lane) = on_device(cohort.data(windows, lanes, shape)[0], k), rows_in(subject, lanes)
         lanes = np.pad(lanes, (0, shape.lanes - len(lanes)), mode="edge")
-        width = usual if shape.dense else _QUERIES // shape.lanes
+        width = (
+            min(usual * shape.lanes, shapes.BATCH_PAIRS // shape.points) if shape.dense else _QUERIES
+        ) // shape.lanes
         shape = shape._replace(points=width, target_points=width * bool(shared.predictors))
         function(
             shared.params, data, lanes, _pieces(cohort, windows, lanes, shape, queries, asked[picked], lane)
