@@ -45,6 +45,8 @@ LATER_RATE = 0.06
 RESUMING_RATE = 0.025
 ROUND_STEPS = (12, 30)  # between two looks at the loss, for few parameters and for many
 PROGRESS = 5e-3  # nats a reading; a round that gains less halves the rate
+SLOW_SHARE = 0.7  # of the sd of what subjects' levels share, with which a slow factor starts afresh
+SLOW_CORRELATION = 0.99  # and of its successive weights
 
 # The evidence that it takes to add a part, or to do without one.
 SIMPLER_ERROR = 0.005  # the share by which left-out errors may grow, for coarser knots or a factor less

@@ -24,9 +24,9 @@ def learn(excerpts: Iterable[Excerpt], transform: Transform) -> Calibration:
     found = None
     for excerpt in excerpts:
         cohort, shared = excerpt.cohort, excerpt.cohort.record.joint
-        panel, params, target = cohort.panel, shared.params, cohort.record.target
+        panel, target = cohort.panel, cohort.record.target
         share = 0.15 if target is None else np.where(panel.signal == target, 0.3, 0.03)
-        scoring = (params, transform.power), transform, thresholds.CALIBRATION_SPLINES
+        scoring = excerpt.current(transform), transform, thresholds.CALIBRATION_SPLINES
         halves = [
             _table(panel.where(rows[variances > 0]), errors[variances > 0], np.sqrt(variances[variances > 0]))
             for _, rows, (errors, variances) in (excerpt.score(*scoring), excerpt.gaps(*scoring, share))

@@ -58,6 +58,10 @@ class Excerpt:
             self._built[k] = data._replace(value=slots.fill(self.values[rows], data.value.shape)), rows, slots
         return self._built[k]
 
+    def current(self, transform: Transform) -> Values:
+        """The values that the cohort and this transform hold."""
+        return self.cohort.record.joint.params, np.asarray(transform.power)
+
     def gradient(self, values: Values, transform: Transform, batches: list[int]) -> Values:
         """Of the whole excerpt's misfit, as these batches estimate it."""
         scale = self.counts.sum() / self.counts[batches].sum()

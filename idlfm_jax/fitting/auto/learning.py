@@ -47,14 +47,12 @@ class Fit(NamedTuple):
     def evidence(self, n_splines: int = thresholds.EVIDENCE_SPLINES) -> Score:
         """Left-out errors to judge further parts by."""
         excerpt = self.excerpt()
-        values = excerpt.cohort.record.joint.params, np.asarray(self.transform.power)
-        return excerpt.score(values, self.transform, n_splines)
+        return excerpt.score(excerpt.current(self.transform), self.transform, n_splines)
 
     def gaps(self, n_splines: int = thresholds.EVIDENCE_SPLINES) -> Score:
         """The target's errors when half of it is hidden in blocks."""
         excerpt, share = self.excerpt(), 0.5 * (self.cohort.panel.signal == self.cohort.record.target)
-        values = excerpt.cohort.record.joint.params, self.transform.power
-        return excerpt.gaps(values, self.transform, n_splines, share)
+        return excerpt.gaps(excerpt.current(self.transform), self.transform, n_splines, share)
 
     def learned(
         self, rate: float, *, roughly: bool = False, finely: bool = False, rounds: int | None = None
@@ -78,7 +76,7 @@ def _run(fit: Fit, signals: np.ndarray, rate: float, tol: float, max_iter: int, 
     """
     excerpt, transform = fit.excerpt(signals), fit.transform
     shared = excerpt.cohort.record.joint
-    values: Values = shared.params, np.asarray(transform.power)
+    values = excerpt.current(transform)
     units, steps = _units(shared, fit.options), _steps(excerpt, fit.options.seed)
     # A batch of short records says little about each parameter, so many parameters take more steps.
     n_parameters = sum(map(np.size, shared.params)) if fit.shape.dense else 0

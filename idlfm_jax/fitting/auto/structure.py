@@ -146,8 +146,8 @@ def with_a_slow_factor(cohort: Cohort) -> Cohort:
     levels = np.c_[params.linked[:, 0], loadings * params.factor_levels]
     directions, sizes, _ = np.linalg.svd(levels / noise, full_matrices=False)
     weakest = ((loadings / noise) ** 2).sum(0).argmin()
-    loadings[:, weakest] = 0.7 * sizes[0] * directions[:, 0] * noise[:, 0]
-    dynamics[weakest] = first_order(np.array([0.99]), dynamics.shape[1])
+    loadings[:, weakest] = thresholds.SLOW_SHARE * sizes[0] * directions[:, 0] * noise[:, 0]
+    dynamics[weakest] = first_order(np.array([thresholds.SLOW_CORRELATION]), dynamics.shape[1])
     return cohort.sharing(params=params._replace(loadings=loadings, dynamics=dynamics))
 
 
