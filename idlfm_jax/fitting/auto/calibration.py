@@ -9,7 +9,7 @@ from idlfm_jax.core.joint.learning import Transform
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto.excerpts import Excerpt
 from idlfm_jax.record import Calibration
-from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.panel import Panel, lottery
 from idlfm_jax.tables.quantiles import quantiles
 
 _SCORES = np.linspace(-3, 3, 25)
@@ -24,12 +24,14 @@ def learn(excerpts: Iterable[Excerpt], transform: Transform) -> Calibration:
     found = None
     for excerpt in excerpts:
         cohort, shared = excerpt.cohort, excerpt.cohort.record.joint
-        panel, target = cohort.panel, cohort.record.target
-        share = 0.15 if target is None else np.where(panel.signal == target, 0.3, 0.03)
+        panel = cohort.panel
         scoring = excerpt.current(transform), transform, thresholds.CALIBRATION_SPLINES
         halves = [
             _table(panel.where(rows[variances > 0]), errors[variances > 0], np.sqrt(variances[variances > 0]))
-            for _, rows, (errors, variances) in (excerpt.score(*scoring), excerpt.gaps(*scoring, share))
+            for _, rows, (errors, variances) in (
+                excerpt.score(*scoring),
+                excerpt.gaps(*scoring, _hidden(excerpt)),
+            )
         ]
         sd, tables = map(np.array, zip(*halves, strict=True))
         # The parameters were fitted to these very readings, which flatters a scarce signal's errors.
@@ -40,6 +42,15 @@ def learn(excerpts: Iterable[Excerpt], transform: Transform) -> Calibration:
         found = Calibration(sd, tables, _SCORES, np.zeros(len(panel.signals)))
     assert found
     return found
+
+
+def _hidden(excerpt: Excerpt) -> np.ndarray:
+    """Gaps like those to be filled: in the target, or else in any one signal and in all of them at once."""
+    panel, target = excerpt.cohort.panel, excerpt.cohort.record.target
+    if target is not None:
+        return excerpt.blocks(np.where(panel.signal == target, 0.3, 0.03))
+    visits = lottery(panel.subjects, panel.subject, panel.time, excerpt.seed, 3)
+    return excerpt.blocks(0.1) | (visits < 0.1)
 
 
 def _table(held: Panel, errors: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -86,10 +86,13 @@ class Excerpt:
         order = np.argsort(rows)
         return Score(float(loss), rows[order], LeftOut(errors[order], variances[order]))
 
-    def gaps(self, values: Values, transform: Transform, n_splines: int, share: np.ndarray | float) -> Score:
-        """The errors in hidden blocks, which hold this share of all readings or of each reading's signal."""
+    def blocks(self, share: np.ndarray | float) -> np.ndarray:
+        """Which readings lie in blocks that hold this share of all, or of each reading's signal."""
+        return splits.tickets(self.cohort.panel, None, self.seed + 1, blocks=True) < share
+
+    def gaps(self, values: Values, transform: Transform, n_splines: int, hidden: np.ndarray) -> Score:
+        """The errors of some readings when all of them are hidden together."""
         panel = self.cohort.panel
-        hidden = splits.tickets(panel, None, self.seed + 1, blocks=True) < share
         weights = np.where(hidden, np.exp(2 * values[0].log_noise)[panel.signal] / _HIDDEN_VARIANCE, 1)
         loss, rows, (errors, variances) = self.score(values, transform, n_splines, weights)
         return Score(loss, rows[hidden[rows]], LeftOut(errors[hidden[rows]], variances[hidden[rows]]))

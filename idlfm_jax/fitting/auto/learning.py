@@ -52,7 +52,7 @@ class Fit(NamedTuple):
     def gaps(self, n_splines: int = thresholds.EVIDENCE_SPLINES) -> Score:
         """The target's errors when half of it is hidden in blocks."""
         excerpt, share = self.excerpt(), 0.5 * (self.cohort.panel.signal == self.cohort.record.target)
-        return excerpt.gaps(excerpt.current(self.transform), self.transform, n_splines, share)
+        return excerpt.gaps(excerpt.current(self.transform), self.transform, n_splines, excerpt.blocks(share))
 
     def learned(
         self, rate: float, *, roughly: bool = False, finely: bool = False, rounds: int | None = None
