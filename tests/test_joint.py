@@ -11,7 +11,7 @@ from test_gradients import assert_slope
 
 from idlfm_jax import core
 from idlfm_jax.core import joint, priors
-from idlfm_jax.core.joint import learning
+from idlfm_jax.core.joint import learning, precision_form
 
 pytestmark = pytest.mark.usefixtures("strict")
 either_form = pytest.mark.parametrize("dense", [False, True], ids=["precision", "covariance"])
@@ -155,6 +155,14 @@ def test_predictions_and_draws_match_a_dense_gaussian(dense):
     )
     np.testing.assert_allclose(whitened.mean(1), 0, atol=0.05)
     np.testing.assert_allclose(np.cov(whitened), np.eye(9), atol=0.06)
+
+
+def test_stretches_may_be_shorter_than_the_band(monkeypatch):
+    monkeypatch.setattr(precision_form, "_STRETCH", 1)
+    params, data, at = parameters(), subject(dense=False), points(np.random.default_rng(5), 9)
+    found = jax.jit(lambda p, d, at: joint.predict(p, d, joint.condition(p, d), at))(params, data, at)
+    mean, covariance, _ = dense_posterior(params, data, at)
+    np.testing.assert_allclose(found[:2], (mean, np.diag(covariance)), rtol=1e-5)
 
 
 @either_form

@@ -1,11 +1,14 @@
 """Each part of the default model, on data that needs it."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
 from test_auto import error, split, wander
 
 import idlfm_jax as idlfm
+from idlfm_jax.fitting import devices
 from idlfm_jax.fitting.auto import regression
 from idlfm_jax.tables import windows
 
@@ -134,3 +137,31 @@ def test_dealt_windows_keep_their_length_and_share_out_their_readings():
         [0, 1, 4, 5, 8, 9],
         [2, 3, 6, 7, 10, 11],
     ]
+
+
+def test_batches_on_threads_come_back_in_order_and_stop_at_an_error(monkeypatch):
+    monkeypatch.setattr(devices, "n_threads", lambda: 2)
+    second, started = threading.Event(), []
+
+    def work(k):
+        started.append(k)
+        if k == 0:
+            assert second.wait(30)
+        second.set()
+        return 1 / (4 - k)
+
+    results = devices.each(work, range(100))
+    assert [next(results) for _ in range(4)] == [1 / 4, 1 / 3, 1 / 2, 1]
+    with pytest.raises(ZeroDivisionError):
+        next(results)
+    assert max(started) < 8
+
+
+@pytest.mark.slow
+def test_intervals_cover_missed_visits_although_single_readings_are_mostly_exact():
+    rng = np.random.default_rng(0)
+    slips = 0.5 * rng.normal(size=(10, 6, 600)) * (rng.random((10, 6, 600)) < 0.05)
+    array = wander(rng, 0.7, 10, 1, 600) + 0.03 * rng.normal(size=slips.shape) + slips
+    train, test = split(array, np.repeat(rng.random((10, 1, 600)) < 0.9, 6, axis=1))
+    found = idlfm.predict(idlfm.fit(train), test)
+    assert 0.82 < found.value.between(found.lower, found.upper).mean() < 0.95

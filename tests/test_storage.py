@@ -11,10 +11,10 @@ import idlfm_jax as idlfm
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-def version_1(name):
-    """A model that the first release saved, and what that release made of it at some points."""
-    model = idlfm.load(FIXTURES / f"version_1_{name}.npz")
-    expected = pd.read_csv(FIXTURES / f"version_1_{name}.csv")
+def saved(version, name):
+    """A model in this version of the format, and what the code that saved it made of it at some points."""
+    model = idlfm.load(FIXTURES / f"version_{version}_{name}.npz")
+    expected = pd.read_csv(FIXTURES / f"version_{version}_{name}.csv")
     if expected.time.dtype.kind not in "if":
         expected["time"] = pd.to_datetime(expected.time, utc=True, format="ISO8601")
     return model, expected[["subject", "signal", "time"]], expected
@@ -22,7 +22,7 @@ def version_1(name):
 
 @pytest.mark.parametrize("name", ["als", "agd", "auto", "regression", "own", "bursts", "population"])
 def test_version_1_files_open_whole_and_predict_what_they_did(name, tmp_path):
-    (model, at, expected), stored = version_1(name), np.load(FIXTURES / f"version_1_{name}.npz")
+    (model, at, expected), stored = saved(1, name), np.load(FIXTURES / f"version_1_{name}.npz")
     np.testing.assert_array_equal(model.readings.value, stored["record.panel.value"])
     np.testing.assert_array_equal(model.loadings, stored["record.loadings"])
     weights = zip(model.weights, stored["record.individuals.weights.sizes"], strict=True)
@@ -44,7 +44,7 @@ def test_version_1_files_open_whole_and_predict_what_they_did(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["als", "regression"])
 def test_version_1_files_work_with_every_call(name):
-    model, at, expected = version_1(name)
+    model, at, expected = saved(1, name)
     same = idlfm.predict(idlfm.fold_in(model, model.readings), at)["mean"]
     assert np.corrcoef(same, expected["mean"])[0, 1] > 0.99
     continued = idlfm.predict(idlfm.fit(model.readings, init=model, max_iter=1), at)["mean"]
@@ -59,13 +59,8 @@ def test_version_1_files_work_with_every_call(name):
 
 
 def test_a_version_2_file_predicts_what_it_did():
-    model, expected = (
-        idlfm.load(FIXTURES / "version_2_auto.npz"),
-        pd.read_csv(FIXTURES / "version_2_auto.csv"),
-    )
-    expected["time"] = pd.to_datetime(expected.time, utc=True, format="ISO8601")
-    found = idlfm.predict(model, expected[["subject", "signal", "time"]])
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+    model, at, expected = saved(2, "auto")
+    pd.testing.assert_frame_equal(idlfm.predict(model, at), expected, rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
