@@ -46,12 +46,10 @@ def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, 
     """The posterior variance of the fitted values."""
     with_readings = jnp.where(model.precision[:, None] > 0, _between(model, model.points, at), 0)
     signal, (_, values), terms, predictors = at
-    kernel, lags = (
-        model.loadings**2 @ _correlations(model),
-        np.subtract.outer(*2 * [np.arange(values.shape[1])]),
-    )
+    lags = abs(np.subtract.outer(*2 * [np.arange(values.shape[1])]))
+    kernel = (model.loadings**2 @ _correlations(model))[:, lags]
     b, c = split(_with_coefficients(model, at).T, len(model.loadings), terms.shape[1])
-    prior = (values[:, :, None] * values[:, None] * kernel[:, abs(lags)][signal]).sum((1, 2))
+    prior = (values[:, :, None] * values[:, None] * kernel[signal]).sum((1, 2))
     prior += (terms * b[signal, :, jnp.arange(len(signal))]).sum(1)
     prior += lengthened((predictors * c.T[: len(predictors)]).sum(1), at)
     return prior - (dense.whiten(covariance.lower, with_readings) ** 2).sum(0)

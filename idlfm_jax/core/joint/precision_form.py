@@ -127,13 +127,10 @@ def _precision(model: Linear) -> _Precision:
 def _right(model: Linear, residual: Array) -> Latent:
     (signal, basis, terms, predictors), n_signals = model.points, len(model.loadings)
     score = model.precision * residual
-    cross = spline_sums(
-        (score[:, None] * basis.values)[..., None], signal, basis.first, n_signals, model.n_basis
-    )
+    rows = (score[:, None] * basis.values)[..., None]
+    cross = spline_sums(rows, signal, basis.first, n_signals, model.n_basis)[..., 0]
     b = jax.ops.segment_sum(score[:, None] * terms, signal, n_signals)
-    return Latent(
-        (cross[..., 0] @ model.loadings).T, jnp.r_[b.ravel(), score[: len(predictors)] @ predictors]
-    )
+    return Latent((cross @ model.loadings).T, jnp.r_[b.ravel(), score[: len(predictors)] @ predictors])
 
 
 def _factor(precision: _Precision, prior: Array) -> _Factor:

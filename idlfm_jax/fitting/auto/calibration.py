@@ -17,21 +17,18 @@ _FITTED = 5  # about the number of parameters that a scarce signal keeps
 
 
 def learn(excerpts: Iterable[Excerpt], transform: Transform) -> Calibration:
-    """Per signal, the quantiles of its errors when one reading is left out, and when a block of them is.
+    """Per signal, the quantiles of its errors when one reading is left out, and when many are at once.
 
     There is an excerpt for each group of signals.
     """
     found = None
     for excerpt in excerpts:
-        cohort, shared = excerpt.cohort, excerpt.cohort.record.joint
-        panel = cohort.panel
+        panel, shared = excerpt.cohort.panel, excerpt.cohort.record.joint
         scoring = excerpt.current(transform), transform, thresholds.CALIBRATION_SPLINES
+        near, far = excerpt.score(*scoring), excerpt.gaps(*scoring, _hidden(excerpt))
         halves = [
             _table(panel.where(rows[variances > 0]), errors[variances > 0], np.sqrt(variances[variances > 0]))
-            for _, rows, (errors, variances) in (
-                excerpt.score(*scoring),
-                excerpt.gaps(*scoring, _hidden(excerpt)),
-            )
+            for _, rows, (errors, variances) in (near, far)
         ]
         sd, tables = map(np.array, zip(*halves, strict=True))
         # The parameters were fitted to these very readings, which flatters a scarce signal's errors.

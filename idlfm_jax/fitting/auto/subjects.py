@@ -167,9 +167,8 @@ def _visit_group(
         lanes, shape = batches[k]
         data, (picked, lane) = on_device(cohort.data(windows, lanes, shape)[0], k), rows_in(subject, lanes)
         lanes = np.pad(lanes, (0, shape.lanes - len(lanes)), mode="edge")
-        width = (
-            min(usual * shape.lanes, shapes.BATCH_PAIRS // shape.points) if shape.dense else _QUERIES
-        ) // shape.lanes
+        room = min(usual * shape.lanes, shapes.BATCH_PAIRS // shape.points) if shape.dense else _QUERIES
+        width = room // shape.lanes
         shape = shape._replace(points=width, target_points=width * bool(shared.predictors))
         function(
             shared.params, data, lanes, _pieces(cohort, windows, lanes, shape, queries, asked[picked], lane)
