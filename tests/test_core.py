@@ -111,7 +111,7 @@ def test_roughness_is_the_integrated_squared_derivative():
 
 
 @pytest.mark.parametrize(
-    ("n_blocks", "rank", "blocks_wide"), [(9, 3, 4), (7, 1, 2), (5, 2, 1), (2, 5, 4), (4, 13, 3)]
+    ("n_blocks", "rank", "blocks_wide"), [(9, 3, 4), (7, 1, 2), (5, 2, 1), (2, 5, 4), (4, 10, 2), (4, 13, 3)]
 )
 def test_banded_algebra_matches_dense(n_blocks, rank, blocks_wide):
     size, width = n_blocks * rank, blocks_wide * rank

@@ -10,6 +10,7 @@ Each pass can also take the matrix a stretch of rows at a time, carrying what th
 import chex
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from idlfm_jax.core.dense import inverse_root
@@ -20,9 +21,8 @@ __all__ = ["cholesky", "inverse_band", "log_determinant", "solve"]
 Band = Float[Array, "block rank width"]
 Vector = Float[Array, "block rank"]
 Columns = Float[Array, "block rank column"]
-Blocks = list[
-    Array
-]  # loops carry blocks apart, since joining and cutting them costs more than their products
+# Loops carry blocks apart, since joining and cutting them costs more than their products.
+Blocks = list[Array]
 
 _THIN = 12  # up to this many rows, a block is faster in fused loops than in calls to BLAS and LAPACK
 _FEW_PRODUCTS = 4500  # and so is a matrix product of up to this many
@@ -59,7 +59,7 @@ def cholesky(band: Band) -> Band:
     """Factor A. A matrix that is not positive definite gives NaN, as in `jnp.linalg.cholesky`."""
     _check(band)
     _, rank, width = band.shape
-    return cholesky_after(jnp.zeros((width - rank, width), band.dtype), band)[1]
+    return cholesky_after(no_rows(rank, width, band.dtype), band)[1]
 
 
 def cholesky_after(above: Float[Array, "reach width"], band: Band) -> tuple[Array, Band]:
@@ -78,7 +78,8 @@ def cholesky_after(above: Float[Array, "reach width"], band: Band) -> tuple[Arra
 
 def forward(factor: Band, right: Columns) -> Columns:
     """Solve U'z = right, for several columns at once."""
-    return forward_after(no_blocks(factor.shape[1], factor.shape[2], right), factor, right)[1]
+    _, rank, width = factor.shape
+    return forward_after(no_blocks(rank, width, right.shape[2], right.dtype), factor, right)[1]
 
 
 def forward_after(pending: Blocks, factor: Band, right: Columns) -> tuple[Blocks, Columns]:
@@ -94,7 +95,8 @@ def forward_after(pending: Blocks, factor: Band, right: Columns) -> tuple[Blocks
 
 def backward(factor: Band, z: Columns) -> Columns:
     """Solve Ux = z. With standard normal z, each column of x is a draw from N(0, inv(A))."""
-    return backward_before(no_blocks(factor.shape[1], factor.shape[2], z), factor, z)[1]
+    _, rank, width = factor.shape
+    return backward_before(no_blocks(rank, width, z.shape[2], z.dtype), factor, z)[1]
 
 
 def backward_before(later: Blocks, factor: Band, z: Columns) -> tuple[Blocks, Columns]:
@@ -108,9 +110,19 @@ def backward_before(later: Blocks, factor: Band, z: Columns) -> tuple[Blocks, Co
     return lax.scan(step, later, (factor, z), reverse=True)
 
 
-def no_blocks(rank: int, width: int, columns: Float[Array, "... column"]) -> Blocks:
-    """What a solve for these columns starts from."""
-    return [jnp.zeros((rank, columns.shape[-1]), columns.dtype)] * (width // rank - 1)
+def no_rows(rank: int, width: int, dtype: DTypeLike) -> Float[Array, "reach width"]:
+    """What `cholesky_after` starts from."""
+    return jnp.zeros((width - rank, width), dtype)
+
+
+def no_blocks(rank: int, width: int, n_columns: int, dtype: DTypeLike) -> Blocks:
+    """What `forward_after` and `backward_before` start from."""
+    return [jnp.zeros((rank, n_columns), dtype)] * (width // rank - 1)
+
+
+def no_corner(rank: int, width: int, dtype: DTypeLike) -> Float[Array, "reach reach"]:
+    """What `inverse_before` starts from."""
+    return jnp.zeros((width - rank, width - rank), dtype)
 
 
 def _blocks(row: Float[Array, "rank width"]) -> Blocks:
@@ -137,8 +149,8 @@ def log_determinant(factor: Band) -> Float[Array, ""]:
 def inverse_band(factor: Band) -> Band:
     """The entries of inv(A) inside the band, by Takahashi's recursion."""
     _check(factor)
-    size = factor.shape[2] - factor.shape[1]
-    return inverse_before(jnp.zeros((size, size), factor.dtype), factor)[1]
+    _, rank, width = factor.shape
+    return inverse_before(no_corner(rank, width, factor.dtype), factor)[1]
 
 
 def inverse_before(later: Float[Array, "reach reach"], factor: Band) -> tuple[Array, Band]:

@@ -20,18 +20,24 @@ Result = TypeVar("Result")
 _MAX_THREADS = 4  # each holds a batch, so this bounds working memory
 
 
-@functools.cache
 def _compiler_options(light: bool) -> dict[str, Any]:
-    """Options that save a CPU compile time and memory. XLA may retire them, so they are tried first."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    options["xla_backend_optimization_level"] = 0 if light else 1
-    # Sums left to XLA's own loops fuse with what they add up, which spares an array each.
-    options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    """Options that save a CPU compile time and memory, as far as this version of XLA has them."""
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 0 if light else 1,
+        # Sums left to XLA's own loops fuse with what they add up, which spares an array each.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    return {name: value for name, value in options.items() if _accepted(name, value)}
+
+
+@functools.cache
+def _accepted(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options if jax.default_backend() == "cpu" else {}
+        return False
+    return jax.default_backend() == "cpu"
 
 
 def compiled(function: Callable[..., Any], *static: str, light: bool = False) -> Callable[..., Any]:

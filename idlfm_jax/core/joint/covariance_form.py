@@ -12,8 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from idlfm_jax.core import dense, priors
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, lengthened, split
-from idlfm_jax.core.moments import spline_sums
+from idlfm_jax.core.joint.linear import Latent, Linear, Points, lengthened, pulls, split
 
 
 class Covariance(NamedTuple):
@@ -56,11 +55,8 @@ def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, 
 
 
 def _solve(model: Linear, lower: Array, residual: Array) -> Latent:
-    signal, basis = model.points.signal, model.points.basis
     score = jnp.where(model.precision > 0, dense.solve(lower, residual), 0)
-    rows = (score[:, None] * basis.values)[..., None]
-    cross = spline_sums(rows, signal, basis.first, len(model.loadings), model.n_basis)[..., 0]
-    return Latent(_correlated(model, cross @ model.loadings), score @ _with_coefficients(model, model.points))
+    return Latent(_correlated(model, pulls(model, score)), score @ _with_coefficients(model, model.points))
 
 
 def _correlations(model: Linear) -> Float[Array, "curve lag"]:
@@ -73,7 +69,7 @@ def _both_ways(model: Linear) -> Float[Array, "curve lag"]:
     return jnp.c_[forwards[:, :0:-1], forwards]
 
 
-def _correlated(model: Linear, pulls: Float[Array, "basis curve"]) -> Float[Array, "curve basis"]:
+def _correlated(model: Linear, columns: Float[Array, "basis curve"]) -> Float[Array, "curve basis"]:
     """Each curve's correlation matrix times its column, without building those matrices."""
     size, both_ways = model.n_basis, _both_ways(model)
 
@@ -81,7 +77,7 @@ def _correlated(model: Linear, pulls: Float[Array, "basis curve"]) -> Float[Arra
         start, pull = column
         return total + pull[:, None] * lax.dynamic_slice_in_dim(both_ways, start, size, axis=1), None
 
-    return lax.scan(add, jnp.zeros_like(pulls.T), (jnp.arange(size)[::-1], pulls))[0]
+    return lax.scan(add, jnp.zeros_like(columns.T), (jnp.arange(size)[::-1], columns))[0]
 
 
 def _kernel(model: Linear, rows: Points, columns: Points) -> Float[Array, "row column lag"]:

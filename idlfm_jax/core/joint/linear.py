@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from idlfm_jax.core.moments import spline_sums
 from idlfm_jax.core.splines import LocalBasis
 from idlfm_jax.core.types import HostOrDevice
 
@@ -71,3 +72,10 @@ def fitted(loadings: Float[Array, "signal curve"], latent: Latent, points: Point
     b, c = split(latent.coefficients, len(loadings), points.terms.shape[1])
     curves = along(loadings @ latent.weights, points)
     return curves + (points.terms * b[points.signal]).sum(1) + lengthened(points.predictors @ c, points)
+
+
+def pulls(model: Linear, score: Float[Array, " point"]) -> Float[Array, "basis curve"]:
+    """The slope of `score @ fitted` in the weights."""
+    signal, basis = model.points.signal, model.points.basis
+    rows = (score[:, None] * basis.values)[..., None]
+    return spline_sums(rows, signal, basis.first, len(model.loadings), model.n_basis)[..., 0] @ model.loadings

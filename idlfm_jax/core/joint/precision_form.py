@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from idlfm_jax.core import banded, dense, priors
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, along, lengthened, split
+from idlfm_jax.core.joint.linear import Latent, Linear, Points, along, lengthened, pulls, split
 from idlfm_jax.core.moments import contract, lagged, mirrored, normal_band, spline_sums
 from idlfm_jax.core.splines import band_rows
 
@@ -46,11 +46,11 @@ class _Precision(NamedTuple):
 
 
 class _Factor(NamedTuple):
-    """The factor [[U, whitened], [0, inv(root)]] of the posterior precision."""
+    """The factor [[U, whitened], [0, S]] of the posterior precision."""
 
     band: banded.Band  # U
     whitened: Float[Array, "basis curve coefficient"]
-    root: Float[Array, "coefficient coefficient"]
+    covariance: Float[Array, "coefficient coefficient"]  # inv(S'S), that of the coefficients
     schur: Float[Array, "coefficient coefficient"]  # what the readings alone say of the coefficients
     log_determinant: Float[Array, ""]  # less that of the coefficients' prior precision
 
@@ -125,12 +125,9 @@ def _precision(model: Linear) -> _Precision:
 
 
 def _right(model: Linear, residual: Array) -> Latent:
-    (signal, basis, terms, predictors), n_signals = model.points, len(model.loadings)
-    score = model.precision * residual
-    rows = (score[:, None] * basis.values)[..., None]
-    cross = spline_sums(rows, signal, basis.first, n_signals, model.n_basis)[..., 0]
-    b = jax.ops.segment_sum(score[:, None] * terms, signal, n_signals)
-    return Latent((cross @ model.loadings).T, jnp.r_[b.ravel(), score[: len(predictors)] @ predictors])
+    (signal, _, terms, predictors), score = model.points, model.precision * residual
+    b = jax.ops.segment_sum(score[:, None] * terms, signal, len(model.loadings))
+    return Latent(pulls(model, score).T, jnp.r_[b.ravel(), score[: len(predictors)] @ predictors])
 
 
 def _factor(precision: _Precision, prior: Array) -> _Factor:
@@ -142,26 +139,28 @@ def _factor(precision: _Precision, prior: Array) -> _Factor:
         return (above, pending, schur - jnp.tensordot(whitened, whitened, 2 * [(0, 1)])), (band, whitened)
 
     n_curves, width = precision.prior.shape[1], precision.prior[0].size
-    start = jnp.zeros((width - n_curves, width), prior.dtype), banded.no_blocks(n_curves, width, prior)
+    above = banded.no_rows(n_curves, width, prior.dtype)
+    pending = banded.no_blocks(n_curves, width, len(prior), prior.dtype)
     (_, _, schur), (band, whitened) = _by_stretch(
-        step, (*start, precision.corner), (precision.gram, precision.prior, precision.sums)
+        step, (above, pending, precision.corner), (precision.gram, precision.prior, precision.sums)
     )
     lower = dense.root(prior)
     inner = dense.inverse_root(jnp.eye(len(prior), dtype=prior.dtype) + lower.T @ schur @ lower)
     log_determinant = banded.log_determinant(band) - 2 * jnp.log(jnp.diag(inner)).sum()
-    return _Factor(band, whitened, lower @ inner.T, schur, log_determinant)
+    root = lower @ inner.T
+    return _Factor(band, whitened, root @ root.T, schur, log_determinant)
 
 
 def _solve(factor: _Factor, right: Latent) -> Latent:
-    band, whitened, root = factor.band, factor.whitened, factor.root
+    band, whitened = factor.band, factor.whitened
     z = banded.forward(band, right.weights.T[..., None])
-    coefficients = root @ ((right.coefficients - jnp.tensordot(z[..., 0], whitened)) @ root)
+    coefficients = factor.covariance @ (right.coefficients - jnp.tensordot(z[..., 0], whitened))
     return Latent(banded.backward(band, z - whitened @ coefficients[:, None])[..., 0].T, coefficients)
 
 
 def _second_moments(precision: _Precision, factor: _Factor, mean: Latent) -> _Precision:
     """E[z z'] for a posterior with this mean, gathered onto each part of the precision that it multiplies."""
-    loadings, (w, b), covariance = precision.loadings, mean, factor.root @ factor.root.T
+    loadings, (w, b), covariance = precision.loadings, mean, factor.covariance
     (n_curves, width), pairs = factor.band.shape[1:], loadings[:, :, None] * loadings[:, None]
 
     def step(carry: tuple, stretch: tuple[Array, ...]) -> tuple[tuple, tuple]:
@@ -172,7 +171,7 @@ def _second_moments(precision: _Precision, factor: _Factor, mean: Latent) -> _Pr
         border, reached = coupling @ -covariance, jnp.concatenate([coupling, *(x[None] for x in later)])
         through = jnp.stack([border @ reached[d : d + len(band)].mT for d in range(len(later) + 1)], axis=1)
         products = inverse.reshape(len(band), n_curves, -1, n_curves).swapaxes(1, 2) - through
-        products += nearby[:, :1, :, None] * nearby[:, :, None]
+        products += nearby[:, :1, :, None] * nearby[:, :, None]  # the mean's `weight_products`, for a stretch
         border += nearby[:, 0, :, None] * b[None, None]
 
         on_pairs += contract(gram.swapaxes(0, 1), products)
@@ -182,7 +181,7 @@ def _second_moments(precision: _Precision, factor: _Factor, mean: Latent) -> _Pr
         on_sums = sum((border * precision.coupled[None]).swapaxes(0, 1))
         return (corner, first, on_pairs, on_coupled), (on_gram, on_prior, on_sums)
 
-    start = jnp.zeros(2 * (width - n_curves,), b.dtype), banded.no_blocks(n_curves, width, b)
+    start = banded.no_corner(n_curves, width, b.dtype), banded.no_blocks(n_curves, width, len(b), b.dtype)
     nearby = jnp.moveaxis(lagged(w, width // n_curves), 0, 2)
     (_, _, on_pairs, on_coupled), (on_gram, on_prior, on_sums) = _by_stretch(
         step,
@@ -221,13 +220,13 @@ def _log_normalizer_jvp(
     """Fisher's identity, in place of a tape: the slope in `right` is E[z], and that in P is -E[z z'] / 2."""
     value, factor, solved = _with_parts(*primals)
     (precision, _, right), (w, b) = primals, solved
-    found, covariance = _second_moments(precision, factor, solved), factor.root @ factor.root.T
+    found = _second_moments(precision, factor, solved)
     # Each entry off the diagonal stands for its mirror image too.
     found = found._replace(
         gram=mirrored(found.gram) / 2, prior=mirrored(found.prior) / 2, corner=found.corner / 2
     )
     score = right.coefficients - (w @ precision.sums * precision.coupled).sum(0) - precision.corner @ b
-    in_prior = (jnp.outer(score, score) - factor.schur + factor.schur @ covariance @ factor.schur) / 2
+    in_prior = (jnp.outer(score, score) - factor.schur + factor.schur @ factor.covariance @ factor.schur) / 2
     return value, _inner((w, b, in_prior), (*tangents[2], tangents[1])) - _inner(found, tangents[0])
 
 

@@ -79,7 +79,7 @@ def weights(cohort: Cohort, subjects: np.ndarray | None = None) -> dict[int, np.
 
     def one(k: int) -> list[tuple[int, np.ndarray]]:
         data = cohort.data(windows, *batches[k])[0]
-        # A program for the mean alone would take longer to compile than it saves.
+        # The covariances go unused. But `predict` shares this program, so one compilation serves both.
         mean = posteriors(params, on_device(data, k)).mean
         total = (data.centre.weights + params.spread[:, None] * np.asarray(mean.weights))[:, :rank]
         return [(i, total[lane, :, : data.size[lane]].copy()) for lane, i in enumerate(batches[k][0])]
