@@ -10,7 +10,7 @@ from test_auto import error, split, wander
 import idlfm_jax as idlfm
 from idlfm_jax.fitting import devices
 from idlfm_jax.fitting.auto import regression
-from idlfm_jax.tables import windows
+from idlfm_jax.tables import outliers, panel, windows
 
 LOADINGS, NOISE, MEMORY, LEVEL = np.array([1.0, -0.7]), np.array([0.3, 0.5]), 0.8, 1.5
 
@@ -137,6 +137,12 @@ def test_dealt_windows_keep_their_length_and_share_out_their_readings():
         [0, 1, 4, 5, 8, 9],
         [2, 3, 6, 7, 10, 11],
     ]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_negative_signal_is_fenced_without_a_warning():
+    readings = panel.to_panel(-np.arange(1.0, 102)[None, None])
+    np.testing.assert_allclose(outliers.fences(readings)[:, 0], [-100 - 980, -2 + 980])
 
 
 def test_batches_on_threads_come_back_in_order_and_stop_at_an_error(monkeypatch):

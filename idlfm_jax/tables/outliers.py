@@ -15,9 +15,8 @@ def fences(panel: Panel) -> np.ndarray:
     spread = np.where((high > low) & (counts >= 20), high - low, np.inf)
     # A positive signal may have a long tail by nature, so its upper fence also continues that tail's
     # growth, from the 90th percentile to the 99th, four more times.
-    ratio = np.where(
-        low >= 0, np.minimum(high / np.maximum(shoulder, 1e-300 * np.maximum(high, 1)), 10**0.5) ** 4, 0
-    )
+    growth = (high / np.maximum(shoulder, 1e-300 * np.maximum(abs(high), 1))).clip(0, 10**0.5)
+    ratio = np.where(low >= 0, growth**4, 0)
     bounds = low - 10 * spread, np.maximum(high + 10 * spread, high * ratio)
     return np.stack([np.fmax(bounds[0], -np.inf), np.fmin(bounds[1], np.inf)])
 
