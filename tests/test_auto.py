@@ -131,6 +131,7 @@ def test_settings_are_respected_and_a_fit_can_continue(data, model, unseen):
     assert error(continued, unseen) < 0.33
 
 
+@pytest.mark.slow
 def test_a_population_curve_fills_a_gap_in_every_signal():
     rng = np.random.default_rng(0)
     array = wander(rng, 0.9, 250) * rng.uniform(0.5, 1.5, (5, 1)) + 0.3 * rng.normal(size=(12, 5, 250))
@@ -178,6 +179,7 @@ def test_a_skewed_lagged_target_on_datetimes(wearable):
     assert 0.84 < out.value.between(out.lower, out.upper).mean() < 0.96
 
 
+@pytest.mark.slow
 def test_the_curve_stays_calm_between_evenly_spaced_readings():
     rng = np.random.default_rng(2)
     array = wander(rng, 0.3, 6, 1, 240) + wander(rng, 0.95, 6, 2, 240) + 0.05 * rng.normal(size=(6, 2, 240))
@@ -192,6 +194,7 @@ def test_noiseless_data_is_reproduced():
     assert error(idlfm.fit(data.train, target=4), data.test) < 0.003 * data.test.value.var()
 
 
+@pytest.mark.slow
 def test_covariates_set_the_level_of_a_subject_without_the_target():
     rng = np.random.default_rng(3)
     people = pd.DataFrame({"age": rng.uniform(20, 80, 24), "site": list("ab") * 12})

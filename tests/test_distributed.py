@@ -14,7 +14,7 @@ def expected():
     return distributed_worker.predictions()
 
 
-@pytest.mark.parametrize(("n_devices", "n_processes"), [(2, 1), (1, 2)])
+@pytest.mark.parametrize(("n_devices", "n_processes"), [pytest.param(2, 1, marks=pytest.mark.slow), (1, 2)])
 def test_split_subjects_give_the_same_predictions(expected, tmp_path, n_devices, n_processes):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

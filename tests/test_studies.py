@@ -221,6 +221,7 @@ def test_covariates_come_from_a_file(tmp_path):
     assert store.read(tmp_path / "real_data.csv").covariates.tolist() == ["none", "age + sex"]
 
 
+@pytest.mark.slow
 def test_the_report_covers_every_study(quick, tmp_path):
     tables = {name: quick(name) for name in RUNS}
     assert main(["report", "--results", str(quick.folder), "--out", str(tmp_path)]) == 0
