@@ -60,6 +60,7 @@ CHANCE_IN_GAPS = 0.05  # and this p-value
 DAILY_SIZE = 0.1  # of the population's cycle, in usual steps between readings
 COMMON_SHARE = 0.3  # of a factor's variance; below it, a common curve costs more error than it saves
 COMMON_SUBJECTS = 4
+FLOOR_READINGS = 100  # none of them negative, by which a floor has risen to zero
 BURST_KURTOSIS = 9  # three times the normal distribution's
 BURST_GAIN = 0.003  # of the held-out squared error
 

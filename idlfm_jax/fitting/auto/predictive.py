@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
+from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import calibration, common, subjects
 from idlfm_jax.fitting.auto.cohort import Cohort, place
 from idlfm_jax.fitting.auto.subjects import Queries
@@ -75,7 +76,9 @@ def limits(panel: Panel, warps: Warps) -> np.ndarray:
     """Zero below a signal that is never negative, and a ceiling where undoing a transform could explode."""
     lowest, high, highest = quantiles(panel.by_signal(panel.value), [0, 0.99, 1]).T
     margin = np.minimum((highest - lowest) / 2, 3 * (highest - high))  # small where readings crowd at a top
-    floor = np.where((lowest >= 0) & (panel.signal_sums() >= 100), 0, -np.inf)
+    # Few readings may all be positive by chance, so the fewer they are, the further the floor recedes.
+    nearness = np.minimum(1 - thresholds.FLOOR_READINGS / np.maximum(panel.signal_sums(), 1), 0)
+    floor = np.where(lowest >= 0, nearness * highest, -np.inf)
     strength = np.minimum(2 * (1 - warps.power), 1) ** 2  # the ceiling recedes as the transform fades
     return np.stack([floor, np.where(strength > 0, highest + margin / np.maximum(strength, 1e-30), np.inf)])
 
