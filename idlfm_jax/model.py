@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.core import joint, priors
-from idlfm_jax.fitting.auto import cohort, subjects
+from idlfm_jax.fitting.auto import cohort, subjects, uncertainty
 from idlfm_jax.fitting.paper.solvers import pad
 from idlfm_jax.record import Joint, Penalized, Record
 
@@ -101,6 +101,10 @@ class Model:
         self._joint("data")
         return _frozen(subjects.everyone(cohort.place(self._record)))
 
+    @functools.cached_property
+    def _uncertainty(self) -> uncertainty.Uncertainty:
+        return uncertainty.learn(self._record)
+
     def _joint(self, attribute: str) -> Joint:
         if not isinstance(self._record.shared, Joint):
             raise AttributeError(
@@ -147,3 +151,8 @@ def record_of(model: Model) -> Record:
     if model.status == "diverged":
         raise ValueError("This model diverged. Fit again with a lower step_size, or leave step_size out.")
     return model._record
+
+
+def uncertainty_of(model: Model) -> uncertainty.Uncertainty:
+    """Of an `auto` model's shared parameters. It is worked out when first needed, and kept."""
+    return model._uncertainty

@@ -10,7 +10,7 @@ from idlfm_jax import seeds
 from idlfm_jax.fitting.auto import predictive
 from idlfm_jax.fitting.options import Options
 from idlfm_jax.fitting.paper import estimate as paper
-from idlfm_jax.model import Model, record_of
+from idlfm_jax.model import Model, record_of, uncertainty_of
 from idlfm_jax.record import Record
 from idlfm_jax.tables import curves
 from idlfm_jax.tables.panel import Panel, lookup, require_columns
@@ -70,7 +70,9 @@ def sample(
         )
     seed = int(Options(seed=seeds.from_key(seed)).checked().seed)
     record, *where = _locate(record, at)
-    values = predictive.draw(record, *where, n_draws, seed, noise) if len(at) else np.zeros(0)
+    values = np.zeros(0)
+    if len(at):
+        values = predictive.draw(record, *where, uncertainty_of(model), n_draws, seed, noise)
     rows = at.iloc[np.tile(np.arange(len(at)), n_draws)].reset_index(drop=True)
     return rows.assign(draw=np.repeat(np.arange(n_draws), len(at)), value=values.ravel())
 

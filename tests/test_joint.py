@@ -157,6 +157,24 @@ def test_predictions_and_draws_match_a_dense_gaussian(dense):
     np.testing.assert_allclose(np.cov(whitened), np.eye(9), atol=0.06)
 
 
+@either_form
+def test_the_mean_moves_with_the_parameters_as_a_dense_gaussians_does(dense):
+    params, change, data = parameters(), parameters(3), subject(dense)
+    at = points(np.random.default_rng(5), 9)
+
+    @jax.jit
+    def slope(params, change, data, at):
+        mean = joint.condition(params, data).mean
+        moved = joint.model.moved(params, change, data, mean)
+        return jax.jvp(lambda p, z: joint.evaluate(p, data, z, at), (params, mean), (change, moved))[1]
+
+    up, down = (
+        dense_posterior(jax.tree.map(lambda x, d, h=h: x + h * d, params, change), data, at)[0]
+        for h in (1e-5, -1e-5)
+    )
+    np.testing.assert_allclose(slope(params, change, data, at), (up - down) / 2e-5, rtol=1e-4)
+
+
 def test_stretches_may_be_shorter_than_the_band(monkeypatch):
     monkeypatch.setattr(precision_form, "_STRETCH", 1)
     params, data, at = parameters(), subject(dense=False), points(np.random.default_rng(5), 9)

@@ -130,6 +130,13 @@ def simulate(
     return banded.backward(factor, shocks[:, None, None])[:, 0, 0]
 
 
+def covariance_times(
+    dynamics: Dynamics, size: ArrayLike, volatility: Float[Array, " basis"], vector: Float[Array, " basis"]
+) -> Float[Array, " basis"]:
+    """The prior covariance times a vector."""
+    return banded.solve(precision(dynamics, size, volatility)[:, None], vector[:, None])[:, 0]
+
+
 def innovations(
     dynamics: Dynamics, mean: Float[Array, " basis"], covariance: Float[Array, "basis band"]
 ) -> tuple[Float[Array, " basis"], Float[Array, " basis"]]:

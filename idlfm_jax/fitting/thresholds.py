@@ -64,9 +64,15 @@ FLOOR_READINGS = 100  # none of them negative, by which a floor has risen to zer
 BURST_KURTOSIS = 9  # three times the normal distribution's
 BURST_GAIN = 0.003  # of the held-out squared error
 
+# What draws take to be unknown of the shared parameters.
+EFFECT_SD = 0.1  # of a population coefficient that the fit took for idle, in the signal's sd
+PARAMETER_BLOCK = 1000  # whose errors are drawn jointly
+SLOPES = (4, 20)  # simulated for each parameter of a block, at least and at most
+
 # Bounds on cost. Seconds are those of `Shape.seconds`, not of a clock, so results are alike on any machine.
 BORDER_FLOATS = 2**24  # of the longest record; beyond it, subjects share the regression and the daily cycle
 REGRESSION_SECONDS = 6.0
+INFORMATION_SECONDS = 3.0
 COMMON_SECONDS = 1.5
 BURST_SECONDS = 0.2
 COMPILE_SECONDS = 3.0  # a further shape must save this much

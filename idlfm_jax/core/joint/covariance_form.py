@@ -55,8 +55,8 @@ def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, 
 
 
 def _solve(model: Linear, lower: Array, residual: Array) -> Latent:
-    score = jnp.where(model.precision > 0, dense.solve(lower, residual), 0)
-    return Latent(_correlated(model, pulls(model, score)), score @ _with_coefficients(model, model.points))
+    pull = pulls(model, jnp.where(model.precision > 0, dense.solve(lower, residual), 0))
+    return Latent(_correlated(model, pull.weights.T), model.prior @ pull.coefficients)
 
 
 def _correlations(model: Linear) -> Float[Array, "curve lag"]:

@@ -7,6 +7,7 @@ Each row of W is an autoregression of unit variance. The coefficients are b, a r
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -74,8 +75,10 @@ def fitted(loadings: Float[Array, "signal curve"], latent: Latent, points: Point
     return curves + (points.terms * b[points.signal]).sum(1) + lengthened(points.predictors @ c, points)
 
 
-def pulls(model: Linear, score: Float[Array, " point"]) -> Float[Array, "basis curve"]:
-    """The slope of `score @ fitted` in the weights."""
-    signal, basis = model.points.signal, model.points.basis
+def pulls(model: Linear, score: Float[Array, " point"]) -> Latent:
+    """The slope of `score @ fitted` in the weights and coefficients."""
+    (signal, basis, terms, predictors), n_signals = model.points, len(model.loadings)
     rows = (score[:, None] * basis.values)[..., None]
-    return spline_sums(rows, signal, basis.first, len(model.loadings), model.n_basis)[..., 0] @ model.loadings
+    cross = spline_sums(rows, signal, basis.first, n_signals, model.n_basis)[..., 0]
+    b = jax.ops.segment_sum(score[:, None] * terms, signal, n_signals)
+    return Latent((cross @ model.loadings).T, jnp.r_[b.ravel(), score[: len(predictors)] @ predictors])

@@ -104,18 +104,38 @@ def draw(key: PRNGKeyArray, params: Params, data: Data) -> Latent:
     It is a draw from the prior, moved by the posterior mean of what that draw misses (Matheron's rule).
     """
     _check(params, data, alone=True)
-    model, keys, dtype = _linear(params, data), jax.random.split(key, 3), data.value.dtype
-    shocks = jax.random.normal(keys[0], model.volatility.shape, dtype)
-    root = dense.root(model.prior)
-    prior = Latent(
-        jax.vmap(priors.simulate, (0, None, 0, 0))(model.dynamics, data.size, model.volatility, shocks),
-        root @ jax.random.normal(keys[1], root.shape[:1], dtype),
-    )
-    noise = jax.random.normal(keys[2], data.value.shape, dtype) * lax.rsqrt(
-        jnp.where(data.weight > 0, model.precision, 1)
-    )
-    missed = _residual(params, data) - linear.fitted(model.loadings, prior, model.points) - noise
-    return jax.tree.map(jnp.add, prior, _form(data).mean(model, missed))
+    model = _linear(params, data)
+    prior, departures = _from_prior(key, model)
+    return jax.tree.map(jnp.add, prior, _form(data).mean(model, _residual(params, data) - departures))
+
+
+def simulate(key: PRNGKeyArray, params: Params, data: Data) -> Float[Array, " point"]:
+    """New values for the readings of a subject like this one."""
+    return _expected(params, data, data.points) + _from_prior(key, _linear(params, data))[1]
+
+
+def moved(params: Params, change: Params, data: Data, mean: Latent) -> Latent:
+    """The derivative of one subject's posterior `mean` along a change in the parameters.
+
+    Map it over changes: unlike `jax.jvp` of `condition`, they share one factorization. With the readings'
+    score held, the mean is explicit. What the readings then miss is made up for as in `draw`.
+    """
+    model, seen = _linear(params, data), data.weight > 0
+    score = model.precision * (_residual(params, data) - linear.fitted(model.loadings, mean, model.points))
+
+    def implied(params: Params) -> tuple[Latent, Array]:
+        model = _linear(params, data)
+        pull, times = linear.pulls(model, score), jax.vmap(priors.covariance_times, (0, None, 0, 0))
+        weights = times(model.dynamics, data.size, model.volatility, pull.weights)
+        latent = Latent(weights, model.prior @ pull.coefficients)
+        fitted, noise = (
+            linear.fitted(model.loadings, latent, model.points),
+            score / jnp.where(seen, model.precision, 1),
+        )
+        return latent, _residual(params, data) - fitted - noise
+
+    latent, missed = jax.jvp(implied, (params,), (change,))[1]
+    return jax.tree.map(jnp.add, latent, _form(data).mean(model, missed))
 
 
 def evaluate(params: Params, data: Data, latent: Latent, at: Points) -> Float[Array, " point"]:
@@ -148,6 +168,19 @@ def links(params: Params) -> Float[Array, "signal first_terms link"]:
 def _form(data: Data) -> ModuleType:
     """Both forms give the same answers, but only one can take a volatility."""
     return covariance_form if data.volatility is None else precision_form
+
+
+def _from_prior(key: PRNGKeyArray, model: Linear) -> tuple[Latent, Float[Array, " point"]]:
+    """A draw from the prior, and its noisy readings. Padding comes last, and so changes no other shock."""
+    keys, dtype, root = jax.random.split(key, 3), model.precision.dtype, dense.root(model.prior)
+    shocks = jax.random.normal(keys[0], model.volatility.T.shape, dtype).T
+    prior = Latent(
+        jax.vmap(priors.simulate, (0, None, 0, 0))(model.dynamics, model.size, model.volatility, shocks),
+        root @ jax.random.normal(keys[1], root.shape[:1], dtype),
+    )
+    sd = lax.rsqrt(jnp.where(model.precision > 0, model.precision, 1))
+    noise = sd * jax.random.normal(keys[2], sd.shape, dtype)
+    return prior, linear.fitted(model.loadings, prior, model.points) + noise
 
 
 def _loadings(params: Params, data: Data) -> Float[Array, "signal curve"]:

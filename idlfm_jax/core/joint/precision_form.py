@@ -125,9 +125,7 @@ def _precision(model: Linear) -> _Precision:
 
 
 def _right(model: Linear, residual: Array) -> Latent:
-    (signal, _, terms, predictors), score = model.points, model.precision * residual
-    b = jax.ops.segment_sum(score[:, None] * terms, signal, len(model.loadings))
-    return Latent(pulls(model, score).T, jnp.r_[b.ravel(), score[: len(predictors)] @ predictors])
+    return pulls(model, model.precision * residual)
 
 
 def _factor(precision: _Precision, prior: Array) -> _Factor:

@@ -69,9 +69,23 @@ def learn(cohort: Cohort) -> Cohort | None:
 
 def variance(common: Common, splines: Splines, signal: np.ndarray, time: np.ndarray) -> np.ndarray:
     """What is unknown of the common curves, for these signals at these times."""
-    size = common.mean.shape[1]
-    position = ((time - common.start) / splines.spacing).clip(0, size - splines.degree)
-    return curves.evaluate(list(common.variance[:, None]), splines, signal, position)[:, 0]
+    return _along(common.variance, common, splines, signal, time)
+
+
+def error(
+    common: Common, splines: Splines, signal: np.ndarray, time: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A smooth draw with that `variance`, on average over the places between two knots."""
+    shocks = rng.normal(size=common.variance.shape)
+    shocks /= np.sqrt(priors.spline_variance(np.zeros((1, 1)), splines.degree))
+    return _along(shocks * np.sqrt(common.variance.clip(0)), common, splines, signal, time)
+
+
+def _along(
+    weights: np.ndarray, common: Common, splines: Splines, signal: np.ndarray, time: np.ndarray
+) -> np.ndarray:
+    position = ((time - common.start) / splines.spacing).clip(0, weights.shape[1] - splines.degree)
+    return curves.evaluate(list(weights[:, None]), splines, signal, position)[:, 0]
 
 
 def _peers(cohort: Cohort) -> np.ndarray:

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import calibration, common, subjects
 from idlfm_jax.fitting.auto.cohort import Cohort, place
 from idlfm_jax.fitting.auto.subjects import Queries
+from idlfm_jax.fitting.auto.uncertainty import Uncertainty
 from idlfm_jax.fitting.devices import each, one_blas_thread
 from idlfm_jax.record import Record
-from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.panel import Panel, lottery
 from idlfm_jax.tables.quantiles import quantiles
 from idlfm_jax.tables.warps import Warps
 
@@ -52,23 +54,31 @@ def draw(
     subject: np.ndarray,
     signal: np.ndarray,
     time: np.ndarray,
+    unknown: Uncertainty,
     n_draws: int,
     seed: int,
     noise: bool,
 ) -> np.ndarray:
     """(draw, point) values in the user's units."""
     order, cohort = np.argsort(subject, kind="stable"), place(record)
-    queries = Queries(subject[order], signal[order], time[order])
-    curves, unknown = subjects.draw(cohort, queries, n_draws, seed), _shared_variance(cohort, queries)
-    rng = np.random.default_rng(seed)
-    series = np.unique(queries.subject * len(record.loadings) + queries.signal, return_inverse=True)[1]
-    curves += np.sqrt(unknown) * rng.normal(size=(n_draws, series.max() + 1))[:, series]
-    if noise:
-        mean, variance, scatter = subjects.predict(cohort, queries)
-        sd = np.sqrt(variance + scatter + unknown)
-        for curve in curves:
-            score = (curve - mean + np.sqrt(scatter) * rng.normal(size=len(curve))) / sd
-            curve[:] = mean + _calibrated(record, queries.signal, sd, score)
+    queries, (changes, scales) = (
+        Queries(subject[order], signal[order], time[order]),
+        unknown.draw(n_draws, seed),
+    )
+    (mean, variance, scatter), (curves, shifts) = (
+        subjects.predict(cohort, queries),
+        subjects.draw(cohort, queries, changes, seed),
+    )
+    sd = np.sqrt(variance + scatter + _shared_variance(cohort, queries))
+    # A point that is asked for twice is measured twice.
+    repeat = pd.DataFrame(queries._asdict()).groupby(list(Queries._fields)).cumcount().to_numpy()
+    for number, (curve, shift) in enumerate(zip(curves, shifts, strict=True)):
+        keys = *divmod(seed, 2**32), number
+        error = curve + _shared_error(cohort, queries, keys)
+        if noise:
+            error += np.sqrt(scatter) * _normal(cohort, queries, queries.time, repeat, *keys)
+            error = _calibrated(record, queries.signal, sd, error / sd)
+        curve[:] = mean + shift + scales[number, queries.signal] * error
     return _restorer(cohort)(queries, curves)[:, np.argsort(order)]
 
 
@@ -94,6 +104,21 @@ def _shared_variance(cohort: Cohort, queries: Queries) -> np.ndarray:
     if curves is None:
         return variance
     return variance + common.variance(curves, cohort.record.frame.splines, queries.signal, queries.time)
+
+
+def _shared_error(cohort: Cohort, queries: Queries, keys: tuple[int, ...]) -> np.ndarray:
+    """A draw with the `_shared_variance`. The common curves err alike for all subjects."""
+    doubt, curves = cohort.placed.scales.doubt[queries.subject, queries.signal], cohort.record.joint.common
+    error = np.sqrt(doubt) * _normal(cohort, queries, *keys) if doubt.any() else np.zeros(len(doubt))
+    if curves is None:
+        return error
+    rng = np.random.default_rng(keys)
+    return error + common.error(curves, cohort.record.frame.splines, queries.signal, queries.time, rng)
+
+
+def _normal(cohort: Cohort, queries: Queries, *keys: np.ndarray | int) -> np.ndarray:
+    """Standard normal numbers, fixed by each query's subject and signal and by the keys."""
+    return ndtri(lottery(cohort.panel.subjects, queries.subject, queries.signal, *keys).clip(2.0**-54))
 
 
 def _restorer(cohort: Cohort) -> Callable[[Queries, np.ndarray], np.ndarray]:

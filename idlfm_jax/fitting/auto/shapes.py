@@ -79,5 +79,11 @@ def plan(sizes: np.ndarray, params: joint.Params, *, steady: bool) -> list[tuple
         room = min(_BATCH_SECONDS / seconds(largest[-1]), len(group) / 2, 64)
         room = min(room, BATCH_PAIRS / shape.points**2) if shape.dense else room
         shape = shape._replace(lanes=2 ** int(np.log2(max(room, 1))))
-        batches += [(lanes, shape) for lanes in np.split(group, range(shape.lanes, len(group), shape.lanes))]
+        batches += divided(group, shape)
     return batches
+
+
+def divided(lanes: np.ndarray, shape: Shape, n_copies: int = 1) -> list[tuple[np.ndarray, Shape]]:
+    """Lanes in batches that are as large as `shape` once they hold so many copies of each lane."""
+    shape = shape._replace(lanes=max(shape.lanes // n_copies, 1))
+    return [(part, shape) for part in np.split(lanes, range(shape.lanes, len(lanes), shape.lanes))]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from idlfm_jax.core import joint
 from idlfm_jax.fitting.auto import shapes
@@ -27,26 +28,56 @@ class Queries(NamedTuple):
     time: np.ndarray
 
 
-def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(params, data, ...)` for each lane of a batch, compiled."""
+class Draws(NamedTuple):
+    """(draw, query) z-scores, which add up with the posterior mean to curves without noise."""
 
-    def batch(params: joint.Params, data: joint.Data, *rest: Any) -> Any:
+    departures: np.ndarray  # from that mean
+    shifts: np.ndarray  # of that mean, by each draw's change in the shared parameters
+
+
+def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(params, data, ...)` for each lane of a batch, compiled. The lanes share any keywords."""
+
+    def batch(params: joint.Params, data: joint.Data, *rest: Any, **shared: Any) -> Any:
         # With `own` outside the map, what depends on the parameters alone is computed once.
-        return jax.vmap(lambda lane, *rest: function(params, lane._replace(own=data.own[0]), *rest))(
-            data, *rest
-        )
+        def one(lane: joint.Data, *rest: Any) -> Any:
+            return function(params, lane._replace(own=data.own[0]), *rest, **shared)
+
+        return jax.vmap(one)(data, *rest)
 
     return compiled(batch)
 
 
-_condition = _mapped(joint.condition)
-_predict = _mapped(joint.predict)
-_draw = _mapped(lambda params, data, keys: jax.vmap(joint.draw, (0, None, None))(keys, params, data))
-_evaluate = _mapped(
-    lambda params, data, latents, at: jax.vmap(joint.evaluate, (None, None, 0, None))(
-        params, data, latents, at
-    )
-)
+_condition = mapped(joint.condition)
+_predict = mapped(joint.predict)
+
+
+@mapped
+def _draw(
+    params: joint.Params, data: joint.Data, keys: Array, mean: joint.Latent, *, changes: joint.Params
+) -> tuple[joint.Latent, joint.Latent]:
+    draws = jax.vmap(joint.draw, (0, None, None))(keys, params, data)
+    return draws, jax.vmap(joint.model.moved, (None, 0, None, None))(params, changes, data, mean)
+
+
+@mapped
+def _evaluate(
+    params: joint.Params,
+    data: joint.Data,
+    mean: joint.Latent,
+    drawn: tuple[joint.Latent, joint.Latent],
+    at: joint.Points,
+    *,
+    changes: joint.Params,
+) -> tuple[Array, Array]:
+    def curve(params: joint.Params, latent: joint.Latent) -> Array:
+        return joint.evaluate(params, data, latent, at)
+
+    def one(draw: joint.Latent, moved: joint.Latent, change: joint.Params) -> tuple[Array, Array]:
+        centre, shift = jax.jvp(curve, (params, mean), (change, moved))
+        return curve(params, draw) - centre, shift
+
+    return jax.vmap(one)(*drawn, changes)
 
 
 def plan(cohort: Cohort, windows: Windows) -> list[tuple[np.ndarray, Shape]]:
@@ -121,24 +152,35 @@ def predict(cohort: Cohort, queries: Queries) -> np.ndarray:
     return found
 
 
-def draw(cohort: Cohort, queries: Queries, n_draws: int, seed: int) -> np.ndarray:
-    """(draw, query) curves without noise, as z-scores. A subject's label and the seed fix its randomness."""
-    found, labels = np.zeros((n_draws, len(queries.time))), cohort.panel.subjects
+def draw(cohort: Cohort, queries: Queries, changes: joint.Params, seed: int) -> Draws:
+    """A draw for each of the stacked `changes`. A subject's label and the seed fix its departures."""
+    n_draws, labels = len(changes.log_noise), cohort.panel.subjects
+    found = np.zeros((2, n_draws, len(queries.time)))
 
     def one(params: joint.Params, data: joint.Data, subjects: np.ndarray, pieces: Iterator) -> None:
-        built = list(pieces)
+        built, mean = list(pieces), posteriors(params, data).mean
         for first in range(0, n_draws, _DRAWS):
             lane, number, half = np.indices((len(subjects), _DRAWS, 2))
-            keys = (
-                2**32 * lottery(labels[subjects], lane, seed % 2**32, seed >> 32, first + number, half)
-            ).astype(np.uint32)
-            latents = _draw(params, data, jax.random.wrap_key_data(keys, impl="threefry2x32"))
+            lots = lottery(labels[subjects], lane, *divmod(seed, 2**32), first + number, half)
+            keys = jax.random.wrap_key_data((2**32 * lots).astype(np.uint32), impl="threefry2x32")
+            some = _fitting(changes, np.arange(first, first + _DRAWS) % n_draws, params)
+            drawn = _draw(params, data, keys, mean, changes=some)
             for rows, (lane, point), at in built:
-                values = np.asarray(_evaluate(params, data, latents, at))[lane, :, point]
-                found[first : first + _DRAWS, rows] = values.T[: n_draws - first]
+                values = np.array(_evaluate(params, data, mean, drawn, at, changes=some))[:, lane, :, point]
+                found[:, first : first + _DRAWS, rows] = np.moveaxis(values, 0, 2)[:, : n_draws - first]
 
     _visit(cohort, queries, one)
-    return found
+    return Draws(*found)
+
+
+def _fitting(changes: joint.Params, chosen: np.ndarray, params: joint.Params) -> joint.Params:
+    """The chosen changes, for one group's parameters. The own curves of a group among several stay put."""
+    return joint.Params(
+        *(
+            change[chosen] if change.shape[1:] == x.shape else np.zeros((len(chosen), *x.shape))
+            for change, x in zip(changes, params, strict=True)
+        )
+    )
 
 
 def _visit(cohort: Cohort, queries: Queries, function: _Visitor) -> None:
