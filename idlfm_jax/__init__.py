@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from idlfm_jax.completion import complete
     from idlfm_jax.explanation import explain
     from idlfm_jax.files.reader import read
     from idlfm_jax.fits import fit, fold_in
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Model",
+    "complete",
     "explain",
     "fit",
     "fold_in",
@@ -32,6 +34,7 @@ __all__ = [
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
 _HOMES = {
     "Model": "model",
+    "complete": "completion",
     "explain": "explanation",
     "fit": "fits",
     "fold_in": "fits",

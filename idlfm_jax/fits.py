@@ -1,7 +1,7 @@
 """`fit` and `fold_in`: from a table to a model."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from idlfm_jax.fitting.options import Options
 from idlfm_jax.fitting.paper import estimate as paper
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.record import Joint, Record
-from idlfm_jax.tables import outliers
+from idlfm_jax.tables import outliers, support
 from idlfm_jax.tables.covariates import design, learn_terms, rows_of
 from idlfm_jax.tables.panel import Panel, lookup, merge, to_panel
 
@@ -46,6 +46,8 @@ def fit(
     max_iter: int | None = None,
     seed: "int | jax.Array" = 0,
     without: Collection[str] | str | None = None,
+    bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    discrete: Collection | None = None,
     init: Model | None = None,
     progress: bool | None = None,
 ) -> Model:
@@ -87,6 +89,11 @@ def fit(
         seed: A whole number or a JAX key. It fixes every random choice.
         without: Parts that "auto" must do without: any of "population", "cycles", "levels",
             "slopes", "regression", "factors", "own", "scales", "bursts" and "calibration".
+        bounds: For "auto", (low, high) by signal, with None for an open end. A reading at a bound
+            stands for anything beyond it, as at a ceiling or a detection limit. Signals that are not
+            named get the bounds that their readings clearly show, unless the mapping is empty.
+        discrete: For "auto", the signals that take only certain values: ratings, counts, yes or no.
+            Left out, they are inferred. `Model.bounds` and `Model.discrete` report both.
         init: A model to continue from. Its rank, splines, scaling and covariates are kept.
         progress: Whether to show progress on stderr. By default, in a terminal or a notebook
             once a fit takes five seconds.
@@ -109,6 +116,8 @@ def fit(
         max_iter=max_iter,
         seed=seeds.from_key(seed),
         without=without,
+        bounds=bounds,
+        discrete=[discrete] if isinstance(discrete, str) else discrete,
     ).checked()
     if options.method == "agd" and processes.count() > 1:
         raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
@@ -145,9 +154,10 @@ def estimate(
             (start.frame, options) if start else paper.choose(excerpt, rows[1], target, options, share)
         )
         return paper.fit(panel, rows[0], target, frame, options, start)._replace(terms=terms)
-    record = auto.fit(excerpt, rows[1], target, fences, options, start)._replace(
-        panel=panel, design=rows[0], terms=terms
-    )
+    possible = start.support if start else support.learn(excerpt, fences, options.bounds, options.discrete)
+    possible.check(panel, fences)
+    record = auto.fit(excerpt, rows[1], target, fences, possible, options, start)
+    record = record._replace(panel=panel, design=rows[0], terms=terms).sharing(n_fitted=len(panel.subjects))
     reporting.stage("solving for each subject")
     return record._replace(individuals=auto.individuals(record))
 
@@ -170,6 +180,7 @@ def fold_in(
     baseline = _design(record, covariates, panel)
     changed = np.sort(panel.subjects.get_indexer(new.subjects))
     if isinstance(record.shared, Joint):
+        record.support.check(new, record.shared.fences)
         outliers.warn(new, record.shared.fences, "are left out")
     grown = record._replace(panel=panel, design=baseline, individuals=())
     solve = auto.individuals if record.method == "auto" else paper.individuals
@@ -202,7 +213,17 @@ def _check_continuation(start: Record, options: Options, target: int | None) -> 
         raise ValueError(f"method {options.method!r} cannot continue a model fitted by {start.method!r}.")
     if target != start.target:
         raise ValueError("A fit that continues from init keeps that model's target.")
-    for name in ("rank", "n_basis", "degree", "time_range", "standardize", "transform", "without"):
+    for name in (
+        "rank",
+        "n_basis",
+        "degree",
+        "time_range",
+        "standardize",
+        "transform",
+        "without",
+        "bounds",
+        "discrete",
+    ):
         if getattr(options, name) is not None:
             raise ValueError(f"{name} comes from the model in init; leave it out.")
 

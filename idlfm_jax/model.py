@@ -91,6 +91,18 @@ class Model:
         return priors.constrained(self.params.dynamics[: self.rank]) if self.method == "auto" else None
 
     @property
+    def bounds(self) -> dict[Any, tuple[float, float]]:
+        """For `auto`, (low, high) of each signal that has a bound, stated or inferred."""
+        ends = zip(self.signals.tolist(), self._record.support.bounds.T.tolist(), strict=True)
+        return {signal: (low, high) for signal, (low, high) in ends if np.isfinite([low, high]).any()}
+
+    @property
+    def discrete(self) -> dict[Any, np.ndarray]:
+        """For `auto`, the levels of each discrete signal, stated or inferred."""
+        levels = zip(self.signals.tolist(), self._record.support.levels, strict=True)
+        return {signal: values for signal, values in levels if len(values)}
+
+    @property
     def params(self) -> joint.Params:
         """For `auto`, what subjects share: the pytree that the functions of `core.joint` take."""
         return self._joint("params").params
@@ -130,10 +142,12 @@ class Model:
     def __repr__(self) -> str:
         target = "" if self.target is None else f", target {self.target!r}"
         penalty = "" if self.penalty is None else f", penalty {self.penalty:.3g}"
+        kinds = {"bounded": self.bounds, "discrete": self.discrete}
+        limited = "".join(f", {len(found)} {kind}" for kind, found in kinds.items() if found)
         ending = f"{self.status} after {len(self.history)} steps"
         return (
-            f"Model({self.method}: {len(self.subjects)} subjects, {len(self.signals)} signals{target}, "
-            f"rank {self.rank}, {self.n_basis} splines{penalty}; {ending})"
+            f"Model({self.method}: {len(self.subjects)} subjects, {len(self.signals)} signals{limited}"
+            f"{target}, rank {self.rank}, {self.n_basis} splines{penalty}; {ending})"
         )
 
 

@@ -12,14 +12,19 @@ from idlfm_jax.fitting.options import Options
 from idlfm_jax.fitting.paper import estimate as paper
 from idlfm_jax.model import Model, record_of, uncertainty_of
 from idlfm_jax.record import Record
-from idlfm_jax.tables import curves
-from idlfm_jax.tables.panel import Panel, lookup, require_columns
+from idlfm_jax.tables import curves, grids
+from idlfm_jax.tables.panel import lookup, require_columns
 
 _MAX_DRAWN = 2**29
 
 
 def predict(
-    model: Model, at: pd.DataFrame | None = None, level: float = 0.9, *, extend: bool = False
+    model: Model,
+    at: pd.DataFrame | None = None,
+    level: float = 0.9,
+    *,
+    extend: bool = False,
+    noise: bool = True,
 ) -> pd.DataFrame:
     """The rows of `at`, in order, with the column `mean`, and for `auto` also `sd`, `lower` and `upper`.
 
@@ -31,6 +36,8 @@ def predict(
         level: The probability that a new measurement, noise included, lies in [lower, upper].
         extend: For `als` and `agd`, continue the last polynomial past the fitted range instead
             of holding the edge value. `auto` follows its prior there.
+        noise: If False, the columns are of the curve beneath the measurements. A discrete signal's
+            curve is its expected level.
     """
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
@@ -44,11 +51,10 @@ def predict(
     record, *where = _locate(record, at)
     if at.empty:
         return at.assign(**dict.fromkeys(names, np.zeros(0)))
-    columns = (
-        predictive.summarize(record, *where, level)
-        if record.method == "auto"
-        else paper.mean(record, *where, extend)[None]
-    )
+    if record.method == "auto":
+        columns = predictive.summarize(record, *where, level, None if noise else uncertainty_of(model))
+    else:
+        columns = paper.mean(record, *where, extend)[None]
     return at.assign(**dict(zip(names, columns, strict=True)))
 
 
@@ -59,6 +65,9 @@ def sample(
 
     Returns the rows of `at` (as for `predict`) once per draw, with the columns `draw` and `value`.
     With `noise`, the values are new measurements; without, the smooth curves beneath them.
+
+    Each draw has shared parameters of its own, which the seed fixes for all subjects. The rest depends on
+    the seed and the subject, so calls for different subjects, with one seed, give one valid set of draws.
     """
     record = record_of(model)
     if record.method != "auto":
@@ -84,7 +93,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     Past the fitted range the curves hold their edge values.
     """
     record = record_of(model)
-    at = _reading_times(record.panel) if at is None else at
+    at = grids.times(record.panel) if at is None else at
     require_columns(at, ("subject", "time"), "query table")
     record, subject, _, time = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
     factors = np.zeros((0, model.rank))
@@ -94,17 +103,11 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
 
 
-def _reading_times(panel: Panel) -> pd.DataFrame:
-    pairs = pd.DataFrame({"subject": panel.subject, "time": panel.time}).drop_duplicates()
-    subject, time = (column.to_numpy() for _, column in pairs.sort_values(["subject", "time"]).items())
-    return pd.DataFrame({"subject": panel.subjects[subject], "time": panel.timeline.decode(time)})
-
-
 def _queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
     """`at` with its defaults filled in."""
     signals = record.panel.signals if record.target is None else record.panel.signals[[record.target]]
     if at is None:
-        at = _reading_times(record.panel).merge(pd.DataFrame({"signal": signals}), how="cross")
+        at = grids.times(record.panel).merge(pd.DataFrame({"signal": signals}), how="cross")
         at = at.sort_values("signal", kind="stable", key=signals.get_indexer, ignore_index=True)
         return at[["subject", "signal", "time"]]
     require_columns(at, ("subject", "time"), "query table")

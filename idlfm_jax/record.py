@@ -10,6 +10,7 @@ from idlfm_jax.tables.covariates import Term
 from idlfm_jax.tables.frame import Frame
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.predictors import Predictors
+from idlfm_jax.tables.support import Support, unlimited
 from idlfm_jax.tables.terms import Terms
 
 
@@ -54,6 +55,8 @@ class Joint(NamedTuple):
     predictors: Predictors | None = None
     common: Common | None = None
     calibration: Calibration | None = None
+    support: Support | None = None
+    n_fitted: int | None = None  # the subjects after so many were folded in
 
     @property
     def loadings(self) -> np.ndarray:
@@ -68,6 +71,7 @@ class Individual(NamedTuple):
     volatility: np.ndarray | None = None  # (rank, size)
     prior_weights: np.ndarray | None = None  # (rank, size): a prior mean of the subject's own, if it has one
     prior_coefficients: np.ndarray | None = None  # likewise, for every signal's terms and the predictors
+    sites: np.ndarray | None = None  # (2, reading): the shift and slack of its readings that are intervals
 
 
 class Record(NamedTuple):
@@ -104,6 +108,12 @@ class Record(NamedTuple):
         """What an `auto` model shares."""
         assert isinstance(self.shared, Joint)
         return self.shared
+
+    @property
+    def support(self) -> Support:
+        """The values that each signal can take."""
+        found = self.shared.support if isinstance(self.shared, Joint) else None
+        return found or unlimited(len(self.panel.signals))
 
     def sharing(self, **changes: object) -> "Record":
         """An `auto` model with some of what it shares replaced."""

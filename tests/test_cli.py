@@ -66,7 +66,7 @@ def python(code, **options):
 def test_help_has_examples_and_loads_nothing_heavy(run):
     code = "import sys, idlfm_jax.cli as c; c.main(['--help']); print({'jax', 'pandas'} & set(sys.modules))"
     assert python(code, stdout=subprocess.PIPE).stdout.endswith("set()\n")
-    for command in "demo", "interpolate", "evaluate":
+    for command in "demo", "interpolate", "complete", "evaluate":
         assert f"examples:\n  idlfm {command}" in run(f"{command} --help").out
     assert idlfm.__version__ in run("--version").out
 
@@ -163,7 +163,13 @@ def test_covariates_and_reader_flags_reach_the_fit(run, monkeypatch):
         ("interpolate --model in.csv", "not an idlfm model"),
         ("interpolate --model absent.npz", "absent.npz: No such file"),
         ("interpolate --model m.npz --n-basis 9", "--n-basis"),
-        ("evaluate in.csv", "--target"),
+        ("interpolate in.csv --bounds 7=1", "LOW:HIGH"),
+        ("interpolate in.csv --bounds pulse=0:1", "--bounds pulse must name"),
+        ("interpolate in.csv --discrete 7,pulse", "--discrete pulse must name"),
+        ("complete in.csv --mice", "--draws"),
+        ("complete in.csv --draws 5 --method als", "--method auto"),
+        ("complete in.csv --every 0.01 --draws 100 -o out.xlsx", "xlsx"),
+        ("evaluate few.csv", "any signal"),
         ("evaluate few.csv --target x", "Too few"),
     ],
 )
@@ -234,6 +240,27 @@ def test_evaluate_scores_only_unseen_readings_and_admits_a_loss(run, table, monk
     assert len(fitted) == 2
     assert len(re.findall(r"IDLFM \(als\) +50.00 +50.00", out)) == out.count("does not win") == 2
     assert out.count("80% intervals: 0.0%, at a mean width of 2.") == 2
+
+
+def test_evaluate_without_a_target_says_where_straight_lines_win(run, table, monkeypatch):
+    def predict(model, at, level):
+        return at.assign(mean=at.value + 50 * at.signal.astype(int).isin([2, 5]))
+
+    monkeypatch.setattr(idlfm, "predict", predict)
+    out = run(f"evaluate in.csv {ALS}").out.split("\n\n")[1]
+    winners = re.findall(r"^  \d +\d+ +\S+ +\S+ +- +(\w+)", out, re.M)
+    assert winners == ["lines" if signal in (2, 5) else "model" for signal in range(8)]
+    assert out.endswith("Straight lines win for 2, 5.")
+
+
+def test_bounds_and_discrete_signals_reach_the_fit(run, monkeypatch):
+    def fit(table, bounds, discrete, **_):
+        raise ValueError(f"{bounds} {discrete}")
+
+    monkeypatch.setattr(idlfm, "fit", fit)
+    error = run("complete in.csv --bounds 1=-2:3.5 --bounds 2=:9 --discrete 3,4", 2).err
+    assert "{'1': [-2.0, 3.5], '2': [None, 9.0]} ['3', '4']" in error
+    assert "{} []" in run("complete in.csv --bounds none --discrete none", 2).err
 
 
 @pytest.mark.parametrize(

@@ -49,8 +49,8 @@ def subject(dense, seed=1):
     centre = joint.Latent(rng.normal(size=(CURVES, BASIS)), rng.normal(size=SIGNALS * TERMS + PREDICTORS))
     value = np.where(weight > 0, 3 * rng.normal(size=n), np.nan)
     return joint.Data(
-        points(rng, n), value, weight, np.array(SIZE), np.array([1, 0.7]), rng.normal(size=SIGNALS), OWN,
-        np.array(TARGET), centre, None if dense else volatility,
+        points(rng, n), value, weight, 0.1 * (np.arange(n) % 3), np.array(SIZE), np.array([1, 0.7]),
+        rng.normal(size=SIGNALS), OWN, np.array(TARGET), centre, None if dense else volatility,
     )  # fmt: skip
 
 
@@ -93,7 +93,7 @@ def dense_posterior(params, data, at):
     padded = [p._replace(predictors=np.pad(p.predictors, ((0, 2), (0, 0)))) for p in (data.points, at)]
     mean, covariance, noise = gaussian(params, data, jax.tree.map(lambda *x: np.concatenate(x), *padded))
     seen, new = np.flatnonzero(data.weight), len(data.weight) + np.arange(len(at.signal))
-    marginal = covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen])
+    marginal = covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen] + data.slack[seen])
     gain = np.linalg.solve(marginal, covariance[np.ix_(seen, new)]).T
     left = covariance[np.ix_(new, new)] - gain @ covariance[np.ix_(seen, new)]
     return mean[new] + gain @ (data.value - mean[: len(data.value)])[seen], left, noise[new]
@@ -101,7 +101,8 @@ def dense_posterior(params, data, at):
 
 def readings_distribution(params, data):
     (mean, covariance, noise), seen = gaussian(params, data, data.points), data.weight > 0
-    return mean[seen], covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen]), seen
+    noise = noise[seen] / data.weight[seen] + data.slack[seen]
+    return mean[seen], covariance[np.ix_(seen, seen)] + np.diag(noise), seen
 
 
 @either_form
@@ -118,7 +119,7 @@ def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dens
     data, ones = stacked(*both), np.ones(SIGNALS)
     identity = learning.Transform(ones, 0 * ones, ones)
     loss, (gradient, _), left_out = jax.jit(learning.misfit)(
-        params, identity, data._replace(value=np.nan_to_num(data.value))
+        params, identity, data._replace(value=np.nan_to_num(data.value)), 0 * data.slack
     )
     np.testing.assert_allclose(-loss, expected(params), rtol=1e-6)
     for name, slope in gradient._asdict().items():
@@ -131,8 +132,7 @@ def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dens
     precision = np.linalg.inv(covariance)
     errors = precision @ (both[0].value[seen] - mean) / np.diag(precision)
     np.testing.assert_allclose(left_out.error[0, seen], errors, rtol=1e-5)
-    noise = gaussian(params, both[0], both[0].points)[2][seen]
-    variances = 1 / np.diag(precision) + noise * (1 - 1 / both[0].weight[seen])
+    variances = 1 / np.diag(precision) - both[0].slack[seen]
     np.testing.assert_allclose(left_out.variance[0, seen], variances, rtol=1e-5)
 
 

@@ -81,7 +81,7 @@ def analyse(values: np.ndarray, arm: np.ndarray | None) -> _Estimates:
 
 
 def pool(estimates: np.ndarray, variances: np.ndarray, freedom: float) -> tuple[float, float]:
-    """The estimate by Rubin's rules, and the half-width of its 95% interval after Barnard and Rubin (1999)."""
+    """The estimate by Rubin's rules, and half the width of its 95% interval (Barnard and Rubin, 1999)."""
     n = len(estimates)
     between = (1 + 1 / n) * estimates.var(ddof=1) if n > 1 else 0.0
     total = variances.mean() + between

@@ -19,7 +19,12 @@ _EXAMPLES = {
   idlfm interpolate exports/ --target stress --every 5min --missing stress=-1 --dayfirst
   idlfm interpolate study.csv --target hrv --at visits.csv --save model.npz
   idlfm interpolate new_subject.csv --model model.npz --plot new_subject.png""",
+    "complete": """
+  idlfm complete exports/ --every 5min -o wide.csv
+  idlfm complete trial.csv --covariates arms.csv --at visits.csv --draws 20 --mice -o imputed.csv
+  idlfm complete study.csv --bounds spo2=0:100 --discrete mood,smoking --draws 20""",
     "evaluate": """
+  idlfm evaluate exports/
   idlfm evaluate heart.csv stress.csv --target stress
   idlfm evaluate study.csv --target hrv --method als --rank 3""",
 }
@@ -42,6 +47,12 @@ _FITTING: dict[str, dict[str, Any]] = {
     "rank": {"metavar": "R", "type": int, "help": "the number of factors"},
     "penalty": {"metavar": "X", "type": float, "help": "the weight of the penalty, for als and agd"},
     "n_basis": {"metavar": "M", "type": int, "help": "the number of splines over the longest record"},
+    "bounds": {
+        "metavar": "S=LOW:HIGH",
+        "action": "append",
+        "help": "spo2=0:100, crp=0.5: or none; repeatable",
+    },
+    "discrete": {"metavar": "A,B", "help": "the ratings, counts and yes-or-no signals, or none"},
     "seed": {"metavar": "N", "type": int, "help": "fixes every random choice (default: 0)"},
 }
 
@@ -61,23 +72,26 @@ def parser() -> argparse.ArgumentParser:
     _add_shared(demo, reads=False)
 
     fill = command("interpolate", "FILE... ", "estimate a signal where it was not measured")
-    fill.add_argument("files", metavar="FILE", nargs="*", help="tables or folders; optional with --model")
     fill.add_argument("--target", metavar="S", help="the signal to fill in (default: all)")
-    when = fill.add_argument_group("times (default: whenever the subject has a reading of any signal)")
-    either = when.add_mutually_exclusive_group()
-    either.add_argument("--at", metavar="FILE", help="a table of times; subject and signal are optional")
-    either.add_argument("--every", metavar="STEP", help="a grid: 5min, 1h, or a number for numeric times")
-    files = fill.add_argument_group("files")
-    files.add_argument("-o", "--output", metavar="FILE", help="csv, tsv, gz, parquet, xlsx (default: stdout)")
-    files.add_argument("--plot", metavar="FILE", help="draw one subject: png, pdf or svg")
-    either = files.add_mutually_exclusive_group()
-    either.add_argument("--save", metavar="FILE", help="keep the model, readings included: model.npz")
-    either.add_argument("--model", metavar="FILE", help="use a saved model, and fold in any FILE")
+    fill.add_argument(
+        "--no-noise", dest="noise", action="store_false", help="intervals for the curve, not a reading"
+    )
+    _add_filling(fill).add_argument("--plot", metavar="FILE", help="draw one subject: png, pdf or svg")
     _add_shared(fill, reads=True)
 
-    judge = command("evaluate", "FILE... --target S ", "compare held-out error with that of simple rivals")
+    wide = command("complete", "FILE... ", "write a column per signal, with the gaps filled in")
+    wide.add_argument("--target", metavar="S", help="the signal that matters most")
+    wide.add_argument(
+        "--draws", metavar="N", type=int, help="fill N numbered copies at random, for an analysis"
+    )
+    wide.add_argument("--mice", action="store_true", help="lay the draws out for mice::as.mids in R")
+    wide.set_defaults(plot=None)
+    _add_filling(wide)
+    _add_shared(wide, reads=True, intervals=False)
+
+    judge = command("evaluate", "FILE... ", "compare held-out error with that of simple rivals")
     judge.add_argument("files", metavar="FILE", nargs="+", help="tables or folders")
-    judge.add_argument("--target", metavar="S", required=True, help="the signal to hold out and predict")
+    judge.add_argument("--target", metavar="S", help="the signal to hold out and predict (default: each)")
     _add_shared(judge, reads=True)
     return root
 
@@ -88,7 +102,7 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords for `fit` that the user gave."""
+    """The keywords for `fit` that the user gave, with signals still as text."""
     return {name: value for name in _FITTING if (value := getattr(args, name)) is not None}
 
 
@@ -105,14 +119,30 @@ def _page(name: str, about: str) -> dict[str, Any]:
     }
 
 
-def _add_shared(command: argparse.ArgumentParser, *, reads: bool) -> None:
+def _add_filling(command: argparse.ArgumentParser) -> Any:
+    """Add the files and times of a command that fills in, and return the group of files."""
+    command.add_argument("files", metavar="FILE", nargs="*", help="tables or folders; optional with --model")
+    when = command.add_argument_group("times (default: whenever the subject has a reading of any signal)")
+    either = when.add_mutually_exclusive_group()
+    either.add_argument("--at", metavar="FILE", help="a table of times; subject and signal are optional")
+    either.add_argument("--every", metavar="STEP", help="a grid: 5min, 1h, or a number for numeric times")
+    files = command.add_argument_group("files")
+    files.add_argument("-o", "--output", metavar="FILE", help="csv, tsv, gz, parquet, xlsx (default: stdout)")
+    either = files.add_mutually_exclusive_group()
+    either.add_argument("--save", metavar="FILE", help="keep the model, readings included: model.npz")
+    either.add_argument("--model", metavar="FILE", help="use a saved model, and fold in any FILE")
+    return files
+
+
+def _add_shared(command: argparse.ArgumentParser, *, reads: bool, intervals: bool = True) -> None:
     command.add_argument("--quiet", action="store_true", help="keep stderr for warnings and errors")
     model = command.add_argument_group("model (what is left out is chosen from the data)")
     for name, how in _FITTING.items():
         model.add_argument(flag(name), **how)
-    model.add_argument(
-        "--level", metavar="P", type=_level, default=0.9, help="the intervals' probability (default: 0.9)"
-    )
+    if intervals:
+        model.add_argument(
+            "--level", metavar="P", type=_level, default=0.9, help="the intervals' probability (default: 0.9)"
+        )
     if reads:
         model.add_argument("--covariates", metavar="FILE", help="baseline covariates, a row per subject")
         reading = command.add_argument_group("reading (needed only where the files cannot say)")

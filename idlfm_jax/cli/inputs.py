@@ -1,5 +1,6 @@
 """From the command line's files and words to tables, labels and a fitted model."""
 
+import re
 import sys
 import time
 import warnings
@@ -68,22 +69,46 @@ def relabel(texts: pd.Series, known: pd.Index) -> pd.Series:
     return pd.Series(labels.take(codes), texts.index)
 
 
-def find_target(name: str, signals: pd.Index) -> Any:
-    """The signal that --target means, in any case."""
+def find_signal(name: str, signals: pd.Index, flag: str = "--target") -> Any:
+    """The signal that a flag means, in any case."""
     by_text = {str(label): label for label in signals}
     found = names.match(name, by_text)
     if len(found) != 1:
-        raise ValueError(f"--target {name} must name one of the signals: {some(signals, 40)}.")
+        raise ValueError(f"{flag} {name} must name one of the signals: {some(signals, 40)}.")
     return by_text[found[0]]
 
 
 def fit(args: Namespace, table: pd.DataFrame, target: Any, baseline: pd.DataFrame | None = None) -> "Model":
     """Fit with the user's flags. A terminal gets a live line of progress, a log one line at each end."""
+    options = fitting_options(args) | _possible_values(args, pd.Index(table["signal"].unique()))
     say(args, f"Fitting {count(len(table), 'reading')}...")
     started, live = time.monotonic(), not args.quiet and sys.stderr.isatty()
-    model = idlfm.fit(table, target=target, covariates=baseline, progress=live, **fitting_options(args))
+    model = idlfm.fit(table, target=target, covariates=baseline, progress=live, **options)
     say(args, f"Fitted in {time.monotonic() - started:.0f} s: {model}")
+    for signal, (low, high) in model.bounds.items():
+        say(args, f"  {signal} lies between {low:g} and {high:g}")
+    for signal, levels in model.discrete.items():
+        say(args, f"  {signal} is discrete, with {len(levels)} levels from {levels[0]:g} to {levels[-1]:g}")
     return model
+
+
+def _possible_values(args: Namespace, signals: pd.Index) -> dict[str, Any]:
+    """--bounds and --discrete as keywords of `fit`."""
+    options: dict[str, Any] = {}
+    if args.bounds is not None:
+        options["bounds"] = dict(_bounds(text, signals) for text in args.bounds if text != "none")
+    if args.discrete is not None:
+        named = [] if args.discrete == "none" else args.discrete.split(",")
+        options["discrete"] = [find_signal(name.strip(), signals, "--discrete") for name in named]
+    return options
+
+
+def _bounds(text: str, signals: pd.Index) -> tuple[Any, list[float | None]]:
+    name, _, pair = text.rpartition("=")
+    ends = [end.strip() for end in re.split("[:,]", pair)]
+    if not name or len(ends) != 2 or any(end and _number(end) is None for end in ends):
+        raise ValueError(f"--bounds takes SIGNAL=LOW:HIGH, with either end left out if open; got {text!r}.")
+    return find_signal(name, signals, "--bounds"), [float(end) if end else None for end in ends]
 
 
 def _number(text: str) -> int | float | None:

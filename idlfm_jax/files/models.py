@@ -28,6 +28,7 @@ from idlfm_jax.tables.frame import Frame
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.predictors import Predictors
 from idlfm_jax.tables.scales import ScaleRule
+from idlfm_jax.tables.support import Support
 from idlfm_jax.tables.terms import Terms
 from idlfm_jax.tables.timeline import Timeline
 from idlfm_jax.tables.warps import Warps
@@ -43,6 +44,7 @@ class Kind(NamedTuple):
 
     write: Callable[[Any, str, dict[str, np.ndarray]], Any]
     read: Callable[[Any, Arrays], Any]
+    required: bool = True
 
 
 def _plain(kind: type) -> Kind:
@@ -55,10 +57,11 @@ def _write_array(array: np.ndarray, name: str, arrays: dict[str, np.ndarray]) ->
 
 
 def optional(kind: Kind) -> Kind:
-    """Such a value, or null."""
+    """Such a value, or null, for which an absent key also stands."""
     return Kind(
         lambda value, *where: None if value is None else kind.write(value, *where),
         lambda value, arrays: None if value is None else kind.read(value, arrays),
+        required=False,
     )
 
 
@@ -71,12 +74,17 @@ def several(kind: Kind) -> Kind:
 
 
 def fields(build: Callable[..., Any], /, **kinds: Kind) -> Kind:
-    """An object with exactly these keys."""
+    """An object with these keys."""
     return Kind(
         lambda value, name, arrays: {
             key: kind.write(getattr(value, key), f"{name}.{key}", arrays) for key, kind in kinds.items()
         },
-        lambda value, arrays: build(**{key: kind.read(value[key], arrays) for key, kind in kinds.items()}),
+        lambda value, arrays: build(
+            **{
+                key: kind.read(value[key] if kind.required else value.get(key), arrays)
+                for key, kind in kinds.items()
+            }
+        ),
     )
 
 
@@ -91,8 +99,8 @@ def _per_subject(*keys: str) -> Kind:
         return {key: f"{name}.{key}" for key in keys}
 
     def read(names: dict, arrays: Arrays) -> tuple[parts.Individual, ...]:
-        rows = zip(*(ragged(names[key], arrays) for key in keys), strict=True)
-        return tuple(parts.Individual(**dict(zip(keys, row, strict=True))) for row in rows)
+        rows = zip(*(ragged(name, arrays) for name in names.values()), strict=True)
+        return tuple(parts.Individual(**dict(zip(names, row, strict=True))) for row in rows)
 
     return Kind(write, read)
 
@@ -156,6 +164,8 @@ _JOINT = fields(
     ),
     common=optional(fields(parts.Common, start=NUMBER, mean=ARRAY, variance=ARRAY)),
     calibration=optional(fields(parts.Calibration, sd=ARRAY, quantiles=ARRAY, scores=ARRAY, extra=ARRAY)),
+    support=optional(fields(Support, bounds=ARRAY, stated=ARRAY, levels=several(ARRAY), cuts=several(ARRAY))),
+    n_fitted=optional(WHOLE),
 )
 EVERY_VERSION = {
     "method": TEXT,
@@ -199,7 +209,7 @@ SCHEMA = fields(
         ),
         lambda value, arrays: (_JOINT if "params" in value else _PENALIZED).read(value, arrays),
     ),
-    individuals=_per_subject("weights", "volatility", "prior_weights", "prior_coefficients"),
+    individuals=_per_subject("weights", "volatility", "prior_weights", "prior_coefficients", "sites"),
 )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,8 @@ _ONLY_FOR = {
     "optimizer": ("agd",),
     "alternate": ("agd",),
     "without": ("auto",),
+    "bounds": ("auto",),
+    "discrete": ("auto",),
 }
 
 
@@ -66,6 +68,8 @@ class Options(NamedTuple):
     max_iter: int | None = None
     seed: int = 0
     without: Collection[str] | str | None = None
+    bounds: Mapping[Any, Any] | None = None
+    discrete: Collection | None = None
 
     @property
     def left_out(self) -> tuple[str, ...]:
@@ -124,6 +128,12 @@ class Options(NamedTuple):
             part not in PARTS for part in self.left_out
         ):
             raise ValueError(f"without must name some of {PARTS}; got {self.without!r}.")
+        if not isinstance(self.bounds, Mapping | None):
+            raise ValueError(
+                f"bounds must map signals to (low, high), as in {{'spo2': (0, 100)}}; got {self.bounds!r}."
+            )
+        if not isinstance(self.discrete, Collection | None):
+            raise ValueError(f"discrete must list signals, as in ['mood']; got {self.discrete!r}.")
         kind = self.penalty_kind
         if not (kind is None or kind in PENALTY_KINDS or callable(kind)):
             raise ValueError(f"penalty_kind must be one of {PENALTY_KINDS} or a function, not {kind!r}.")

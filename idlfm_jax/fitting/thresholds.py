@@ -45,6 +45,8 @@ LATER_RATE = 0.06
 RESUMING_RATE = 0.025
 ROUND_STEPS = (12, 30)  # between two looks at the loss, for few parameters and for many
 PROGRESS = 5e-3  # nats a reading; a round that gains less halves the rate
+SWEEPS = 4  # of expectation propagation over a subject's intervals, and at most over a batch's in a run
+SETTLING_BATCHES = 128  # a run's sweeps take about so many in all, or else one each
 SLOW_SHARE = 0.7  # of the sd of what subjects' levels share, with which a slow factor starts afresh
 SLOW_CORRELATION = 0.99  # and of its successive weights
 
@@ -67,7 +69,12 @@ BURST_GAIN = 0.003  # of the held-out squared error
 # What draws take to be unknown of the shared parameters.
 EFFECT_SD = 0.1  # of a population coefficient that the fit took for idle, in the signal's sd
 PARAMETER_BLOCK = 1000  # whose errors are drawn jointly
+CURVE_DRAWS = 20  # whose spread widens an interval for a curve
 SLOPES = (4, 20)  # simulated for each parameter of a block, at least and at most
+
+# What calibration hides.
+HIDDEN_TARGET, HIDDEN_BESIDE = 0.3, 0.03  # shares of the target and of the other signals, in blocks
+HIDDEN_ANY = 0.1  # without a target: of each signal in blocks, and again of the times
 
 # Bounds on cost. Seconds are those of `Shape.seconds`, not of a clock, so results are alike on any machine.
 BORDER_FLOATS = 2**24  # of the longest record; beyond it, subjects share the regression and the daily cycle

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from idlfm_jax.core.joint.model import Data, Params, log_likelihood, noise_variance
+from idlfm_jax.core.joint.model import Data, Params, log_likelihood
 from idlfm_jax.core.transforms import bend
 from idlfm_jax.core.types import HostOrDevice
 
@@ -40,7 +40,7 @@ class Transform(NamedTuple):
 
 
 class LeftOut(NamedTuple):
-    """Each reading's error when it is predicted from all the others, and that error's variance."""
+    """Each reading's error when it is predicted from all the others, and its variance, slack apart."""
 
     error: Float[HostOrDevice, "subject point"]
     variance: Float[HostOrDevice, "subject point"]
@@ -99,28 +99,27 @@ def penalty(params: Params, power: Float[Array, " signal"]) -> Float[Array, ""]:
 
 
 def misfit(
-    params: Params, transform: Transform, data: Data
+    params: Params, transform: Transform, data: Data, shift: Float[Array, "subject point"]
 ) -> tuple[Float[Array, ""], tuple[Params, Float[Array, " signal"]], LeftOut]:
     """Minus the log likelihood of untransformed readings, and its gradient in the parameters and powers.
 
-    Its slopes in each reading's value and weight give the leave-one-out errors at no further cost.
+    `shift` is added after the transform. The slopes in it and in the slack give the leave-one-out errors at
+    no further cost. A reading with slack has a probability and not a density, so it has no Jacobian.
     """
     signal, seen = data.points.signal, data.weight > 0
 
-    def loss(params: Params, power: Array, shift: Array, weight: Array) -> Array:
+    def loss(params: Params, power: Array, shift: Array, slack: Array) -> Array:
         slope, pivot = transform._replace(power=power).slope, bend(transform.pivot, power)
         z = (bend(data.value, power[signal]) - pivot[signal]) / (slope * transform.scale)[signal]
         jacobian = (power[signal] - 1) * jnp.log1p(abs(data.value)) - jnp.log(slope)[signal]
-        transformed = data._replace(value=z + shift, weight=weight)
-        return -log_likelihood(params, transformed) - jnp.where(seen, jacobian, 0).sum()
+        transformed = data._replace(value=z + shift, slack=slack)
+        return -log_likelihood(params, transformed) - jnp.where(seen & (data.slack == 0), jacobian, 0).sum()
 
-    value, (*gradient, score, in_weight) = jax.value_and_grad(loss, (0, 1, 2, 3))(
-        params, transform.power, jnp.zeros_like(data.value), data.weight
+    value, (*gradient, score, in_slack) = jax.value_and_grad(loss, (0, 1, 2, 3))(
+        params, transform.power, shift, data.slack
     )
-    noise = jnp.take_along_axis(jax.vmap(noise_variance, (None, 0))(params, data), signal, axis=1)
-    weight = jnp.where(seen, data.weight, 1)
-    precision = jnp.where(seen, score**2 - 2 * in_weight * weight**2 / noise, 1)
-    return value, tuple(gradient), LeftOut(score / precision, 1 / precision + noise * (1 - 1 / weight))
+    precision = jnp.where(seen, score**2 + 2 * in_slack, 1)
+    return value, tuple(gradient), LeftOut(score / precision, 1 / precision - data.slack)
 
 
 def _log_cauchy(x: Array, scale: float) -> Array:

@@ -46,6 +46,7 @@ class Data(NamedTuple):
     points: Points
     value: Float[HostOrDevice, "*subject point"]
     weight: Float[HostOrDevice, "*subject point"]  # divides the noise variance; zero marks padding
+    slack: Float[HostOrDevice, "*subject point"]  # is added to it, where a value stands in for an interval
     size: Int[HostOrDevice, "*subject"]  # how many splines are not padding
     covariates: Float[HostOrDevice, "*subject covariate"]  # the first is 1
     activity: Float[HostOrDevice, "*subject signal"]  # the log of how much more it moves than is usual
@@ -222,7 +223,7 @@ def _linear(params: Params, data: Data) -> Linear:
         priors.constrained(params.dynamics),
         coefficient_covariance(params),
         _departing(params, data, data.points),
-        data.weight / noise_variance(params, data)[data.points.signal],
+        data.weight / (noise_variance(params, data)[data.points.signal] + data.weight * data.slack),
         data.target,
         data.size,
         data.centre.weights.shape[1],
@@ -254,6 +255,7 @@ def _check(params: Params, data: Data, *, alone: bool = False) -> None:
     for name, array, shape in [
         ("value", data.value, (n_points,)),
         ("weight", data.weight, (n_points,)),
+        ("slack", data.slack, (n_points,)),
         ("points.signal", data.points.signal, (n_points,)),
         ("activity", data.activity, (n_signals,)),
         ("own", data.own, (n_own,)),

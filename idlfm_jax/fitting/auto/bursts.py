@@ -63,7 +63,7 @@ def choose(cohort: Cohort, seed: int) -> np.ndarray:
             mean, _, noise = subjects.predictions(
                 params, trial, subjects.posteriors(params, trial), trial.points
             )
-            found.append(((data.value - mean) ** 2 / noise)[hidden].sum())
+            found.append(((data.value - mean) ** 2 / (noise + data.slack))[hidden].sum())
         return found
 
     before, after = np.sum(list(each(errors, range(len(batches)))), axis=0)

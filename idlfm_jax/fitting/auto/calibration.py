@@ -5,36 +5,38 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.special import ndtr
 
-from idlfm_jax.core.joint.learning import Transform
+from idlfm_jax.core.joint.learning import LeftOut
 from idlfm_jax.fitting import thresholds
-from idlfm_jax.fitting.auto.excerpts import Excerpt
+from idlfm_jax.fitting.auto.excerpts import Excerpt, Score
 from idlfm_jax.record import Calibration
-from idlfm_jax.tables.panel import Panel, lottery
+from idlfm_jax.tables import missingness
+from idlfm_jax.tables.panel import lottery
 from idlfm_jax.tables.quantiles import quantiles
 
 _SCORES = np.linspace(-3, 3, 25)
+_DENSITY = np.exp(-(_SCORES**2) / 2)
 _FITTED = 5  # about the number of parameters that a scarce signal keeps
 
 
-def learn(excerpts: Iterable[Excerpt], transform: Transform) -> Calibration:
+def learn(excerpts: Iterable[Excerpt]) -> Calibration:
     """Per signal, the quantiles of its errors when one reading is left out, and when many are at once.
 
     There is an excerpt for each group of signals.
     """
     found = None
     for excerpt in excerpts:
-        panel, shared = excerpt.cohort.panel, excerpt.cohort.record.joint
-        scoring = excerpt.current(transform), transform, thresholds.CALIBRATION_SPLINES
-        near, far = excerpt.score(*scoring), excerpt.gaps(*scoring, _hidden(excerpt))
-        halves = [
-            _table(panel.where(rows[variances > 0]), errors[variances > 0], np.sqrt(variances[variances > 0]))
-            for _, rows, (errors, variances) in (near, far)
-        ]
+        panel, record = excerpt.cohort.panel, excerpt.cohort.record
+        near = excerpt.score(excerpt.current, thresholds.CALIBRATION_SPLINES)
+        far = excerpt.gaps(thresholds.CALIBRATION_SPLINES, _hidden(excerpt))
+        halves = [_table(excerpt, score) for score in (near, far)]
         sd, tables = map(np.array, zip(*halves, strict=True))
+        # A discrete signal's cuts already give it its shape, so it takes only their scale.
+        slopes = tables @ (_SCORES * _DENSITY) / (_SCORES**2 @ _DENSITY)
+        tables = np.where(record.support.discrete[:, None], slopes[..., None] * _SCORES, tables)
         # The parameters were fitted to these very readings, which flatters a scarce signal's errors.
         tables *= np.sqrt(1 + _FITTED / np.maximum(panel.signal_sums(), 1))[:, None]
         if found:
-            mine = np.isin(np.arange(len(panel.signals)), shared.own)
+            mine = np.isin(np.arange(len(panel.signals)), record.joint.own)
             sd, tables = np.where(mine, sd, found.sd), np.where(mine[:, None], tables, found.quantiles)
         found = Calibration(sd, tables, _SCORES, np.zeros(len(panel.signals)))
     assert found
@@ -42,16 +44,27 @@ def learn(excerpts: Iterable[Excerpt], transform: Transform) -> Calibration:
 
 
 def _hidden(excerpt: Excerpt) -> np.ndarray:
-    """Gaps like those to be filled: in the target, or else in any one signal and in all of them at once."""
-    panel, target = excerpt.cohort.panel, excerpt.cohort.record.target
-    if target is not None:
-        return excerpt.blocks(np.where(panel.signal == target, 0.3, 0.03))
-    visits = lottery(panel.subjects, panel.subject, panel.time, excerpt.seed, 3)
-    return excerpt.blocks(0.1) | (visits < 0.1)
+    """Gaps like those to be filled: what goes missing together in the records is hidden together."""
+    panel, target, seed = excerpt.cohort.panel, excerpt.cohort.record.target, excerpt.seed
+    if target is None:
+        leads = missingness.one_at_each_time(panel, seed)
+        moments = leads & (
+            lottery(panel.subjects, panel.subject, panel.time, seed, 3) < thresholds.HIDDEN_ANY
+        )
+        hidden = excerpt.blocks(thresholds.HIDDEN_ANY) | moments
+    else:
+        leads = panel.signal == target
+        hidden = excerpt.blocks(np.where(leads, thresholds.HIDDEN_TARGET, thresholds.HIDDEN_BESIDE))
+    return hidden | missingness.companions(panel, leads & hidden, seed)
 
 
-def _table(held: Panel, errors: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _table(excerpt: Excerpt, score: Score) -> tuple[np.ndarray, np.ndarray]:
     """Each signal's mean sd, and the quantiles of its errors over their sd."""
+    sound = score.left_out.variance > 0
+    rows, left_out = score.rows[sound], LeftOut(*(x[sound] for x in score.left_out))
+    held, sd = excerpt.cohort.panel.where(rows), np.sqrt(left_out.variance)
+    lots = lottery(held.subjects, held.subject, held.signal, held.time, excerpt.seed, 4)
+    errors = excerpt.sites.drawn_errors(rows, left_out, lots)
     count = held.signal_sums()
     found = quantiles(held.by_signal(errors / sd), ndtr(_SCORES).tolist())
     return np.where(count > 0, held.signal_sums(sd), 1) / np.maximum(count, 1), _shrunk(
@@ -82,7 +95,7 @@ def error(
 
 def _shrunk(quantiles: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Keep only as much of the departure from the normal's quantiles as chance cannot explain."""
-    precision = count * np.exp(-(_SCORES**2)) / (2 * np.pi) / (ndtr(_SCORES) * ndtr(-_SCORES))
+    precision = count * _DENSITY**2 / (2 * np.pi) / (ndtr(_SCORES) * ndtr(-_SCORES))
     in_tail = count * ndtr(-abs(_SCORES))
     departure = (quantiles - _SCORES) * in_tail / (in_tail + 2)
     surprise = (precision * departure**2).mean(1, keepdims=True)

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.signal import lfilter, lfiltic
 
 from idlfm_jax.core import LocalBasis, joint, priors
+from idlfm_jax.fitting.auto import sites
 from idlfm_jax.fitting.auto.shapes import Shape
+from idlfm_jax.fitting.auto.sites import Sites
 from idlfm_jax.record import Joint, Record
 from idlfm_jax.tables import outliers
 from idlfm_jax.tables.frame import Placed
@@ -36,6 +38,7 @@ class Cohort(NamedTuple):
     edges: np.ndarray  # the panel's
     activity: np.ndarray  # (subject, signal)
     predictor_scores: np.ndarray | None  # of each reading
+    sites: Sites
 
     def sharing(self, **changes: object) -> "Cohort":
         """With some of what the record shares replaced. It must not be what places the readings."""
@@ -65,11 +68,12 @@ class Cohort(NamedTuple):
         slots = self.slots(lane, signal)
         lanes = np.pad(lanes, (0, shape.lanes - len(lanes)), mode="edge")
         subject = windows.subject[lanes]
-        centre, volatility = self._priors(windows, lanes, shape)
+        (centre, volatility), (shift, slack) = self._priors(windows, lanes, shape), self.sites.at(rows)
         data = joint.Data(
             self.points(windows, lanes, slots, signal, self.panel.time[rows], shape),
-            slots.fill(self.placed.points.value[rows], grid),
+            slots.fill(self.placed.points.value[rows] + shift, grid),
             slots.fill(np.ones(len(rows)), grid),
+            slots.fill(slack, grid),
             self.placed.frame.splines.sizes(windows.spans[lanes]),
             np.c_[np.ones(shape.lanes), self.record.design[subject]],
             self.activity[subject],
@@ -152,12 +156,13 @@ class Cohort(NamedTuple):
 def place(record: Record) -> Cohort:
     """Clean and place a record's readings."""
     shared = record.joint
-    panel = outliers.clean(record.panel, shared.fences)
+    panel, rows, ends = record.support.encode(outliers.clean(record.panel, shared.fences))
     placed = record.frame.place(panel, record.design)
     scores = shared.predictors.standardize(panel, record.design) if shared.predictors else None
-    return Cohort(
-        record, panel, placed, panel.edges(), shared.activity.of(panel, placed.points.value), scores
-    )
+    z, ends = placed.points.value, ends / placed.scales.scale[panel.subject[rows], panel.signal[rows]]
+    stored = [individual.sites for individual in record.individuals if individual.sites is not None]
+    found = Sites(rows, ends, *np.hstack(stored)) if stored else sites.start(rows, ends, z[rows])
+    return Cohort(record, panel, placed, panel.edges(), shared.activity.of(panel, z), scores, found)
 
 
 def groups(shared: Joint) -> list[np.ndarray]:

@@ -42,7 +42,11 @@ def learn(cohort: Cohort) -> Cohort | None:
     average = curves.fitted(
         params.loadings, [first / count * (share > 0)[:, None]], placed.frame.splines, points
     )
-    value = points.value - subjects.predict(cohort, subjects.Queries(subject, signal, time))[0] + average
+    (mean, _, noise), (shift, slack) = (
+        subjects.predict(cohort, subjects.Queries(subject, signal, time)),
+        cohort.sites.at(rows),
+    )
+    value = (points.value + shift - mean) / (1 + slack / noise) + average
     points, size = (
         points._replace(position=points.position + shared.horizon, value=value),
         size + 2 * shared.horizon,

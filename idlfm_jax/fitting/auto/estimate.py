@@ -10,10 +10,10 @@ from idlfm_jax.fitting.auto import (
     bursts,
     calibration,
     common,
-    predictive,
     regression,
     structure,
     subjects,
+    units,
 )
 from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
 from idlfm_jax.fitting.auto.excerpts import batched
@@ -25,6 +25,7 @@ from idlfm_jax.fitting.options import Options
 from idlfm_jax.record import Individual, Record
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.predictors import Predictors
+from idlfm_jax.tables.support import Support
 
 
 @one_blas_thread()
@@ -33,6 +34,7 @@ def fit(
     design: np.ndarray,
     target: int | None,
     fences: np.ndarray,
+    support: Support,
     options: Options,
     init: Record | None,
 ) -> Record:
@@ -44,29 +46,33 @@ def fit(
         fit = Fit.of(cohort, *batched(cohort, thresholds.LONG_WINDOW, options.seed), options)
         fit = fit.learned(thresholds.RESUMING_RATE)
     else:
-        fit = _from_scratch(*start(panel, design, target, fences, options), options)
+        fit = _from_scratch(*start(panel, design, target, fences, support, options), options)
 
     fit = fit._replace(cohort=regression.solved(fit.cohort, options.seed))
     cohort = fit.cohort
     if options.has("calibration"):
         progress.stage("calibrating the intervals")
-        excerpts = map(fit.excerpt, groups(cohort.record.joint))
-        cohort = cohort.sharing(calibration=calibration.learn(excerpts, fit.transform))
+        excerpts = (fit.excerpt(signals, settling=True) for signals in groups(cohort.record.joint))
+        cohort = cohort.sharing(calibration=calibration.learn(excerpts))
     if not init:
         cohort = structure.tidied(cohort, prune=options.rank is None)
         if options.has("bursts") and not fit.shape.dense:
             cohort = cohort.sharing(bursty=bursts.choose(cohort, options.seed))
-    return cohort.record.sharing(limits=predictive.limits(cohort.panel, cohort.record.frame.warps))
+    return cohort.record.sharing(limits=units.limits(cohort))
 
 
 @one_blas_thread()
 def individuals(record: Record) -> tuple[Individual, ...]:
     """Condition on each of the record's subjects, with all that they share held fixed."""
-    cohort = place(record._replace(individuals=()))
+    cohort = subjects.with_settled_sites(place(record._replace(individuals=())))
     volatility, everyone = bursts.volatilities(cohort), range(len(record.panel.subjects))
     unsolved = tuple(Individual(np.zeros(0), volatility.get(i)) for i in everyone)
     weights = subjects.weights(cohort._replace(record=record._replace(individuals=unsolved)))
-    return tuple(Individual(weights[i], volatility.get(i)) for i in everyone)
+    rows, _, shift, slack = cohort.sites
+    sites = np.hsplit(np.stack([shift, slack]), np.searchsorted(cohort.panel.subject[rows], everyone[1:]))
+    return tuple(
+        Individual(weights[i], volatility.get(i), sites=sites[i] if sites[i].size else None) for i in everyone
+    )
 
 
 def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit:
@@ -74,6 +80,7 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     values = record.frame.warps.measure(cohort.panel.signal, cohort.panel.value)
     fit = Fit(cohort, transform, values, *batched(cohort, thresholds.WINDOW, options.seed), options)
     fit = fit.learned(thresholds.LATER_RATE if fit.shape.dense else thresholds.FIRST_RATE, roughly=True)
+    fit = _caught_up(fit)
     spec = _predictors(fit)
     fit = pruned(coarsened(fit, regressed=bool(spec)), regressed=bool(spec))
     if larger := _grown(fit, spec):
@@ -82,7 +89,7 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
         windows = batched(larger, thresholds.LONG_WINDOW, options.seed)
         fit = Fit(larger, fit.transform, values, *windows, options)
         fit = fit.learned(thresholds.LATER_RATE, roughly=bool(spec))
-    fit = _settled(fit)
+    fit = _settled(_caught_up(fit))
     # Each number of factors is a compilation, so subjects are solved with the last, and windows keep theirs.
     final = structure.tidied(fit.cohort, prune=options.rank is None)
     if options.has("population") and (sharing := common.learn(final)):
@@ -90,6 +97,11 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     elif larger:
         return fit
     return fit.learned(thresholds.RESUMING_RATE, finely=True)
+
+
+def _caught_up(fit: Fit) -> Fit:
+    """After a further run if there are intervals, whose sites lag a run behind the parameters."""
+    return fit.learned(thresholds.LATER_RATE, roughly=True) if len(fit.cohort.sites.rows) else fit
 
 
 def _predictors(fit: Fit) -> Predictors | None:
@@ -129,4 +141,4 @@ def _settled(fit: Fit) -> Fit:
     transform = fit.transform._replace(power=power)
     warps, scaling = standardizing(record.frame.warps, transform, record.design.shape[1])
     cohort = place(record._replace(frame=record.frame._replace(warps=warps, scaling=scaling)))
-    return Fit.of(cohort, fit.windows, fit.shape, fit.options)
+    return Fit.of(cohort._replace(sites=fit.cohort.sites), fit.windows, fit.shape, fit.options)

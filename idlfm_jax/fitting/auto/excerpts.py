@@ -26,19 +26,44 @@ _penalty = compiled(learning.penalty, light=True)
 
 
 class Score(NamedTuple):
-    """The excerpt's loss as some batches estimate it, and their readings' leave-one-out errors."""
+    """The excerpt's loss as some batches estimate it, and their readings' leave-one-out errors.
+
+    An interval's error is the one that the value behind it is expected to have.
+    """
 
     loss: float
     rows: np.ndarray  # of the cohort's panel
     left_out: LeftOut
 
 
-class Excerpt:
-    """Windows of a cohort in batches of one shape, each built when it is first needed."""
+class _Batch(NamedTuple):
+    data: joint.Data  # with untransformed values
+    shift: np.ndarray
+    rows: np.ndarray  # of the cohort's panel
+    slots: Slots  # where those lie
 
-    def __init__(self, cohort: Cohort, values: np.ndarray, windows: Windows, shape: Shape, seed: int) -> None:
-        self.cohort, self.values, self.windows, self.shape = cohort, values, windows, shape
-        self.seed = seed
+
+class Excerpt:
+    """Windows of a cohort in batches of one shape, each built when it is first needed.
+
+    With `settling`, that is also when its `sites` catch up with the cohort's parameters.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        values: np.ndarray,
+        transform: Transform,
+        windows: Windows,
+        shape: Shape,
+        seed: int,
+        *,
+        settling: bool,
+    ) -> None:
+        self.cohort, self.values, self.transform = cohort, values, transform
+        self.windows, self.shape, self.seed = windows, shape, seed
+        self.current: Values = cohort.record.joint.params, np.asarray(transform.power)
+        self.sites = cohort.sites._replace(shift=cohort.sites.shift.copy(), slack=cohort.sites.slack.copy())
         place = ranks(windows.subject, windows.start)
         order = np.argsort(lottery(cohort.panel.subjects, windows.subject, place, seed, 1), kind="stable")
         self.lanes = np.split(order, range(shape.lanes, len(order), shape.lanes))
@@ -49,59 +74,62 @@ class Excerpt:
             shape.lanes * shape.basis,
             thresholds.BATCH_SPLINES * shape.lanes * shape.points // thresholds.BATCH_READINGS,
         )
-        self._built: dict[int, tuple[joint.Data, np.ndarray, Slots]] = {}
+        self._sweeps = settling * np.clip(
+            thresholds.SETTLING_BATCHES // len(self.lanes), 1, thresholds.SWEEPS
+        )
+        self._built: dict[int, _Batch] = {}
 
-    def batch(self, k: int) -> tuple[joint.Data, np.ndarray, Slots]:
-        """Batch k's data, and which of the cohort's readings lie where in it."""
-        if k not in self._built:
-            data, rows, slots = self.cohort.data(self.windows, self.lanes[k], self.shape)
-            self._built[k] = data._replace(value=slots.fill(self.values[rows], data.value.shape)), rows, slots
-        return self._built[k]
-
-    def current(self, transform: Transform) -> Values:
-        """The values that the cohort and this transform hold."""
-        return self.cohort.record.joint.params, np.asarray(transform.power)
-
-    def gradient(self, values: Values, transform: Transform, batches: list[int]) -> Values:
+    def gradient(self, values: Values, batches: list[int]) -> Values:
         """Of the whole excerpt's misfit, as these batches estimate it."""
         scale = self.counts.sum() / self.counts[batches].sum()
-        gradients = each(lambda k: fetch(self._misfit(values, transform, k)[1]), batches)
+        gradients = each(lambda k: fetch(self._misfit(values, self._batch(k), k)[1]), batches)
         return jax.tree.map(lambda x: scale * x, add_up(gradients))
 
-    def score(
-        self, values: Values, transform: Transform, n_splines: int, weights: np.ndarray | None = None
-    ) -> Score:
-        """How well the model does on the first batches, whose readings count by the cohort's `weights`."""
+    def score(self, values: Values, n_splines: int, hidden: np.ndarray | None = None) -> Score:
+        """How well the model does on the first batches, with no help from the `hidden` readings."""
         batches = range(len(self.lanes))[: max(n_splines // self.splines, 2)]
 
         def one(k: int) -> tuple[np.ndarray, ...]:
-            (misfit, _, left_out), (_, rows, slots) = (
-                fetch(self._misfit(values, transform, k, weights)),
-                self.batch(k),
-            )
-            return misfit[None], rows, left_out.error[slots], left_out.variance[slots]
+            data, _, rows, slots = batch = self._batch(k)
+            if hidden is not None:
+                slack = data.slack + slots.fill(_HIDDEN_VARIANCE * hidden[rows], data.slack.shape)
+                batch = batch._replace(data=data._replace(slack=slack))
+            misfit, _, (errors, variances) = fetch(self._misfit(values, batch, k))
+            known = 1 / (1 + data.slack[slots] / np.maximum(variances[slots], 1e-12))
+            return misfit[None], rows, known * errors[slots], variances[slots]
 
         misfits, rows, errors, variances = map(np.concatenate, zip(*each(one, batches), strict=True))
         loss = misfits.sum() * self.counts.sum() / len(rows) + fetch(_penalty(*values))
         order = np.argsort(rows)
         return Score(float(loss), rows[order], LeftOut(errors[order], variances[order]))
 
+    def gaps(self, n_splines: int, hidden: np.ndarray) -> Score:
+        """The errors of some readings when all of them are hidden together."""
+        loss, rows, (errors, variances) = self.score(self.current, n_splines, hidden)
+        return Score(loss, rows[hidden[rows]], LeftOut(errors[hidden[rows]], variances[hidden[rows]]))
+
     def blocks(self, share: np.ndarray | float) -> np.ndarray:
         """Which readings lie in blocks that hold this share of all, or of each reading's signal."""
         return splits.tickets(self.cohort.panel, None, self.seed + 1, blocks=True) < share
 
-    def gaps(self, values: Values, transform: Transform, n_splines: int, hidden: np.ndarray) -> Score:
-        """The errors of some readings when all of them are hidden together."""
-        panel = self.cohort.panel
-        weights = np.where(hidden, np.exp(2 * values[0].log_noise)[panel.signal] / _HIDDEN_VARIANCE, 1)
-        loss, rows, (errors, variances) = self.score(values, transform, n_splines, weights)
-        return Score(loss, rows[hidden[rows]], LeftOut(errors[hidden[rows]], variances[hidden[rows]]))
+    def _batch(self, k: int) -> _Batch:
+        if k not in self._built:
+            data, rows, slots = self.cohort.data(self.windows, self.lanes[k], self.shape)
+            data = data._replace(value=slots.fill(self.values[rows], data.value.shape))
+            found, index = self.sites.among(rows)
+            for _ in range(self._sweeps if len(found) else 0):
+                left_out = fetch(self._misfit(self.current, self._with_sites(data, rows, slots), k)[2])
+                improved = self.sites.improved(index, LeftOut(*(x[slots][found] for x in left_out)))
+                self.sites.shift[index], self.sites.slack[index] = improved
+            self._built[k] = self._with_sites(data, rows, slots)
+        return self._built[k]
 
-    def _misfit(self, values: Values, transform: Transform, k: int, weights: np.ndarray | None = None) -> Any:
-        data, rows, slots = self.batch(k)
-        if weights is not None:
-            data = data._replace(weight=slots.fill(weights[rows], data.weight.shape))
-        return _misfit(values[0], transform._replace(power=values[1]), on_device(data, k))
+    def _with_sites(self, data: joint.Data, rows: np.ndarray, slots: Slots) -> _Batch:
+        shift, slack = (slots.fill(x, data.value.shape) for x in self.sites.at(rows))
+        return _Batch(data._replace(slack=slack), shift, rows, slots)
+
+    def _misfit(self, values: Values, batch: _Batch, k: int) -> Any:
+        return _misfit(values[0], self.transform._replace(power=values[1]), *on_device(batch[:2], k))
 
 
 def cut(cohort: Cohort, n_splines: int, seed: int) -> Windows:

@@ -17,7 +17,7 @@ from idlfm_jax.fitting.auto.excerpts import Excerpt, Score, Values
 from idlfm_jax.fitting.auto.shapes import Shape
 from idlfm_jax.fitting.devices import compiled, fetch
 from idlfm_jax.fitting.options import Options
-from idlfm_jax.record import Joint
+from idlfm_jax.record import Record
 from idlfm_jax.tables.windows import Windows
 
 
@@ -40,19 +40,20 @@ class Fit(NamedTuple):
             cohort, Transform(ones, 0 * ones, ones), cohort.placed.points.value, windows, shape, options
         )
 
-    def excerpt(self, signals: np.ndarray | None = None) -> Excerpt:
+    def excerpt(self, signals: np.ndarray | None = None, *, settling: bool = False) -> Excerpt:
         """The windows in batches, as a group of signals sees them: by default the first."""
-        return Excerpt(self.cohort.focused(signals), self.values, self.windows, self.shape, self.options.seed)
+        cohort, seed = self.cohort.focused(signals), self.options.seed
+        return Excerpt(cohort, self.values, self.transform, self.windows, self.shape, seed, settling=settling)
 
     def evidence(self, n_splines: int = thresholds.EVIDENCE_SPLINES) -> Score:
         """Left-out errors to judge further parts by."""
         excerpt = self.excerpt()
-        return excerpt.score(excerpt.current(self.transform), self.transform, n_splines)
+        return excerpt.score(excerpt.current, n_splines)
 
     def gaps(self, n_splines: int = thresholds.EVIDENCE_SPLINES) -> Score:
         """The target's errors when half of it is hidden in blocks."""
         excerpt, share = self.excerpt(), 0.5 * (self.cohort.panel.signal == self.cohort.record.target)
-        return excerpt.gaps(excerpt.current(self.transform), self.transform, n_splines, excerpt.blocks(share))
+        return excerpt.gaps(n_splines, excerpt.blocks(share))
 
     def learned(
         self, rate: float, *, roughly: bool = False, finely: bool = False, rounds: int | None = None
@@ -60,41 +61,45 @@ class Fit(NamedTuple):
         """After a run of learning for each group of signals. With zero `rounds`, it is only scored.
 
         `roughly` stops sooner. `finely` takes longer rounds and monitors more, to leave less to chance.
+        The sites of intervals are held during a run, so that its losses compare. A trial of so many `rounds`
+        keeps those of the last run too.
         """
         fit, (tol, max_iter) = self, self.options.stopping
         tol = max(tol, thresholds.PROGRESS) if roughly else tol
         for signals in groups(self.cohort.record.joint):
-            fit = _run(fit, signals, rate, tol, max_iter if rounds is None else rounds, finely)
+            excerpt = fit.excerpt(signals, settling=rounds is None)
+            fit = _run(fit, excerpt, signals, rate, tol, max_iter if rounds is None else rounds, finely)
+            fit = fit._replace(cohort=fit.cohort._replace(sites=excerpt.sites))
         return fit
 
 
-def _run(fit: Fit, signals: np.ndarray, rate: float, tol: float, max_iter: int, finely: bool) -> Fit:
+def _run(
+    fit: Fit, excerpt: Excerpt, signals: np.ndarray, rate: float, tol: float, max_iter: int, finely: bool
+) -> Fit:
     """Take rounds of steps until one, at a reduced rate, changes the loss by less than `tol` a reading.
 
     A round proposes the mean of its later steps' values, which is far less noisy than the last of them.
     A proposal that does not lower the loss is not taken, and one that clearly raises it undoes its round.
     """
-    excerpt, transform = fit.excerpt(signals), fit.transform
-    shared = excerpt.cohort.record.joint
-    values = excerpt.current(transform)
-    units, steps = _units(shared, fit.options), _steps(excerpt, fit.options.seed)
+    shared, values = excerpt.cohort.record.joint, excerpt.current
+    units, steps = _units(excerpt.cohort.record, fit.options), _steps(excerpt, fit.options.seed)
     # A batch of short records says little about each parameter, so many parameters take more steps.
     n_parameters = sum(map(np.size, shared.params)) if fit.shape.dense else 0
     n_steps = int(np.clip(np.inf if finely else n_parameters // 60, *thresholds.ROUND_STEPS))
     monitored = thresholds.EVIDENCE_SPLINES if finely else thresholds.MONITORED_SPLINES
 
-    best, score = values, excerpt.score(values, transform, monitored)
+    best, score = values, excerpt.score(values, monitored)
     if not np.isfinite(score.loss):
         return _ended(fit, signals, best, score, [], Status.DIVERGED)
     history, memory, status = [], fetch(_no_memory(values)), Status.OUT_OF_ITERATIONS
     for _ in range(max_iter):
         visited = []
         for _ in range(n_steps):
-            gradient = excerpt.gradient(values, transform, next(steps))
+            gradient = excerpt.gradient(values, next(steps))
             values, memory = fetch(_update(values, memory, gradient, rate, units))
             visited.append(values)
         proposal = jax.tree.map(lambda *x: np.mean(x, axis=0), *visited[n_steps // 3 :])
-        trial = excerpt.score(proposal, transform, monitored)
+        trial = excerpt.score(proposal, monitored)
         gain = (score.loss - trial.loss) / excerpt.counts.sum()
         if gain > 0:
             best, score = proposal, trial
@@ -136,8 +141,9 @@ def _steps(excerpt: Excerpt, seed: int) -> Iterator[list[int]]:
         yield from (order[k : k + per_step] for k in range(0, max(n_batches - per_step + 1, 1), per_step))
 
 
-def _units(shared: Joint, options: Options) -> Values:
+def _units(record: Record, options: Options) -> Values:
     """How far each number may move in a step at rate 1, beyond its own size. Zero holds it still."""
+    shared, continuous = record.joint, ~record.support.discrete
     params, terms = shared.params, shared.terms
     rough = np.minimum(shared.activity.usual, 1) / 2
     per_term = np.tile(np.sqrt(rough)[:, None] / 3, terms.size)
@@ -151,7 +157,7 @@ def _units(shared: Joint, options: Options) -> Values:
         dynamics=np.full(params.dynamics.shape, 4.0),
         spread=0.02 * (params.spread != 1),
         log_noise=np.full(len(rough), 1.5),
-        scaling=np.full(params.scaling.shape, 0.5 * options.has("scales")),
+        scaling=np.tile(0.5 * options.has("scales") * continuous, (2, 1)),
         population=population,
         individual=individual,
         linked=individual[..., None] * (params.linked != 0),
@@ -159,7 +165,7 @@ def _units(shared: Joint, options: Options) -> Values:
         regression=np.full(len(params.regression), 0.2 * rough.mean()),
         regression_sd=np.full(len(params.regression_sd), 0.2 * rough.mean()),
     )
-    return units, np.full(len(rough), 0.5 * (options.transform is None))
+    return units, 0.5 * (options.transform is None) * continuous
 
 
 def _one_update(

@@ -15,15 +15,21 @@ from idlfm_jax.tables.frame import Frame, Placed
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.quantiles import quantile
 from idlfm_jax.tables.scales import ScaleRule
+from idlfm_jax.tables.support import Support
 from idlfm_jax.tables.terms import Terms, days
 from idlfm_jax.tables.warps import Warps, unskewing
 
 
 def start(
-    readings: Panel, design: np.ndarray, target: int | None, fences: np.ndarray, options: Options
+    readings: Panel,
+    design: np.ndarray,
+    target: int | None,
+    fences: np.ndarray,
+    support: Support,
+    options: Options,
 ) -> tuple[Record, Transform]:
     """A model with the parts that are cheap to try, on the finest knots, and its transform."""
-    panel = outliers.clean(readings, fences)
+    panel = support.encode(outliers.clean(readings, fences))[0]
     # Linear splines halve the cost of short records of many signals, too sparse to show the corners.
     wide = (
         len(panel.signals) > thresholds.MANY_SIGNALS
@@ -33,8 +39,7 @@ def start(
         panel, target, options._replace(degree=options.degree or (1 if wide else None))
     )
     warps = unskewing(panel)
-    if options.transform is False:
-        warps = warps._replace(power=np.ones(len(warps.power)))
+    warps = warps._replace(power=np.where(support.discrete | (options.transform is False), 1, warps.power))
     transform = _transform(panel, warps)
     frame = Frame(rule, splines, *standardizing(warps, transform, design.shape[1]))
     placed = frame.place(panel, design, clocks)
@@ -51,7 +56,7 @@ def start(
     bursty, limits = np.zeros(params.loadings.shape[1], bool), np.zeros(fences.shape)
     shared = Joint(
         params, own, group, terms, usual, bursty, fences, limits, thresholds.HORIZON, options.left_out
-    )
+    )._replace(support=support)
     return Record("auto", readings, design, target, frame, shared, (), np.zeros(0), ""), transform
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 from idlfm_jax import core
 from idlfm_jax.fitting.auto import estimate, predictive
 from idlfm_jax.fitting.options import Options
-from idlfm_jax.tables import outliers
+from idlfm_jax.tables import outliers, support
 from idlfm_jax.tables.panel import Panel
 
 _STATUS = {status.label: status.value for status in core.Status}
@@ -17,8 +17,10 @@ def scores(
 ) -> tuple[core.Scores, dict[str, np.ndarray]]:
     """Every candidate's scores on one fold, and the rank and the number of splines that it came to."""
     design, fences, rows = np.zeros((len(train.subjects), 0)), outliers.fences(train), []
+    possible = support.learn(train, fences, None, None)
     for rank, seed in zip(table["rank"], table["seed"], strict=True):
-        record = estimate.fit(train, design, target, fences, options._replace(rank=rank, seed=seed), None)
+        candidate = options._replace(rank=rank, seed=seed)
+        record = estimate.fit(train, design, target, fences, possible, candidate, None)
         record = record._replace(individuals=estimate.individuals(record))
         mean = predictive.summarize(record, held.subject, held.signal, held.time, 0.9)[0]
         error = np.nan_to_num(((mean - held.value) ** 2).mean(), nan=np.inf)

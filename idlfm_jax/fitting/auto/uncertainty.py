@@ -52,7 +52,7 @@ class Uncertainty(NamedTuple):
 @one_blas_thread()
 def learn(record: Record) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
-    cohort = place(record).focused()
+    cohort = place(record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))).focused()
     params, blocks = cohort.record.joint.params, _blocks(cohort)
     slope, information, counts = _information(cohort, blocks)
     precision, is_effect = _prior_precision(params)

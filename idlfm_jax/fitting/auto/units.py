@@ -1,0 +1,62 @@
+"""From the model's z-scores to values that a signal can take, in the user's units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idlfm_jax.fitting.auto.cohort import Cohort
+from idlfm_jax.fitting.auto.subjects import Queries
+from idlfm_jax.tables.frame import Placed
+from idlfm_jax.tables.quantiles import quantiles
+from idlfm_jax.tables.support import Support
+
+
+class Units(NamedTuple):
+    """Of a cohort's subjects. Points lie along the last axis."""
+
+    placed: Placed
+    support: Support
+    limits: np.ndarray  # (2, subject, signal)
+
+    @staticmethod
+    def of(cohort: Cohort) -> "Units":
+        """Limits that the fit inferred give way to a folded-in subject that lies beyond them."""
+        panel = cohort.panel
+        low, high = (np.tile(limit, len(panel.subjects)) for limit in cohort.record.joint.limits)
+        low[panel.series[panel.value < low[panel.series]]] = -np.inf
+        np.maximum.at(high, panel.series, panel.value)
+        return Units(cohort.placed, cohort.record.support, np.reshape([low, high], (2, *panel.shape)))
+
+    def readings(self, at: Queries, z: np.ndarray) -> np.ndarray:
+        """What would be read at these z-scores."""
+        return self.support.decode(at.signal, self._limited(at, z))
+
+    def curves(self, at: Queries, z: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Curves without noise. A discrete signal's is its expected level: for a yes or no, a probability."""
+        values = self._limited(at, z)
+        return self.with_levels(values[None], at, z, noise)[0]
+
+    def with_levels(
+        self, moments: np.ndarray, at: Queries, z: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """Means, or means and sds, with those of discrete signals worked out from normal z-scores."""
+        rows, moments = np.flatnonzero(self.support.discrete[at.signal]), moments.copy()
+        subject, signal = at.subject[rows], at.signal[rows]
+        sd = np.sqrt(variance[rows]) * self.placed.scales.scale[subject, signal]
+        found = self.support.moments(signal, self.placed.restore(subject, signal, z[..., rows]), sd)
+        moments[..., rows] = found[: len(moments)]
+        return moments
+
+    def _limited(self, at: Queries, z: np.ndarray) -> np.ndarray:
+        return self.placed.restore(at.subject, at.signal, z).clip(*self.limits[:, at.subject, at.signal])
+
+
+def limits(cohort: Cohort) -> np.ndarray:
+    """Each continuous signal's bounds, with a ceiling where undoing a transform could explode."""
+    panel, support = cohort.panel, cohort.record.support
+    lowest, high, highest = quantiles(panel.by_signal(panel.value), [0, 0.99, 1]).T
+    margin = np.minimum((highest - lowest) / 2, 3 * (highest - high))  # small where readings crowd at a top
+    strength = np.minimum(2 * (1 - cohort.record.frame.warps.power), 1) ** 2  # it recedes with the transform
+    ceiling = np.where(strength > 0, highest + margin / np.maximum(strength, 1e-30), np.inf)
+    low, high = np.where(support.discrete, [[-np.inf], [np.inf]], support.bounds)
+    return np.stack([low, np.minimum(high, ceiling)])

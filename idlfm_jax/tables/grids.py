@@ -1,0 +1,113 @@
+"""The times at which signals are filled in, and what was measured at them."""
+
+import datetime
+import re
+from fractions import Fraction
+from typing import Any
+from warnings import warn
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.timeline import Timeline
+
+MAX_ROWS = 20_000_000
+_GAP_STEPS, _GAP_SPACINGS = 1000, 100  # a grid skips a gap that is longer than both
+_SECONDS = {
+    unit: seconds
+    for units, seconds in (
+        ("ms", 0.001),
+        ("s sec second seconds", 1),
+        ("m min minute minutes", 60),
+        ("h H hr hour hours", 3600),
+        ("d D day days", 86400),
+        ("w W week weeks", 604800),
+    )
+    for unit in units.split()
+}
+
+
+def times(panel: Panel, every: Any = None, n_signals: int = 1, name: str = "every") -> pd.DataFrame:
+    """The columns subject and time: wherever a subject has a reading, or on a grid over its record.
+
+    Messages call the grid's step `name`.
+    """
+    pairs = pd.DataFrame({"subject": panel.subject, "time": panel.time}).drop_duplicates()
+    subject, time = (column.to_numpy() for _, column in pairs.sort_values(["subject", "time"]).items())
+    if every is not None:
+        is_length = isinstance(every, datetime.timedelta | np.timedelta64)
+        step = _step(
+            f"{pd.Timedelta(every).total_seconds()}s" if is_length else str(every), panel.timeline, name
+        )
+        subject, time = _grid(subject, time, step, panel.timeline, n_signals, name)
+    return pd.DataFrame({"subject": panel.subjects[subject], "time": panel.timeline.decode(time)})
+
+
+def measured(panel: Panel, rows: pd.DataFrame) -> np.ndarray:
+    """The reading at exactly each row's time (the mean, if there are several), or NaN."""
+    signal = panel.signals.get_indexer(rows["signal"])
+    series = panel.subjects.get_indexer(rows["subject"]) * len(panel.signals) + signal
+    own = panel.where(np.isin(panel.signal, signal))
+    means = pd.Series(own.value).groupby([own.series, own.time]).mean()
+    time = panel.timeline.encode(rows["time"], panel.timeline)[1]
+    return means.reindex(pd.MultiIndex.from_arrays([series, time])).to_numpy()
+
+
+def _step(text: str, timeline: Timeline, name: str) -> float:
+    """A step in the timeline's numbers."""
+    found = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", text.strip(), re.IGNORECASE)
+    size, unit = (float(found[1]), found[2]) if found else (0.0, "")
+    if timeline.kind == "numbers":
+        if unit or not 0 < size < np.inf:
+            raise ValueError(
+                f"The times are plain numbers, so {name} takes a positive number in their unit, such as 5; "
+                f"got {text!r}. Elapsed times such as 47:37 count minutes."
+            )
+        return size
+    seconds = _SECONDS.get(unit, 0)
+    if not 1e-6 <= size * seconds < 1e10:
+        raise ValueError(
+            f"The times are {timeline.kind}, so {name} takes a length with a unit, "
+            f"such as 100ms, 30s, 5min, 1h, 1d or 2w; got {text!r}."
+        )
+    return size * seconds
+
+
+def _grid(
+    subject: np.ndarray, time: np.ndarray, step: float, timeline: Timeline, n_signals: int, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Multiples of `step` over each subject's sorted times, leaving out very long gaps."""
+    gaps, same = np.diff(time), np.diff(subject) == 0
+    usual = np.quantile(gaps[same], 0.5, method="lower") if same.any() else 0.0
+    skipped = same & (gaps > max(_GAP_STEPS * step, _GAP_SPACINGS * usual))
+    first = np.flatnonzero(np.r_[True, skipped | ~same])
+    start, stop = time[first], time[np.r_[first[1:] - 1, -1]]
+    # Count from local midnight, so that hours and days fall where the user's clock has them.
+    shift = np.zeros(len(start))
+    if timeline.zone:
+        shift = np.array([stamp.utcoffset().total_seconds() for stamp in timeline.decode(start)])
+    low, high = (np.floor(np.nextafter((end + shift) / step, np.inf) + 1e-9) for end in (start, stop))
+    check_size((high - low + 1).sum() * n_signals)
+    if skipped.any():
+        longest = int(np.argmax(gaps * skipped))
+        since, until = timeline.decode(time[longest : longest + 2])
+        warn(
+            f"{name} skips {skipped.sum()} long gap(s) with no reading of any signal, "
+            f"the longest from {since} to {until}. Ask for times in there one by one.",
+            stacklevel=1,
+        )
+    sizes = (high - low + 1).astype(int)
+    multiple = np.repeat(low - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    # Through the exact decimal, so that the third step of 0.1 is the 0.3 that a file holds.
+    top, bottom = Fraction(f"{step:.12g}").as_integer_ratio()
+    return np.repeat(subject[first], sizes), multiple * float(top) / float(bottom) - np.repeat(shift, sizes)
+
+
+def check_size(n_rows: float) -> None:
+    """Refuse a table that would not fit in memory."""
+    if not n_rows <= MAX_ROWS:
+        raise ValueError(
+            f"That asks for {n_rows:,.0f} rows, and the limit is {MAX_ROWS:,}. "
+            "Ask for fewer signals, a longer step or fewer times."
+        )

@@ -1,0 +1,172 @@
+"""The values that each signal can take, and the readings that only say in which interval a value lies.
+
+A reading at a bound stands for anything beyond it. A discrete signal is a normal score that is cut into
+levels, at the points that give each level its share of the readings.
+"""
+
+import numbers
+import warnings
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from idlfm_jax.tables import outliers
+from idlfm_jax.tables.panel import Panel, lookup
+
+# The evidence that it takes to infer them. A run is a stretch of equal readings in a series.
+_SIGN_READINGS = 10  # none negative, for a floor at zero; or all 0 or 1, for a yes or no
+_PILE_RUNS = 5  # at the lowest or highest value
+_PILE_MISSING = 10  # readings that the next value beyond would have, if the last two values' ratio held
+_SCALE_RUNS, _SCALE_STEPS = 20, 15  # at least so many, on at most so many even steps
+
+_CUTS = 64  # in an expected level; closer ones are merged
+
+
+class Support(NamedTuple):
+    """Per signal."""
+
+    bounds: np.ndarray  # (2, signal); infinite where there is none
+    stated: np.ndarray  # (signal,): whether the user gave them, so that a reading outside is a mistake
+    levels: tuple[np.ndarray, ...]  # empty unless the signal is discrete
+    cuts: tuple[np.ndarray, ...]  # the normal scores between its levels
+
+    @property
+    def discrete(self) -> np.ndarray:
+        """Which signals are."""
+        return np.array([len(levels) > 0 for levels in self.levels], bool)
+
+    def encode(self, panel: Panel) -> tuple[Panel, np.ndarray, np.ndarray]:
+        """The panel with scores for levels, its rows that are intervals, and their ends less their values."""
+        at_bound = (panel.value == bound[panel.signal] for bound in self.bounds)
+        below, above = (rows & ~self.discrete[panel.signal] for rows in at_bound)
+        rows = np.flatnonzero(below | above | self.discrete[panel.signal])
+        if not len(rows):
+            return panel, rows, np.zeros((2, 0))
+        value, ends = panel.value.copy(), np.where([below[rows], above[rows]], [[-np.inf], [np.inf]], 0)
+        for j in np.flatnonzero(self.discrete):
+            mine, edges = np.flatnonzero(panel.signal[rows] == j), np.r_[-np.inf, self.cuts[j], np.inf]
+            # A value between two levels, such as the mean of repeated readings, may be either.
+            place = np.interp(value[rows[mine]], self.levels[j], np.arange(len(self.levels[j])))
+            found = edges[np.array([np.floor(place), np.ceil(place) + 1], int)]
+            value[rows[mine]] = ndtri(ndtr(found).mean(0))
+            ends[:, mine] = found - value[rows[mine]]
+        return panel._replace(value=value), rows, ends
+
+    def decode(self, signal: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Values along the last axis, with levels for scores."""
+        values = values.copy()
+        for j in np.flatnonzero(self.discrete):
+            values[..., signal == j] = self.levels[j][np.searchsorted(self.cuts[j], values[..., signal == j])]
+        return values
+
+    def moments(self, signal: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The mean and sd of discrete signals' levels, where their scores along the last axis are normal."""
+        found = np.zeros((2, *mean.shape))
+        for j in np.unique(signal):
+            mine, cuts, heights = signal == j, self.cuts[j], self.levels[j] - self.levels[j][0]
+            first = np.arange(len(cuts))
+            if len(cuts) > _CUTS:
+                first = np.unique(np.searchsorted(cuts, np.linspace(cuts[0], cuts[-1], _CUTS)))
+            rises = np.diff(heights[np.r_[first, -1]] ** [[1], [2]])
+            middles = np.add.reduceat(cuts * np.diff(heights), first) / rises[0]
+            for middle, rise in zip(middles, rises.T, strict=True):
+                found[..., mine] += np.multiply.outer(rise, ndtr((mean[..., mine] - middle) / sd[mine]))
+            centre, square = found[..., mine]
+            found[..., mine] = (
+                self.levels[j][0] + centre.clip(0, heights[-1]),
+                np.sqrt((square - centre**2).clip(0)),
+            )
+        return found
+
+    def check(self, panel: Panel, fences: np.ndarray) -> None:
+        """Refuse a reading outside a stated bound, and name one that is none of its signal's levels."""
+        low, high = np.where(self.stated, self.bounds, [[-np.inf], [np.inf]])
+        if len(
+            rows := np.flatnonzero((panel.value < low[panel.signal]) | (panel.value > high[panel.signal]))
+        ):
+            j = panel.signal[rows[0]]
+            raise ValueError(
+                f"{len(rows)} reading(s) lie outside their signal's bounds. The first is "
+                f"{panel.describe(rows[0])}, where the bounds are {low[j]:g} and {high[j]:g}. "
+                "Correct or remove them, or widen the bounds."
+            )
+        for j in np.flatnonzero(self.discrete):
+            mine = panel.where(panel.signal == j)
+            if len(
+                rows := np.flatnonzero(~np.isin(mine.value, self.levels[j]) & ~outliers.wild(mine, fences))
+            ):
+                warnings.warn(
+                    f"{len(rows)} reading(s) of a discrete signal are none of its levels, and count as the "
+                    f"nearest: the first is {mine.describe(rows[0])}. A new fit would add their levels.",
+                    stacklevel=2,
+                )
+
+
+def unlimited(n_signals: int) -> Support:
+    """Of signals that can take any value."""
+    none = (np.zeros(0),) * n_signals
+    return Support(np.tile([[-np.inf], [np.inf]], n_signals), np.zeros(n_signals, bool), none, none)
+
+
+def learn(
+    panel: Panel, fences: np.ndarray, bounds: Mapping[Hashable, Any] | None, discrete: Collection | None
+) -> Support:
+    """What the arguments of `fit` state, and for the rest what the readings clearly show."""
+    support, levels, cuts = unlimited(len(panel.signals)), [], []
+    for label, ends in (bounds or {}).items():
+        j = lookup(panel.signals, [label], "signal in bounds")[0]
+        support.bounds[:, j], support.stated[j] = _pair(label, ends), True
+    named = lookup(panel.signals, list(discrete if discrete is not None else []), "discrete signal")
+    panel = panel.where(~outliers.wild(panel, fences))
+    begins = (np.diff(panel.series, prepend=-1) != 0) | (np.diff(panel.value, prepend=np.nan) != 0)
+    for j, (values, is_first) in enumerate(zip(*map(panel.by_signal, (panel.value, begins)), strict=True)):
+        (distinct, counts), runs = np.unique(values, return_counts=True), values[is_first]
+        is_discrete = j in named if discrete is not None else _looks_discrete(distinct, counts, runs)
+        levels.append(distinct if is_discrete else np.zeros(0))
+        cuts.append(ndtri(np.cumsum(counts)[:-1] / len(values)) if is_discrete else np.zeros(0))
+        if not (is_discrete or support.stated[j] or bounds == {}):
+            support.bounds[:, j] = _apparent_bounds(distinct, counts, runs)
+    return support._replace(levels=tuple(levels), cuts=tuple(cuts))
+
+
+def _pair(label: Hashable, ends: Any) -> tuple[float, float]:
+    if np.shape(ends) == (2,) and all(end is None or isinstance(end, numbers.Real) for end in ends):
+        low, high = (
+            float(open_end if end is None else end)
+            for end, open_end in zip(ends, (-np.inf, np.inf), strict=True)
+        )
+        if low < high:
+            return low, high
+    raise ValueError(
+        f"The bounds of {label!r} must be a pair (low, high) with low below high, and None for an open end; "
+        f"got {ends!r}."
+    )
+
+
+def _looks_discrete(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> bool:
+    """Whether a signal is a yes or no, a short scale, or a count with a pile of zeros."""
+    if distinct.tolist() == [0, 1]:
+        return counts.sum() >= _SIGN_READINGS
+    if len(distinct) < 2 or len(runs) < _SCALE_RUNS:
+        return False
+    steps = (distinct - distinct[0]) / np.diff(distinct).min()
+    if steps[-1] < _SCALE_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=1e-3):
+        return len(runs) >= 3 * len(distinct)
+    return distinct[0] == 0 and (distinct % 1 == 0).all() and _is_pile(distinct, counts, runs)
+
+
+def _apparent_bounds(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> tuple[float, float]:
+    if len(distinct) < 2:
+        return -np.inf, np.inf
+    floor = 0 if distinct[0] >= 0 and counts.sum() >= _SIGN_READINGS else -np.inf
+    return (
+        distinct[0] if _is_pile(distinct, counts, runs) else floor,
+        distinct[-1] if _is_pile(distinct[::-1], counts[::-1], runs) else np.inf,
+    )
+
+
+def _is_pile(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> bool:
+    """Whether readings come to the first value again and again, and stop there too abruptly for a tail."""
+    return (runs == distinct[0]).sum() >= _PILE_RUNS and counts[0] ** 2 / counts[1] >= _PILE_MISSING
