@@ -32,7 +32,7 @@ def learned(values, bounds=None, discrete=None):
         (np.minimum(np.round(92 + 6 * NORMAL), 100), (0, 100), 0),
         (np.clip(np.round(3 + NORMAL), 1, 5) / 2, OPEN, 5),
         (1.0 * (NORMAL > 2.4), OPEN, 2),
-        (np.round(8 * NORMAL.clip(0, 2.5)), OPEN, 21),
+        (np.arange(-200, 200).clip(0) // 5.0, OPEN, 40),
         (np.repeat([170.0, 172, 174, 180], 100), (0, np.inf), 0),
         (np.zeros(400), OPEN, 0),
     ],
@@ -56,7 +56,7 @@ def test_only_clear_bounds_and_levels_are_inferred(values, bounds, n_levels):
 
 
 def test_what_is_stated_replaces_what_would_be_inferred():
-    scale = np.clip(np.round(3 + NORMAL), 1, 5)
+    scale = np.clip(np.round(3 + 1.5 * NORMAL), 1, 5)
     assert learned(scale, discrete=[])[1].bounds[:, 0].tolist() == [1, 5]
     assert learned(scale, {0: (None, 9)}, [])[1].bounds[:, 0].tolist() == [-np.inf, 9]
     assert tuple(learned(scale, {}, [])[1].bounds[:, 0]) == OPEN
@@ -122,8 +122,8 @@ def test_signals_that_go_missing_together_are_hidden_together():
     seen = rng.random((10, 4, 200)) < np.array([0.3, 0.3, 1, 0.5])[:, None]
     seen[:, 1] = seen[:, 0]
     panel = to_panel(np.where(seen, 1.0, np.nan))
-    hidden = panel.signal_sums(missingness.companions(panel, panel.signal == 0, 0)) / seen[:, 0].sum()
-    np.testing.assert_allclose(hidden, [1, 1, 0, 0], atol=0.05)
+    hidden = panel.signal_sums(missingness.companions(panel, panel.signal == 0, 0)[0]) / seen[:, 0].sum()
+    np.testing.assert_allclose(hidden, [0, 1, 0, 0], atol=0.05)
 
 
 @pytest.fixture(scope="module")

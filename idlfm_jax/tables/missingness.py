@@ -9,27 +9,39 @@ from idlfm_jax.tables.windows import ranks
 _LONGEST_GAP = 24  # in usual times between visits
 
 
-def companions(panel: Panel, hidden: np.ndarray, seed: int) -> np.ndarray:
-    """The readings that would be missing too, if the `hidden` ones were. Those must be at different times."""
+def companions(panel: Panel, leads: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The other readings that would be missing if the `leads` were, and the leads that have any such.
+
+    A subject has at most one lead at a time.
+    """
     visit, n_missed = _visits(panel)
-    present = sparse.csc_array(
-        (np.ones(len(visit)), (visit, panel.signal)), (visit.max() + 1, len(panel.signals))
-    )
-    together = (present.T @ present).toarray()
-    counts = np.diag(together)
-    # Entry [j, k] is how often signal k is read when j is, and when j is not.
-    beside = together / np.maximum(counts, 1)[:, None]
-    instead = (counts - together) / np.maximum(present.shape[0] + n_missed - counts, 1)[:, None]
-    lead = np.full(present.shape[0], -1)
-    lead[visit[hidden]] = panel.signal[hidden]
+    beside, instead = _rates(panel, visit, n_missed)
+    lead = np.full(visit.max() + 1, -1)
+    lead[visit[leads]] = panel.signal[leads]
     pairs, lots = (lead[visit], panel.signal), lottery(panel.subjects, panel.subject, panel.time, seed, 5)
-    return (lead[visit] >= 0) & (lots * beside[pairs] >= instead[pairs])
+    missing = (lead[visit] >= 0) & ~leads & (lots * beside[pairs] >= instead[pairs])
+    return missing, leads & np.isin(visit, visit[missing])
+
+
+def lost_with(panel: Panel, target: int) -> np.ndarray:
+    """Which signals are read under half as often where others are read without the target, as beside it."""
+    beside, instead = (rates[target] for rates in _rates(panel, _visits(panel)[0], 0))
+    return (instead < beside / 2) & instead.any()
 
 
 def one_at_each_time(panel: Panel, seed: int) -> np.ndarray:
     """Mark a random one of the readings that a subject has at each time."""
     lots = lottery(panel.subjects, panel.subject, panel.signal, panel.time, seed, 6)
     return ranks(_visits(panel)[0], lots) == 0
+
+
+def _rates(panel: Panel, visit: np.ndarray, n_missed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Entry [j, k] is how often signal k is read at the visits at which j is, and at which j is not."""
+    shape = visit.max() + 1, len(panel.signals)
+    present = sparse.csc_array((np.ones(len(visit)), (visit, panel.signal)), shape)
+    together = (present.T @ present).toarray()
+    counts, others = np.diag(together), shape[0] + n_missed - np.diag(together)
+    return together / np.maximum(counts, 1)[:, None], (counts - together) / np.maximum(others, 1)[:, None]
 
 
 def _visits(panel: Panel) -> tuple[np.ndarray, int]:

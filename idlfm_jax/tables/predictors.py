@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from idlfm_jax.tables import missingness
 from idlfm_jax.tables.clock import sampling_periods
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.scales import ScaleRule, learn_rule, set_scales
@@ -99,7 +100,8 @@ def choose(panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing:
             for k, (a, b) in enumerate([(x, y), (np.diff(x), np.diff(y))]):
                 sums[k, :, j] += a @ b, a @ a, b @ b
     related = (sums[:, 0] ** 2 / (sums[:, 1] * sums[:, 2] + 1e-6)).sum(0)
-    related[target] = 0
+    # A signal that goes missing with the target would be leant on, and then fail where it is needed.
+    related[missingness.lost_with(panel, target)] = related[target] = 0
     signals = np.sort(np.argsort(-related, kind="stable")[: min(_MAX_SIGNALS, (related > 1e-9).sum())])
     return every._replace(signals=signals, periods=periods[signals]) if len(signals) else None
 

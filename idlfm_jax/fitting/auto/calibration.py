@@ -26,9 +26,12 @@ def learn(excerpts: Iterable[Excerpt]) -> Calibration:
     found = None
     for excerpt in excerpts:
         panel, record = excerpt.cohort.panel, excerpt.cohort.record
-        near = excerpt.score(excerpt.current, thresholds.CALIBRATION_SPLINES)
-        far = excerpt.gaps(thresholds.CALIBRATION_SPLINES, _hidden(excerpt))
-        halves = [_table(excerpt, score) for score in (near, far)]
+        leads = (
+            missingness.one_at_each_time(panel, excerpt.seed)
+            if record.target is None
+            else panel.signal == record.target
+        )
+        halves = [_table(excerpt, errors(excerpt, leads)) for errors in (_near, _far)]
         sd, tables = map(np.array, zip(*halves, strict=True))
         # A discrete signal's cuts already give it its shape, so it takes only their scale.
         slopes = tables @ (_SCORES * _DENSITY) / (_SCORES**2 @ _DENSITY)
@@ -43,19 +46,29 @@ def learn(excerpts: Iterable[Excerpt]) -> Calibration:
     return found
 
 
-def _hidden(excerpt: Excerpt) -> np.ndarray:
-    """Gaps like those to be filled: what goes missing together in the records is hidden together."""
-    panel, target, seed = excerpt.cohort.panel, excerpt.cohort.record.target, excerpt.seed
-    if target is None:
-        leads = missingness.one_at_each_time(panel, seed)
-        moments = leads & (
-            lottery(panel.subjects, panel.subject, panel.time, seed, 3) < thresholds.HIDDEN_ANY
-        )
-        hidden = excerpt.blocks(thresholds.HIDDEN_ANY) | moments
+def _near(excerpt: Excerpt, leads: np.ndarray) -> Score:
+    """Errors when one reading is left out, with whatever goes missing along with it in the records.
+
+    That is hidden for some `leads` only, to keep the rest much as it is. The others then show nothing.
+    """
+    panel, seed = excerpt.cohort.panel, excerpt.seed
+    tried = lottery(panel.subjects, panel.subject, panel.time, seed, 3) < thresholds.HIDDEN_TARGET
+    hidden, accompanied = missingness.companions(panel, leads, seed)
+    loss, rows, left_out = excerpt.score(excerpt.current, thresholds.CALIBRATION_SPLINES, hidden & tried)
+    kept = (tried | ~accompanied)[rows]
+    return Score(loss, rows[kept], LeftOut(*(x[kept] for x in left_out)))
+
+
+def _far(excerpt: Excerpt, leads: np.ndarray) -> Score:
+    """Errors in blocks, and without a target at single times too. Again, companions are hidden as well."""
+    panel, seed = excerpt.cohort.panel, excerpt.seed
+    if excerpt.cohort.record.target is None:
+        times = lottery(panel.subjects, panel.subject, panel.time, seed, 3) < thresholds.HIDDEN_ANY
+        hidden = excerpt.blocks(thresholds.HIDDEN_ANY) | (leads & times)
     else:
-        leads = panel.signal == target
         hidden = excerpt.blocks(np.where(leads, thresholds.HIDDEN_TARGET, thresholds.HIDDEN_BESIDE))
-    return hidden | missingness.companions(panel, leads & hidden, seed)
+    hidden |= missingness.companions(panel, leads & hidden, seed)[0]
+    return excerpt.gaps(thresholds.CALIBRATION_SPLINES, hidden)
 
 
 def _table(excerpt: Excerpt, score: Score) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ def summarize(
     queries, columns = Queries(subject[order], signal[order], time[order]), np.empty((4, len(order)))
     predicted, units, score = subjects.predict(cohort, queries), Units.of(cohort), ndtri((1 - level) / 2)
     if unknown:
-        changes = unknown.draw(thresholds.CURVE_DRAWS, 0)[0]
+        changes = unknown.for_predictions.draw(thresholds.CURVE_DRAWS, 0)
         predicted[1] += (subjects.draw(cohort, queries, changes, 0).shifts ** 2).mean(0)
 
     def one(first: int) -> None:
@@ -74,10 +74,8 @@ def draw(
 ) -> np.ndarray:
     """(draw, point) values in the user's units."""
     order, cohort = np.argsort(subject, kind="stable"), place(record)
-    queries, (changes, scales) = (
-        Queries(subject[order], signal[order], time[order]),
-        unknown.draw(n_draws, seed),
-    )
+    queries = Queries(subject[order], signal[order], time[order])
+    changes, scales = unknown.for_analyses.draw(n_draws, seed), unknown.scales(n_draws, seed)
     (mean, variance, scatter), (curves, shifts) = (
         subjects.predict(cohort, queries),
         subjects.draw(cohort, queries, changes, seed),

@@ -24,29 +24,37 @@ _SIMULATIONS = 7  # of each lane at a time, where lanes are few
 _prior_slope = compiled(jax.grad(joint.log_prior), light=True)
 
 
-class Uncertainty(NamedTuple):
-    """Of the flattened parameters, in blocks that are taken as independent."""
+class Changes(NamedTuple):
+    """A normal distribution of the flattened parameters' changes, in blocks that are taken as independent."""
 
     params: joint.Params
     centre: np.ndarray
     blocks: list[np.ndarray]  # which parameters each holds
     roots: list[np.ndarray]  # the Cholesky factor of each one's precision
-    counts: np.ndarray  # each signal's number of readings
 
-    def draw(self, n_draws: int, seed: int) -> tuple[joint.Params, np.ndarray]:
-        """Stacked changes, and (draw, signal) factors for the errors' sd, which all subjects share."""
-        for_changes, for_scales = np.random.default_rng(seed).spawn(2)
-        shocks, flat = (
-            for_changes.normal(size=(n_draws, len(self.centre))),
-            np.tile(self.centre, (n_draws, 1)),
-        )
+    def draw(self, n_draws: int, seed: int) -> joint.Params:
+        """Stacked changes."""
+        flat = np.tile(self.centre, (n_draws, 1))
+        shocks = np.random.default_rng([seed, 0]).normal(size=flat.shape)
         for block, root in zip(self.blocks, self.roots, strict=True):
             flat[:, block] += solve_triangular(root, shocks[:, block].T).T
         pieces = np.split(flat, np.cumsum([x.size for x in self.params])[:-1], axis=1)
-        changes = (piece.reshape(n_draws, *x.shape) for piece, x in zip(pieces, self.params, strict=True))
-        freedom = self.counts + 4  # the least at which the factors have a variance
-        scales = np.sqrt(freedom / for_scales.chisquare(freedom, (n_draws, len(freedom))))
-        return joint.Params(*changes), scales
+        return joint.Params(
+            *(piece.reshape(n_draws, *x.shape) for piece, x in zip(pieces, self.params, strict=True))
+        )
+
+
+class Uncertainty(NamedTuple):
+    """The fit's prior sets weak effects to zero. That serves predictions, but would bias an analysis."""
+
+    for_predictions: Changes
+    for_analyses: Changes  # under a wide prior for the population's coefficients
+    counts: np.ndarray  # each signal's number of readings
+
+    def scales(self, n_draws: int, seed: int) -> np.ndarray:
+        """(draw, signal) factors for the sd of errors."""
+        freedom = self.counts + 4  # so that they stay tame for a signal with next to no readings
+        return np.sqrt(freedom / np.random.default_rng([seed, 1]).chisquare(freedom, (n_draws, len(freedom))))
 
 
 @one_blas_thread()
@@ -54,14 +62,20 @@ def learn(record: Record) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
     cohort = place(record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))).focused()
     params, blocks = cohort.record.joint.params, _blocks(cohort)
-    slope, information, counts = _information(cohort, blocks)
-    precision, is_effect = _prior_precision(params)
-    # The fit's prior sets weak effects to zero, which would bias an analysis of them. A step undoes that.
-    slope, centre, roots = is_effect * (slope - precision * _flat(params)), np.zeros(len(slope)), []
-    for block, matrix in zip(blocks, information, strict=True):
-        roots.append(cholesky(matrix + np.diag(precision[block])))
-        centre[block] = cho_solve((roots[-1], False), slope[block])
-    return Uncertainty(params, centre, blocks, roots, counts)
+    (slope, information, counts), values = _information(cohort, blocks), _flat(params)
+
+    def changes(prior_precision: np.ndarray, slope: np.ndarray) -> Changes:
+        centre, roots = np.zeros(len(slope)), []
+        for block, matrix in zip(blocks, information, strict=True):
+            roots.append(cholesky(matrix + np.diag(prior_precision[block])))
+            centre[block] = cho_solve((roots[-1], False), slope[block])
+        return Changes(params, centre, blocks, roots)
+
+    # The normal prior that pulls on each parameter as the fit's does, and is never wider than a unit.
+    narrow = (-_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)).clip(1)
+    is_effect = _flat(jax.tree.map(np.zeros_like, params)._replace(population=params.population)) != 0
+    wide = np.where(is_effect, np.minimum(narrow, 1 / (values**2 + thresholds.EFFECT_SD**2)), narrow)
+    return Uncertainty(changes(narrow, 0 * slope), changes(wide, is_effect * (slope - wide * values)), counts)
 
 
 @subjects.mapped
@@ -98,17 +112,6 @@ def _information(cohort: Cohort, blocks: list[np.ndarray]) -> tuple[np.ndarray, 
 
     slope, information = add_up(each(one, range(len(batches))))
     return slope, information, cohort.panel.where(windows.rows).signal_sums()
-
-
-def _prior_precision(params: joint.Params) -> tuple[np.ndarray, np.ndarray]:
-    """Of a normal prior that pulls on each parameter as the fit's does, and which are the population's.
-
-    Those get a wider prior, since an analysis may well ask about one that the fit took for idle.
-    """
-    values = _flat(params)
-    precision = -_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)
-    is_effect = _flat(jax.tree.map(np.zeros_like, params)._replace(population=params.population**0)) > 0
-    return np.where(is_effect, 1 / (values**2 + thresholds.EFFECT_SD**2), precision.clip(1)), is_effect
 
 
 def _blocks(cohort: Cohort) -> list[np.ndarray]:
