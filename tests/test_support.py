@@ -32,7 +32,7 @@ def learned(values, bounds=None, discrete=None):
         (np.minimum(np.round(92 + 6 * NORMAL), 100), (0, 100), 0),
         (np.clip(np.round(3 + NORMAL), 1, 5) / 2, OPEN, 5),
         (1.0 * (NORMAL > 2.4), OPEN, 2),
-        (np.arange(-200, 200).clip(0) // 5.0, OPEN, 40),
+        ((NORMAL.argsort() - 200).clip(0) // 5.0, OPEN, 40),
         (np.repeat([170.0, 172, 174, 180], 100), (0, np.inf), 0),
         (np.zeros(400), OPEN, 0),
     ],
