@@ -142,8 +142,8 @@ class Model:
     def __repr__(self) -> str:
         target = "" if self.target is None else f", target {self.target!r}"
         penalty = "" if self.penalty is None else f", penalty {self.penalty:.3g}"
-        kinds = {"bounded": self.bounds, "discrete": self.discrete}
-        limited = "".join(f", {len(found)} {kind}" for kind, found in kinds.items() if found)
+        kinds = {"bounded": len(self.bounds), "discrete": len(self.discrete)}
+        limited = "".join(f", {count} {kind}" for kind, count in kinds.items() if count)
         ending = f"{self.status} after {len(self.history)} steps"
         return (
             f"Model({self.method}: {len(self.subjects)} subjects, {len(self.signals)} signals{limited}"

@@ -12,6 +12,7 @@ from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.predictors import Predictors
 from idlfm_jax.tables.support import Support, unlimited
 from idlfm_jax.tables.terms import Terms
+from idlfm_jax.tables.widths import Widths
 
 
 class Penalized(NamedTuple):
@@ -37,6 +38,7 @@ class Calibration(NamedTuple):
     quantiles: np.ndarray  # (2, signal, score): of error over sd
     scores: np.ndarray  # the evenly spaced normal scores that the quantiles belong to
     extra: np.ndarray  # (signal,): a variance that is added to the model's before all that
+    widths: Widths | None = None  # if subjects differ in the size of their errors
 
 
 class Joint(NamedTuple):
@@ -72,6 +74,7 @@ class Individual(NamedTuple):
     prior_weights: np.ndarray | None = None  # (rank, size): a prior mean of the subject's own, if it has one
     prior_coefficients: np.ndarray | None = None  # likewise, for every signal's terms and the predictors
     sites: np.ndarray | None = None  # (2, reading): the shift and slack of its readings that are intervals
+    widths: np.ndarray | None = None  # (signal,): they multiply its calibrated errors
 
 
 class Record(NamedTuple):

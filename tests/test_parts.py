@@ -9,8 +9,8 @@ from test_auto import error, split, wander
 
 import idlfm_jax as idlfm
 from idlfm_jax.fitting import devices
-from idlfm_jax.fitting.auto import predictive, regression
-from idlfm_jax.tables import outliers, panel, warps, windows
+from idlfm_jax.fitting.auto import regression, units
+from idlfm_jax.tables import outliers, panel, support, warps, windows
 
 LOADINGS, NOISE, MEMORY, LEVEL = np.array([1.0, -0.7]), np.array([0.3, 0.5]), 0.8, 1.5
 
@@ -148,9 +148,9 @@ def test_a_negative_signal_is_fenced_without_a_warning():
 def test_the_floor_of_a_positive_signal_rises_to_zero_without_a_jump():
     def floor(n_readings, lowest=0.1):
         readings = panel.to_panel(np.linspace(1, lowest, n_readings)[None, None])
-        return predictive.limits(readings, warps.no_warps(1))[0, 0]
+        return units.limits(readings, warps.no_warps(1), support.unlimited(1))[0, 0]
 
-    assert floor(5) < -10 < floor(50) < -0.02 < floor(99) < floor(100) == floor(500) == 0
+    assert floor(2) < -3 < floor(5) < -0.2 < floor(9) < floor(10) == floor(500) == 0
     assert floor(500, lowest=-0.1) == -np.inf
 
 

@@ -111,10 +111,10 @@ def test_a_site_leaves_the_moments_that_its_interval_does(ends, z):
 def test_sites_stay_finite_far_in_the_tails():
     ends = np.array([[-np.inf, -np.inf, -np.inf, 0, -1e-9], [0, 0, np.inf, np.inf, 1e-9]])
     site = sites.start(np.arange(5), ends, np.array([-60, 60, 0, 1e5, 40]))
-    again = site.improved(
+    moves = site.improve(
         np.arange(5), LeftOut(np.array([1e6, -1e6, 0, 0, 5]), np.array([1e-12, 1, 1, 0, 1e6]))
     )
-    assert np.isfinite([site.shift, site.slack, *again]).all()
+    assert np.isfinite([site.shift, site.slack, moves]).all()
 
 
 def test_signals_that_go_missing_together_are_hidden_together():

@@ -32,6 +32,7 @@ from idlfm_jax.tables.support import Support
 from idlfm_jax.tables.terms import Terms
 from idlfm_jax.tables.timeline import Timeline
 from idlfm_jax.tables.warps import Warps
+from idlfm_jax.tables.widths import Widths
 
 FORMAT = "idlfm-jax model"
 VERSION = 2
@@ -163,7 +164,16 @@ _JOINT = fields(
         )
     ),
     common=optional(fields(parts.Common, start=NUMBER, mean=ARRAY, variance=ARRAY)),
-    calibration=optional(fields(parts.Calibration, sd=ARRAY, quantiles=ARRAY, scores=ARRAY, extra=ARRAY)),
+    calibration=optional(
+        fields(
+            parts.Calibration,
+            sd=ARRAY,
+            quantiles=ARRAY,
+            scores=ARRAY,
+            extra=ARRAY,
+            widths=optional(fields(Widths, usual=ARRAY, within=ARRAY, between=ARRAY)),
+        )
+    ),
     support=optional(fields(Support, bounds=ARRAY, stated=ARRAY, levels=several(ARRAY), cuts=several(ARRAY))),
     n_fitted=optional(WHOLE),
 )
@@ -209,7 +219,9 @@ SCHEMA = fields(
         ),
         lambda value, arrays: (_JOINT if "params" in value else _PENALIZED).read(value, arrays),
     ),
-    individuals=_per_subject("weights", "volatility", "prior_weights", "prior_coefficients", "sites"),
+    individuals=_per_subject(
+        "weights", "volatility", "prior_weights", "prior_coefficients", "sites", "widths"
+    ),
 )
 
 

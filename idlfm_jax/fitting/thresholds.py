@@ -45,7 +45,7 @@ LATER_RATE = 0.06
 RESUMING_RATE = 0.025
 ROUND_STEPS = (12, 30)  # between two looks at the loss, for few parameters and for many
 PROGRESS = 5e-3  # nats a reading; a round that gains less halves the rate
-SWEEPS = 4  # of expectation propagation over a subject's intervals, and at most over a batch's in a run
+SWEEPS = 4  # of expectation propagation at most, over a subject's intervals or over a batch's in a run
 SETTLING_BATCHES = 128  # a run's sweeps take about so many in all, or else one each
 SLOW_SHARE = 0.7  # of the sd of what subjects' levels share, with which a slow factor starts afresh
 SLOW_CORRELATION = 0.99  # and of its successive weights
@@ -62,7 +62,6 @@ CHANCE_IN_GAPS = 0.05  # and this p-value
 DAILY_SIZE = 0.1  # of the population's cycle, in usual steps between readings
 COMMON_SHARE = 0.3  # of a factor's variance; below it, a common curve costs more error than it saves
 COMMON_SUBJECTS = 4
-FLOOR_READINGS = 100  # none of them negative, by which a floor has risen to zero
 BURST_KURTOSIS = 9  # three times the normal distribution's
 BURST_GAIN = 0.003  # of the held-out squared error
 
@@ -75,6 +74,7 @@ SLOPES = (4, 20)  # simulated for each parameter of a block, at least and at mos
 # What calibration hides.
 HIDDEN_TARGET, HIDDEN_BESIDE = 0.3, 0.03  # shares of the target and of the other signals, in blocks
 HIDDEN_ANY = 0.1  # without a target: of each signal in blocks, and again of the times
+TURNS = 3  # in which the readings that go missing with another are hidden
 
 # Bounds on cost. Seconds are those of `Shape.seconds`, not of a clock, so results are alike on any machine.
 BORDER_FLOATS = 2**24  # of the longest record; beyond it, subjects share the regression and the daily cycle

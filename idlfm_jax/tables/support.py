@@ -16,7 +16,7 @@ from idlfm_jax.tables import outliers
 from idlfm_jax.tables.panel import Panel, lookup
 
 # The evidence that it takes to infer them. A run is a stretch of equal readings in a series.
-_SIGN_READINGS = 10  # none negative, for a floor at zero; or all 0 or 1, for a yes or no
+SIGN_READINGS = 10  # none negative, for a floor at zero; or all 0 or 1, for a yes or no
 _PILE_RUNS = 5  # at the lowest or highest value
 _PILE_MISSING = 10  # readings that the next value beyond would have, if the last two values' ratio held
 _SCALE_RUNS, _SCALE_STEPS = 20, 15  # at least so many, on at most so many even steps
@@ -115,6 +115,7 @@ def learn(
 ) -> Support:
     """What the arguments of `fit` state, and for the rest what the readings clearly show."""
     support, levels, cuts = unlimited(len(panel.signals)), [], []
+    support.stated[:] = bounds == {}
     for label, ends in (bounds or {}).items():
         j = lookup(panel.signals, [label], "signal in bounds")[0]
         support.bounds[:, j], support.stated[j] = _pair(label, ends), True
@@ -126,7 +127,7 @@ def learn(
         is_discrete = j in named if discrete is not None else _looks_discrete(distinct, counts, runs)
         levels.append(distinct if is_discrete else np.zeros(0))
         cuts.append(ndtri(np.cumsum(counts)[:-1] / len(values)) if is_discrete else np.zeros(0))
-        if not (is_discrete or support.stated[j] or bounds == {}):
+        if not (is_discrete or support.stated[j]):
             support.bounds[:, j] = _apparent_bounds(distinct, counts, runs)
     return support._replace(levels=tuple(levels), cuts=tuple(cuts))
 
@@ -146,21 +147,22 @@ def _pair(label: Hashable, ends: Any) -> tuple[float, float]:
 
 
 def _looks_discrete(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> bool:
-    """Whether a signal is a yes or no, a short scale, or a count with a pile of zeros."""
+    """Whether a signal is a yes or no, a short scale, or a count that is most often zero."""
     if distinct.tolist() == [0, 1]:
-        return counts.sum() >= _SIGN_READINGS
+        return counts.sum() >= SIGN_READINGS
     if len(distinct) < 2 or len(runs) < _SCALE_RUNS:
         return False
     steps = (distinct - distinct[0]) / np.diff(distinct).min()
     if steps[-1] < _SCALE_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=1e-3):
         return len(runs) >= 3 * len(distinct)
-    return distinct[0] == 0 and (distinct % 1 == 0).all() and _is_pile(distinct, counts, runs)
+    is_count = distinct[0] == 0 and (distinct % 1 == 0).all()
+    return is_count and counts.argmax() == 0 and _is_pile(distinct, counts, runs)
 
 
 def _apparent_bounds(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> tuple[float, float]:
     if len(distinct) < 2:
         return -np.inf, np.inf
-    floor = 0 if distinct[0] >= 0 and counts.sum() >= _SIGN_READINGS else -np.inf
+    floor = 0 if distinct[0] >= 0 and counts.sum() >= SIGN_READINGS else -np.inf
     return (
         distinct[0] if _is_pile(distinct, counts, runs) else floor,
         distinct[-1] if _is_pile(distinct[::-1], counts[::-1], runs) else np.inf,

@@ -103,8 +103,8 @@ def misfit(
 ) -> tuple[Float[Array, ""], tuple[Params, Float[Array, " signal"]], LeftOut]:
     """Minus the log likelihood of untransformed readings, and its gradient in the parameters and powers.
 
-    `shift` is added after the transform. The slopes in it and in the slack give the leave-one-out errors at
-    no further cost. A reading with slack has a probability and not a density, so it has no Jacobian.
+    `shift` is added after the transform. The `left_out` errors come at no further cost.
+    A reading with slack has a probability and not a density, so it has no Jacobian.
     """
     signal, seen = data.points.signal, data.weight > 0
 
@@ -118,8 +118,21 @@ def misfit(
     value, (*gradient, score, in_slack) = jax.value_and_grad(loss, (0, 1, 2, 3))(
         params, transform.power, shift, data.slack
     )
-    precision = jnp.where(seen, score**2 + 2 * in_slack, 1)
-    return value, tuple(gradient), LeftOut(score / precision, 1 / precision - data.slack)
+    return value, tuple(gradient), _left_out(data, score, in_slack)
+
+
+def left_out(params: Params, data: Data) -> LeftOut:
+    """The leave-one-out errors, from the likelihood's slopes in the values and in their slack."""
+
+    def loss(value: Array, slack: Array) -> Array:
+        return -log_likelihood(params, data._replace(value=value, slack=slack))
+
+    return _left_out(data, *jax.grad(loss, (0, 1))(data.value, data.slack))
+
+
+def _left_out(data: Data, score: Array, in_slack: Array) -> LeftOut:
+    precision = jnp.where(data.weight > 0, score**2 + 2 * in_slack, 1)
+    return LeftOut(score / precision, 1 / precision - data.slack)
 
 
 def _log_cauchy(x: Array, scale: float) -> Array:

@@ -1,15 +1,18 @@
 """Intervals from the errors that the model really makes, next to readings and far from them."""
 
 from collections.abc import Iterable
+from functools import partial
 
+import jax
 import numpy as np
 from scipy.special import ndtr
 
 from idlfm_jax.core.joint.learning import LeftOut
 from idlfm_jax.fitting import thresholds
+from idlfm_jax.fitting.auto.cohort import Cohort
 from idlfm_jax.fitting.auto.excerpts import Excerpt, Score
 from idlfm_jax.record import Calibration
-from idlfm_jax.tables import missingness
+from idlfm_jax.tables import missingness, widths
 from idlfm_jax.tables.panel import lottery
 from idlfm_jax.tables.quantiles import quantiles
 
@@ -25,38 +28,80 @@ def learn(excerpts: Iterable[Excerpt]) -> Calibration:
     """
     found = None
     for excerpt in excerpts:
-        panel, record = excerpt.cohort.panel, excerpt.cohort.record
-        leads = (
-            missingness.one_at_each_time(panel, excerpt.seed)
-            if record.target is None
-            else panel.signal == record.target
-        )
-        halves = [_table(excerpt, errors(excerpt, leads)) for errors in (_near, _far)]
-        sd, tables = map(np.array, zip(*halves, strict=True))
-        # A discrete signal's cuts already give it its shape, so it takes only their scale.
-        slopes = tables @ (_SCORES * _DENSITY) / (_SCORES**2 @ _DENSITY)
-        tables = np.where(record.support.discrete[:, None], slopes[..., None] * _SCORES, tables)
-        # The parameters were fitted to these very readings, which flatters a scarce signal's errors.
-        tables *= np.sqrt(1 + _FITTED / np.maximum(panel.signal_sums(), 1))[:, None]
-        if found:
-            mine = np.isin(np.arange(len(panel.signals)), record.joint.own)
-            sd, tables = np.where(mine, sd, found.sd), np.where(mine[:, None], tables, found.quantiles)
-        found = Calibration(sd, tables, _SCORES, np.zeros(len(panel.signals)))
-    assert found
-    return found
+        new = _learn(excerpt)
+        mine = np.isin(np.arange(len(new.extra)), excerpt.cohort.record.joint.own) | (found is None)
+        found = _merged(mine, new, found or new)
+    assert found and found.widths
+    return found if found.widths.between.any() else found._replace(widths=None)
+
+
+def subjects_widths(cohort: Cohort, left_out: LeftOut) -> np.ndarray:
+    """The (subject, signal) factors for calibrated errors, given every reading's left-out error."""
+    learned = cohort.record.joint.calibration
+    assert learned and learned.widths
+    errors = _sizes(cohort, np.arange(len(cohort.panel.time)), left_out)
+    return learned.widths.of_series(cohort.panel, errors, _scales(cohort))
+
+
+def _learn(excerpt: Excerpt) -> Calibration:
+    panel, record = excerpt.cohort.panel, excerpt.cohort.record
+    leads = (
+        missingness.one_at_each_time(panel, excerpt.seed)
+        if record.target is None
+        else panel.signal == record.target
+    )
+    near, far = _near(excerpt, leads), _far(excerpt, leads)
+    errors, scales = _sizes(excerpt.cohort, near.rows, near.left_out), _scales(excerpt.cohort)
+    differences = widths.learn(panel, errors, scales)
+    factors = differences.of_readings(panel, errors, scales)
+    sd, tables = map(np.array, zip(*(_table(excerpt, x, factors) for x in (near, far)), strict=True))
+    # A discrete signal's cuts already give it its shape, so it takes only their scale.
+    tables = np.where(record.support.discrete[:, None], _slopes(tables) * _SCORES, tables)
+    # The parameters were fitted to these very readings, which flatters a scarce signal's errors.
+    tables *= np.sqrt(1 + _FITTED / np.maximum(panel.signal_sums(), 1))[:, None]
+    return Calibration(sd, tables, _SCORES, np.zeros(len(panel.signals)), differences)
+
+
+def _merged(mine: np.ndarray, new: Calibration, old: Calibration) -> Calibration:
+    """The new calibration for some signals, and the old for the rest."""
+    return new._replace(
+        sd=np.where(mine, new.sd, old.sd),
+        quantiles=np.where(mine[:, None], new.quantiles, old.quantiles),
+        widths=jax.tree.map(partial(np.where, mine), new.widths, old.widths),
+    )
+
+
+def _sizes(cohort: Cohort, rows: np.ndarray, left_out: LeftOut) -> np.ndarray:
+    """For all readings, the size of the error over its sd. It is NaN for intervals, and outside `rows`."""
+    sizes, sound = np.full(len(cohort.panel.time), np.nan), left_out.variance > 0
+    sizes[rows[sound]] = abs(left_out.error[sound]) / np.sqrt(left_out.variance[sound])
+    sizes[cohort.sites.rows] = np.nan
+    return sizes
+
+
+def _scales(cohort: Cohort) -> np.ndarray:
+    """About how much the model scales each series: its curves and its noise may differ in that."""
+    return np.exp(cohort.record.joint.params.scaling.mean(0) * cohort.activity)
 
 
 def _near(excerpt: Excerpt, leads: np.ndarray) -> Score:
     """Errors when one reading is left out, with whatever goes missing along with it in the records.
 
-    That is hidden for some `leads` only, to keep the rest much as it is. The others then show nothing.
+    That is hidden for a share of the `leads` at a time, to keep the rest much as it is. A small excerpt can
+    afford to give every share its turn.
     """
-    panel, seed = excerpt.cohort.panel, excerpt.seed
-    tried = lottery(panel.subjects, panel.subject, panel.time, seed, 3) < thresholds.HIDDEN_TARGET
+    panel, seed, n_splines = excerpt.cohort.panel, excerpt.seed, thresholds.CALIBRATION_SPLINES
     hidden, accompanied = missingness.companions(panel, leads, seed)
-    loss, rows, left_out = excerpt.score(excerpt.current, thresholds.CALIBRATION_SPLINES, hidden & tried)
-    kept = (tried | ~accompanied)[rows]
-    return Score(loss, rows[kept], LeftOut(*(x[kept] for x in left_out)))
+    turn = (lottery(panel.subjects, panel.subject, panel.time, seed, 3) * thresholds.TURNS).astype(int)
+    affordable = n_splines // (excerpt.splines * len(excerpt.lanes)) if hidden.any() else 1
+    first, *others = (
+        excerpt.score(excerpt.current, n_splines, hidden & (turn == k))
+        for k in range(np.clip(affordable, 1, thresholds.TURNS))
+    )
+    shown_in = np.where(accompanied, turn, 0)[first.rows]
+    kept = np.flatnonzero(shown_in <= len(others))
+    found = np.array([score.left_out for score in (first, *others)])[shown_in[kept], :, kept]
+    return Score(first.loss, first.rows[kept], LeftOut(*found.T))
 
 
 def _far(excerpt: Excerpt, leads: np.ndarray) -> Score:
@@ -71,15 +116,15 @@ def _far(excerpt: Excerpt, leads: np.ndarray) -> Score:
     return excerpt.gaps(thresholds.CALIBRATION_SPLINES, hidden)
 
 
-def _table(excerpt: Excerpt, score: Score) -> tuple[np.ndarray, np.ndarray]:
-    """Each signal's mean sd, and the quantiles of its errors over their sd."""
+def _table(excerpt: Excerpt, score: Score, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each signal's mean sd, and the quantiles of its errors over their sd and their series' `factors`."""
     sound = score.left_out.variance > 0
     rows, left_out = score.rows[sound], LeftOut(*(x[sound] for x in score.left_out))
     held, sd = excerpt.cohort.panel.where(rows), np.sqrt(left_out.variance)
     lots = lottery(held.subjects, held.subject, held.signal, held.time, excerpt.seed, 4)
     errors = excerpt.sites.drawn_errors(rows, left_out, lots)
     count = held.signal_sums()
-    found = quantiles(held.by_signal(errors / sd), ndtr(_SCORES).tolist())
+    found = quantiles(held.by_signal(errors / sd / factors[rows]), ndtr(_SCORES).tolist())
     return np.where(count > 0, held.signal_sums(sd), 1) / np.maximum(count, 1), _shrunk(
         np.nan_to_num(found), count[:, None]
     )
@@ -107,10 +152,17 @@ def error(
 
 
 def _shrunk(quantiles: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Keep only as much of the departure from the normal's quantiles as chance cannot explain."""
+    """Keep only as much of the departure from the normal's scale, and then its shape, as is beyond chance."""
+    log_scale = np.log(_slopes(quantiles).clip(1e-3))
+    scale = np.exp(log_scale * np.maximum(1 - 3 / (count * log_scale**2 + 1e-9), 0))
     precision = count * _DENSITY**2 / (2 * np.pi) / (ndtr(_SCORES) * ndtr(-_SCORES))
     in_tail = count * ndtr(-abs(_SCORES))
-    departure = (quantiles - _SCORES) * in_tail / (in_tail + 2)
+    departure = (quantiles / scale - _SCORES) * in_tail / (in_tail + 2)
     surprise = (precision * departure**2).mean(1, keepdims=True)
     trust = 0.99 * np.maximum(1 - 3 / (surprise + 1e-9), 0)
-    return np.sort(_SCORES + trust * departure, axis=1)
+    return scale * np.sort(_SCORES + trust * departure, axis=1)
+
+
+def _slopes(quantiles: np.ndarray) -> np.ndarray:
+    """The sd of the normal distribution that comes nearest to each row of quantiles, as a column."""
+    return quantiles @ (_SCORES * _DENSITY)[:, None] / (_SCORES**2 @ _DENSITY)

@@ -10,6 +10,7 @@ from idlfm_jax.fitting.auto import (
     bursts,
     calibration,
     common,
+    leaving_out,
     regression,
     structure,
     subjects,
@@ -58,20 +59,27 @@ def fit(
         cohort = structure.tidied(cohort, prune=options.rank is None)
         if options.has("bursts") and not fit.shape.dense:
             cohort = cohort.sharing(bursty=bursts.choose(cohort, options.seed))
-    return cohort.record.sharing(limits=units.limits(cohort))
+    return cohort.record.sharing(
+        limits=units.limits(cohort.panel, cohort.record.frame.warps, cohort.record.support)
+    )
 
 
 @one_blas_thread()
 def individuals(record: Record) -> tuple[Individual, ...]:
     """Condition on each of the record's subjects, with all that they share held fixed."""
-    cohort = subjects.with_settled_sites(place(record._replace(individuals=())))
-    volatility, everyone = bursts.volatilities(cohort), range(len(record.panel.subjects))
+    cohort, everyone = place(record._replace(individuals=())), range(len(record.panel.subjects))
+    learned, widths = record.joint.calibration, [None for _ in everyone]
+    if len(cohort.sites.rows) or (learned and learned.widths):
+        cohort, left_out = leaving_out.settled(cohort)
+        widths = list(calibration.subjects_widths(cohort, left_out)) if learned and learned.widths else widths
+    volatility = bursts.volatilities(cohort)
     unsolved = tuple(Individual(np.zeros(0), volatility.get(i)) for i in everyone)
     weights = subjects.weights(cohort._replace(record=record._replace(individuals=unsolved)))
     rows, _, shift, slack = cohort.sites
     sites = np.hsplit(np.stack([shift, slack]), np.searchsorted(cohort.panel.subject[rows], everyone[1:]))
     return tuple(
-        Individual(weights[i], volatility.get(i), sites=sites[i] if sites[i].size else None) for i in everyone
+        Individual(weights[i], volatility.get(i), sites=sites[i] if sites[i].size else None, widths=widths[i])
+        for i in everyone
     )
 
 
@@ -100,8 +108,9 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
 
 
 def _caught_up(fit: Fit) -> Fit:
-    """After a further run if there are intervals, whose sites lag a run behind the parameters."""
-    return fit.learned(thresholds.LATER_RATE, roughly=True) if len(fit.cohort.sites.rows) else fit
+    """After a further run if the sites of intervals, which were held during the last, have fallen behind."""
+    behind = len(fit.cohort.sites.rows) and fit.lag() > thresholds.PROGRESS
+    return fit.learned(thresholds.LATER_RATE, roughly=True) if behind else fit
 
 
 def _predictors(fit: Fit) -> Predictors | None:

@@ -63,7 +63,8 @@ class Excerpt:
         self.cohort, self.values, self.transform = cohort, values, transform
         self.windows, self.shape, self.seed = windows, shape, seed
         self.current: Values = cohort.record.joint.params, np.asarray(transform.power)
-        self.sites = cohort.sites._replace(shift=cohort.sites.shift.copy(), slack=cohort.sites.slack.copy())
+        self.sites = cohort.sites.copy()
+        self.moves = np.zeros(len(self.sites.rows))  # of each site as it settled, in nats
         place = ranks(windows.subject, windows.start)
         order = np.argsort(lottery(cohort.panel.subjects, windows.subject, place, seed, 1), kind="stable")
         self.lanes = np.split(order, range(shape.lanes, len(order), shape.lanes))
@@ -119,8 +120,7 @@ class Excerpt:
             found, index = self.sites.among(rows)
             for _ in range(self._sweeps if len(found) else 0):
                 left_out = fetch(self._misfit(self.current, self._with_sites(data, rows, slots), k)[2])
-                improved = self.sites.improved(index, LeftOut(*(x[slots][found] for x in left_out)))
-                self.sites.shift[index], self.sites.slack[index] = improved
+                self.moves[index] += self.sites.improve(index, LeftOut(*(x[slots][found] for x in left_out)))
             self._built[k] = self._with_sites(data, rows, slots)
         return self._built[k]
 

@@ -55,6 +55,14 @@ class Fit(NamedTuple):
         excerpt, share = self.excerpt(), 0.5 * (self.cohort.panel.signal == self.cohort.record.target)
         return excerpt.gaps(n_splines, excerpt.blocks(share))
 
+    def lag(self) -> float:
+        """How far the sites are behind the parameters, in nats a reading: of all, or of the target."""
+        excerpt, panel = self.excerpt(settling=True), self.cohort.panel
+        rows = excerpt.score(excerpt.current, thresholds.MONITORED_SPLINES).rows
+        moves = np.bincount(panel.signal[excerpt.sites.rows], excerpt.moves, len(panel.signals))
+        counts, target = np.maximum(panel.where(rows).signal_sums(), 1), self.cohort.record.target
+        return max(moves.sum() / len(rows), 0 if target is None else moves[target] / counts[target])
+
     def learned(
         self, rate: float, *, roughly: bool = False, finely: bool = False, rounds: int | None = None
     ) -> "Fit":

@@ -36,8 +36,9 @@ def summarize(
     queries, columns = Queries(subject[order], signal[order], time[order]), np.empty((4, len(order)))
     predicted, units, score = subjects.predict(cohort, queries), Units.of(cohort), ndtri((1 - level) / 2)
     if unknown:
-        changes = unknown.for_predictions.draw(thresholds.CURVE_DRAWS, 0)
-        predicted[1] += (subjects.draw(cohort, queries, changes, 0).shifts ** 2).mean(0)
+        changes = unknown.changes(thresholds.CURVE_DRAWS, 0)
+        predicted[1] += subjects.draw(cohort, queries, changes, 0).shifts.var(0, ddof=1)
+    widths = _widths(record)
 
     def one(first: int) -> None:
         rows = slice(first, first + _BLOCK)
@@ -45,7 +46,7 @@ def summarize(
         variance = variance + _shared_variance(cohort, some)
         sd = np.sqrt(variance + noise)
         errors = np.array([_calibrated(record, some.signal, sd, x) for x in (*_NODES, score, -score)])
-        errors *= np.sqrt(variance) / sd if unknown else 1
+        errors *= widths[some.subject, some.signal] * (np.sqrt(variance) / sd if unknown else 1)
         # The errors are centred: their own mean is mostly the noise of a small sample.
         errors[:-2] -= _MASSES @ errors[:-2]
         values = (
@@ -75,7 +76,7 @@ def draw(
     """(draw, point) values in the user's units."""
     order, cohort = np.argsort(subject, kind="stable"), place(record)
     queries = Queries(subject[order], signal[order], time[order])
-    changes, scales = unknown.for_analyses.draw(n_draws, seed), unknown.scales(n_draws, seed)
+    changes, scales = unknown.changes(n_draws, seed), unknown.scales(n_draws, seed)
     (mean, variance, scatter), (curves, shifts) = (
         subjects.predict(cohort, queries),
         subjects.draw(cohort, queries, changes, seed),
@@ -83,6 +84,7 @@ def draw(
     variance += _shared_variance(cohort, queries)
     total = np.sqrt(variance + scatter)
     sd = total if noise else np.sqrt(variance) + 1e-9 * total
+    widths = _widths(record)[queries.subject, queries.signal]
     # A point that is asked for twice is measured twice.
     repeat = pd.DataFrame(queries._asdict()).groupby(list(Queries._fields)).cumcount().to_numpy()
     for number, (curve, shift) in enumerate(zip(curves, shifts, strict=True)):
@@ -91,7 +93,7 @@ def draw(
         if noise:
             error += np.sqrt(scatter) * _normal(cohort, queries, queries.time, repeat, *keys)
         error = _calibrated(record, queries.signal, total, error / sd) * sd / total
-        curve[:] = mean + shift + scales[number, queries.signal] * error
+        curve[:] = mean + shift + scales[number, queries.signal] * widths * error
     units = Units.of(cohort)
     values = units.readings(queries, curves) if noise else units.curves(queries, curves, scatter)
     return values[:, np.argsort(order)]
@@ -100,6 +102,11 @@ def draw(
 def _calibrated(record: Record, signal: np.ndarray, sd: np.ndarray, score: np.ndarray | float) -> np.ndarray:
     learned = record.joint.calibration
     return calibration.error(learned, signal, sd, score) if learned else sd * score
+
+
+def _widths(record: Record) -> np.ndarray:
+    usual = np.ones(len(record.panel.signals))
+    return np.array([usual if one.widths is None else one.widths for one in record.individuals])
 
 
 def _shared_variance(cohort: Cohort, queries: Queries) -> np.ndarray:

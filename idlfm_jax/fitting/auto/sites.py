@@ -36,14 +36,20 @@ class Sites(NamedTuple):
         both[:, found] = self.shift[index], self.slack[index]
         return both
 
-    def improved(self, index: np.ndarray, left_out: LeftOut) -> tuple[np.ndarray, np.ndarray]:
-        """The next shift and slack of some sites, given their values' left-out errors."""
+    def copy(self) -> "Sites":
+        """Sites that may be improved without changing these."""
+        return self._replace(shift=self.shift.copy(), slack=self.slack.copy())
+
+    def improve(self, index: np.ndarray, left_out: LeftOut) -> np.ndarray:
+        """Update some sites in place, given their values' left-out errors. Returns their moves, in nats."""
         old, variance = (self.shift[index], self.slack[index]), np.maximum(left_out.variance, _SLACK[0])
-        new = _matching(self.ends[:, index], old[0] - left_out.error, variance)
+        centre = old[0] - left_out.error
+        new = _matching(self.ends[:, index], centre, variance)
         before, after = (1 - _STRIDE) / (old[1] + variance), _STRIDE / (new[1] + variance)
-        return (before * old[0] + after * new[0]) / (before + after), (1 / (before + after) - variance).clip(
-            *_SLACK
-        )
+        self.shift[index] = (before * old[0] + after * new[0]) / (before + after)
+        self.slack[index] = (1 / (before + after) - variance).clip(*_SLACK)
+        pull = (self.shift[index] - centre) * (before + after)
+        return variance * (pull - left_out.error / (old[1] + variance)) ** 2 / 2
 
     def drawn_errors(self, rows: np.ndarray, left_out: LeftOut, lots: np.ndarray) -> np.ndarray:
         """Left-out errors of the values behind the readings. An interval's is drawn from what it allows.

@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from idlfm_jax.core import joint
-from idlfm_jax.core.joint.learning import LeftOut
-from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import shapes
 from idlfm_jax.fitting.auto.cohort import Cohort, Slots, groups
 from idlfm_jax.fitting.auto.shapes import Shape
@@ -152,20 +150,6 @@ def predict(cohort: Cohort, queries: Queries) -> np.ndarray:
 
     _visit(cohort, queries, one)
     return found
-
-
-def with_settled_sites(cohort: Cohort) -> Cohort:
-    """The cohort after some sweeps over the readings that are intervals."""
-    rows, panel = cohort.sites.rows, cohort.panel
-    queries = Queries(panel.subject[rows], panel.signal[rows], panel.time[rows])
-    for _ in range(thresholds.SWEEPS if len(rows) else 0):
-        sites, (mean, variance, noise) = cohort.sites, predict(cohort, queries)
-        # Leaving a reading out undoes its own pull on the curve.
-        growth = 1 / np.maximum(1 - variance / (noise + sites.slack), 1e-12)
-        error = growth * (cohort.placed.points.value[rows] + sites.shift - mean)
-        shift, slack = sites.improved(np.arange(len(rows)), LeftOut(error, growth * variance + noise))
-        cohort = cohort._replace(sites=sites._replace(shift=shift, slack=slack))
-    return cohort
 
 
 def draw(cohort: Cohort, queries: Queries, changes: joint.Params, seed: int) -> Draws:

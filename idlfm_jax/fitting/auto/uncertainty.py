@@ -2,6 +2,9 @@
 
 The information is the covariance of the likelihood's slope over readings simulated from the model. Changes
 act on predictions to first order only, so those that the readings cannot see, such as rotations, do nothing.
+
+The fit's prior shrinks weak effects to zero, which serves predictions but would bias an analysis. So the
+changes centre on a damped Newton step up the likelihood alone, and the population's curves get a wide prior.
 """
 
 from typing import NamedTuple
@@ -24,15 +27,16 @@ _SIMULATIONS = 7  # of each lane at a time, where lanes are few
 _prior_slope = compiled(jax.grad(joint.log_prior), light=True)
 
 
-class Changes(NamedTuple):
+class Uncertainty(NamedTuple):
     """A normal distribution of the flattened parameters' changes, in blocks that are taken as independent."""
 
     params: joint.Params
     centre: np.ndarray
     blocks: list[np.ndarray]  # which parameters each holds
     roots: list[np.ndarray]  # the Cholesky factor of each one's precision
+    counts: np.ndarray  # each signal's number of readings
 
-    def draw(self, n_draws: int, seed: int) -> joint.Params:
+    def changes(self, n_draws: int, seed: int) -> joint.Params:
         """Stacked changes."""
         flat = np.tile(self.centre, (n_draws, 1))
         shocks = np.random.default_rng([seed, 0]).normal(size=flat.shape)
@@ -42,14 +46,6 @@ class Changes(NamedTuple):
         return joint.Params(
             *(piece.reshape(n_draws, *x.shape) for piece, x in zip(pieces, self.params, strict=True))
         )
-
-
-class Uncertainty(NamedTuple):
-    """The fit's prior sets weak effects to zero. That serves predictions, but would bias an analysis."""
-
-    for_predictions: Changes
-    for_analyses: Changes  # under a wide prior for the population's coefficients
-    counts: np.ndarray  # each signal's number of readings
 
     def scales(self, n_draws: int, seed: int) -> np.ndarray:
         """(draw, signal) factors for the sd of errors."""
@@ -62,20 +58,18 @@ def learn(record: Record) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
     cohort = place(record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))).focused()
     params, blocks = cohort.record.joint.params, _blocks(cohort)
-    (slope, information, counts), values = _information(cohort, blocks), _flat(params)
-
-    def changes(prior_precision: np.ndarray, slope: np.ndarray) -> Changes:
-        centre, roots = np.zeros(len(slope)), []
-        for block, matrix in zip(blocks, information, strict=True):
-            roots.append(cholesky(matrix + np.diag(prior_precision[block])))
-            centre[block] = cho_solve((roots[-1], False), slope[block])
-        return Changes(params, centre, blocks, roots)
-
-    # The normal prior that pulls on each parameter as the fit's does, and is never wider than a unit.
-    narrow = (-_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)).clip(1)
-    is_effect = _flat(jax.tree.map(np.zeros_like, params)._replace(population=params.population)) != 0
-    wide = np.where(is_effect, np.minimum(narrow, 1 / (values**2 + thresholds.EFFECT_SD**2)), narrow)
-    return Uncertainty(changes(narrow, 0 * slope), changes(wide, is_effect * (slope - wide * values)), counts)
+    slope, information, counts = _information(cohort, blocks)
+    # The normal prior that holds each parameter as the fit's does, and is never wider than a unit.
+    values = _flat(params)
+    precision = (-_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)).clip(1)
+    effects = _marked(params, "population")
+    precision[effects] = np.minimum(precision, 1 / (values**2 + thresholds.EFFECT_SD**2))[effects]
+    slope[_marked(params, "scaling")] = 0  # it may point out of the range that they are kept in
+    centre, roots = np.zeros(len(slope)), []
+    for block, matrix in zip(blocks, information, strict=True):
+        roots.append(cholesky(matrix + np.diag(precision[block])))
+        centre[block] = cho_solve((roots[-1], False), slope[block])
+    return Uncertainty(params, centre, blocks, roots, counts)
 
 
 @subjects.mapped
@@ -139,6 +133,11 @@ def _blocks(cohort: Cohort) -> list[np.ndarray]:
     ends = np.cumsum(np.bincount(owner[used], minlength=n_signals))
     block = ((ends - 1) * np.ceil(len(used) / thresholds.PARAMETER_BLOCK) // len(used))[owner[used]]
     return [used[block == k] for k in np.unique(block)]
+
+
+def _marked(params: joint.Params, name: str) -> np.ndarray:
+    """Which of the flattened parameters belong to this field."""
+    return np.repeat([field == name for field in params._fields], [x.size for x in params])
 
 
 def _flat(params: joint.Params) -> np.ndarray:

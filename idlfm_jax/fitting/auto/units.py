@@ -7,8 +7,10 @@ import numpy as np
 from idlfm_jax.fitting.auto.cohort import Cohort
 from idlfm_jax.fitting.auto.subjects import Queries
 from idlfm_jax.tables.frame import Placed
+from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.quantiles import quantiles
-from idlfm_jax.tables.support import Support
+from idlfm_jax.tables.support import SIGN_READINGS, Support
+from idlfm_jax.tables.warps import Warps
 
 
 class Units(NamedTuple):
@@ -51,12 +53,14 @@ class Units(NamedTuple):
         return self.placed.restore(at.subject, at.signal, z).clip(*self.limits[:, at.subject, at.signal])
 
 
-def limits(cohort: Cohort) -> np.ndarray:
+def limits(panel: Panel, warps: Warps, support: Support) -> np.ndarray:
     """Each continuous signal's bounds, with a ceiling where undoing a transform could explode."""
-    panel, support = cohort.panel, cohort.record.support
     lowest, high, highest = quantiles(panel.by_signal(panel.value), [0, 0.99, 1]).T
     margin = np.minimum((highest - lowest) / 2, 3 * (highest - high))  # small where readings crowd at a top
-    strength = np.minimum(2 * (1 - cohort.record.frame.warps.power), 1) ** 2  # it recedes with the transform
+    strength = np.minimum(2 * (1 - warps.power), 1) ** 2  # it recedes with the transform
     ceiling = np.where(strength > 0, highest + margin / np.maximum(strength, 1e-30), np.inf)
     low, high = np.where(support.discrete, [[-np.inf], [np.inf]], support.bounds)
-    return np.stack([low, np.minimum(high, ceiling)])
+    # Few readings may all be positive by chance, so the fewer they are, the further a floor recedes.
+    floor = highest * np.minimum(1 - SIGN_READINGS / np.maximum(panel.signal_sums(), 1), 0)
+    floor = np.where((lowest >= 0) & ~support.stated & ~support.discrete, floor, -np.inf)
+    return np.stack([np.maximum(low, floor), np.minimum(high, ceiling)])
