@@ -26,6 +26,7 @@ RUNS = {
     "extrapolation": "--methods als als_held --reps 3",
     "penalties": "--settings 1.3",
     "convergence": "--settings K --reps 2",
+    "validity": "--methods complete_cases chained --reps 30",
     "real_data": "--methods linear als auto --settings random",
 }
 
@@ -117,6 +118,13 @@ def test_a_forecast_sees_nothing_past_the_end():
     rows = extrapolation.run(job("1.1", zero, n_subjects=3, n_times=20))
     future = idlfm.simulate("1.1", n_subjects=3, n_times=30).truth.query("time == 23")
     assert rows[2]["all_mse"] == pytest.approx((future.value**2).mean(), abs=1e-6)
+
+
+def test_imputing_mends_the_bias_of_complete_cases_under_selective_dropout(quick):
+    table = quick("validity")
+    bias = table.query("setting == 'bent dropout'").groupby("method").error.mean()
+    assert abs(bias["chained"]) < 0.5 * bias["complete_cases"]
+    assert table.query("method == 'chained'").covered.mean() == pytest.approx(0.95, abs=0.04)
 
 
 def test_each_penalty_gives_its_own_fit_and_beats_the_mean(quick):

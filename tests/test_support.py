@@ -33,6 +33,7 @@ def learned(values, bounds=None, discrete=None):
         (np.clip(np.round(3 + NORMAL), 1, 5) / 2, OPEN, 5),
         (1.0 * (NORMAL > 2.4), OPEN, 2),
         ((NORMAL.argsort() - 200).clip(0) // 5.0, OPEN, 40),
+        (np.round(80 + 12 * NORMAL) * (NORMAL > -1.9), (0, np.inf), 0),
         (np.repeat([170.0, 172, 174, 180], 100), (0, np.inf), 0),
         (np.zeros(400), OPEN, 0),
     ],
@@ -46,6 +47,7 @@ def learned(values, bounds=None, discrete=None):
         "scale",
         "yes",
         "count",
+        "pressure",
         "heights",
         "constant",
     ],
@@ -124,6 +126,16 @@ def test_signals_that_go_missing_together_are_hidden_together():
     panel = to_panel(np.where(seen, 1.0, np.nan))
     hidden = panel.signal_sums(missingness.companions(panel, panel.signal == 0, 0)[0]) / seen[:, 0].sum()
     np.testing.assert_allclose(hidden, [0, 1, 0, 0], atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_twin_in_another_unit_does_not_narrow_the_intervals():
+    rng = np.random.default_rng(1)
+    array = wander(rng, 0.95, 8, 1, 240) + 0.3 * rng.normal(size=(8, 3, 240))
+    array[:, 1] = 18 * array[:, 0]
+    train, test = split(array, rng.random((8, 1, 240)) < [[0.25], [0.25], [1]])
+    out = idlfm.predict(idlfm.fit(train, target=0), test[test.signal == 0])
+    assert out.value.between(out.lower, out.upper).mean() == pytest.approx(0.9, abs=0.04)
 
 
 @pytest.fixture(scope="module")

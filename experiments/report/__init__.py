@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments import store, study
-from experiments.report import figures, main_tables, real_data, setup, supplement
+from experiments.report import figures, main_tables, real_data, setup, supplement, validity
 
 _TEMPLATE = Path(__file__).with_name("template.md")
 _DOCS = Path(__file__).parents[2] / "docs"
@@ -27,6 +27,7 @@ _SECTIONS: dict[str, tuple[Callable[[pd.DataFrame], list[str]], Drawing | None, 
     "extrapolation": (supplement.extrapolation, figures.horizons, "Error by horizon"),
     "penalties": (supplement.penalties, None, ""),
     "convergence": (supplement.convergence, figures.rates, "Error beside the rate in the theorems"),
+    "validity": (validity.section, None, ""),
     "real_data": (real_data.section, figures.curves, "Readings and fits for one subject"),
 }
 
