@@ -35,6 +35,19 @@ def test_draws_vary_as_much_as_a_bayesian_regressions_do(draw, model):
     assert (abs(found.mean(0) - expected.mean(0)) < expected.std(0)).all()
 
 
+@pytest.mark.slow
+def test_draws_mend_selective_dropout_as_a_saturated_model_does():
+    """The fit takes the patients' slopes for idle in some of these trials, which biases its predictions."""
+    found = []
+    for seed in range(8):
+        trial = validity.trial(np.random.default_rng(seed), 200, bent=True)
+        copies = (method(trial, 60, seed) for method in (validity.auto, validity.chained))
+        found.append([[validity.analyse(x, trial.arm)["effect"][0] for x in draws] for draws in copies])
+    ours, theirs = np.mean(found, (0, 2))
+    assert ours == pytest.approx(theirs, abs=0.35)
+    np.testing.assert_allclose(*np.std(found, 2).mean(0), rtol=0.15)
+
+
 def test_a_subjects_draws_are_its_own_however_they_are_asked_for(model):
     at = pd.DataFrame({"subject": np.repeat([3, 4], 60), "time": np.tile(np.arange(60), 2)})
     together = idlfm.sample(model, at, 30, seed=7).value.to_numpy().reshape(30, 2, 60)
@@ -51,7 +64,7 @@ def test_intervals_for_the_curve_cover_the_curve():
     curves, seen = factor * [[0.7], [1]], np.ones((20, 2, 60), bool)
     seen[:, 0] = rng.random((20, 60)).argsort(1) < 8
     train, test = split(curves + rng.normal(size=seen.shape) * [[0.7], [0.3]], seen)
-    model = idlfm.fit(train, target=0)
+    model = idlfm.fit(train, target=0, transform=False)
     curve, reading = (idlfm.predict(model, test, noise=noise) for noise in (False, True))
     assert ((curve.lower < curves[~seen]) & (curves[~seen] < curve.upper)).mean() == pytest.approx(
         0.9, abs=0.06

@@ -131,9 +131,9 @@ def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dens
     mean, covariance, seen = readings_distribution(params, both[0])
     precision = np.linalg.inv(covariance)
     errors = precision @ (both[0].value[seen] - mean) / np.diag(precision)
-    np.testing.assert_allclose(left_out.error[0, seen], errors, rtol=1e-5)
     variances = 1 / np.diag(precision) - both[0].slack[seen]
-    np.testing.assert_allclose(left_out.variance[0, seen], variances, rtol=1e-5)
+    for found in (left_out, jax.jit(learning.left_out)(params, data)):
+        np.testing.assert_allclose([x[0, seen] for x in found], [errors, variances], rtol=1e-5)
 
 
 @either_form

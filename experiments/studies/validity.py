@@ -57,9 +57,9 @@ def trial(rng: np.random.Generator, n_subjects: int, *, bent: bool) -> Draw:
     arm, time = np.arange(n_subjects) % 2, np.arange(_VISITS)
     shape = -np.expm1(-time / 1.5) if bent else time
     levels, slopes = rng.normal(size=(2, n_subjects, 1))
-    own = 5 * levels + 0.5 * slopes * time + 2 * rng.normal(size=(n_subjects, _VISITS))
+    own = 5 * levels + (1 if bent else 0.5) * slopes * time + 2 * rng.normal(size=(n_subjects, _VISITS))
     values = own + _EFFECT * arm[:, None] * shape / shape[-1]
-    hazard = expit(-1.9 + bent * (values[:, :-1] + 3) / 5)
+    hazard = expit(-1.9 + bent * (values[:, :-1] + 3) / 3)
     stays = np.cumprod(rng.random(hazard.shape) > hazard, axis=1) > 0
     return Draw(50 + values[:, None], np.c_[np.ones(n_subjects, bool), stays], arm, {"effect": _EFFECT})
 

@@ -110,9 +110,9 @@ def draw(key: PRNGKeyArray, params: Params, data: Data) -> Latent:
     return jax.tree.map(jnp.add, prior, _form(data).mean(model, _residual(params, data) - departures))
 
 
-def simulate(key: PRNGKeyArray, params: Params, data: Data) -> Float[Array, " point"]:
-    """New values for the readings of a subject like this one."""
-    return _expected(params, data, data.points) + _from_prior(key, _linear(params, data))[1]
+def simulate(key: PRNGKeyArray, params: Params, data: Data) -> tuple[Float[Array, " point"], ...]:
+    """New values for the readings of a subject like this one, as their mean and their departures from it."""
+    return _expected(params, data, data.points), _from_prior(key, _linear(params, data))[1]
 
 
 def moved(params: Params, change: Params, data: Data, mean: Latent) -> Latent:

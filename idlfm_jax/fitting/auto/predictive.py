@@ -36,8 +36,8 @@ def summarize(
     queries, columns = Queries(subject[order], signal[order], time[order]), np.empty((4, len(order)))
     predicted, units, score = subjects.predict(cohort, queries), Units.of(cohort), ndtri((1 - level) / 2)
     if unknown:
-        changes = unknown.changes(thresholds.CURVE_DRAWS, 0)
-        predicted[1] += subjects.draw(cohort, queries, changes, 0).shifts.var(0, ddof=1)
+        changes, awake = unknown.changes(thresholds.CURVE_DRAWS, 0), cohort.sharing(params=unknown.origin)
+        predicted[1] += subjects.draw(awake, queries, changes, 0).shifts.var(0, ddof=1)
     widths = _widths(record)
 
     def one(first: int) -> None:
@@ -74,13 +74,14 @@ def draw(
     noise: bool,
 ) -> np.ndarray:
     """(draw, point) values in the user's units."""
-    order, cohort = np.argsort(subject, kind="stable"), place(record)
+    order, cohort = np.argsort(subject, kind="stable"), place(record.sharing(params=unknown.origin))
     queries = Queries(subject[order], signal[order], time[order])
     changes, scales = unknown.changes(n_draws, seed), unknown.scales(n_draws, seed)
     (mean, variance, scatter), (curves, shifts) = (
         subjects.predict(cohort, queries),
         subjects.draw(cohort, queries, changes, seed),
     )
+    step, growth = _stepped(cohort, queries, unknown, mean, variance + scatter)
     variance += _shared_variance(cohort, queries)
     total = np.sqrt(variance + scatter)
     sd = total if noise else np.sqrt(variance) + 1e-9 * total
@@ -93,10 +94,25 @@ def draw(
         if noise:
             error += np.sqrt(scatter) * _normal(cohort, queries, queries.time, repeat, *keys)
         error = _calibrated(record, queries.signal, total, error / sd) * sd / total
-        curve[:] = mean + shift + scales[number, queries.signal] * widths * error
+        error *= scales[number, queries.signal] * widths
+        curve[:] = mean + step + growth * (shift - step + error)
     units = Units.of(cohort)
     values = units.readings(queries, curves) if noise else units.curves(queries, curves, scatter)
     return values[:, np.argsort(order)]
+
+
+def _stepped(
+    cohort: Cohort, queries: Queries, unknown: Uncertainty, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far the centre of the changes moves each mean, and by what factor it widens the errors.
+
+    It never narrows them, since calibration has seen how large they are at least. Nor can a first-order
+    change be trusted to more than double them.
+    """
+    nudged, share = unknown.nudged()
+    moved, *variances = subjects.predict(cohort.sharing(params=nudged), queries)
+    rate = (sum(variances) / variance - 1) / share
+    return (moved - mean) / share, np.sqrt(1 + rate.clip(0, 3))
 
 
 def _calibrated(record: Record, signal: np.ndarray, sd: np.ndarray, score: np.ndarray | float) -> np.ndarray:

@@ -3,8 +3,11 @@
 The information is the covariance of the likelihood's slope over readings simulated from the model. Changes
 act on predictions to first order only, so those that the readings cannot see, such as rotations, do nothing.
 
-The fit's prior shrinks weak effects to zero, which serves predictions but would bias an analysis. So the
-changes centre on a damped Newton step up the likelihood alone, and the population's curves get a wide prior.
+The fit's prior shrinks weak effects and variances to zero, which serves predictions but would bias an
+analysis. So the changes centre on a damped Newton step up the likelihood alone, under a wide prior for those.
+
+Where dropout depends on readings, the means' estimates depend on the variances', although simulations with
+the same pattern say that they do not (Kenward and Molenberghs, 1998). That part is the observed information.
 """
 
 from typing import NamedTuple
@@ -19,18 +22,20 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from idlfm_jax.core import joint
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import excerpts, shapes, subjects
-from idlfm_jax.fitting.auto.cohort import Cohort, place
+from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
 from idlfm_jax.fitting.devices import add_up, compiled, each, fetch, on_device, one_blas_thread
 from idlfm_jax.record import Record
 
 _SIMULATIONS = 7  # of each lane at a time, where lanes are few
+_NUDGE = 1e-4  # of a finite difference
 _prior_slope = compiled(jax.grad(joint.log_prior), light=True)
 
 
 class Uncertainty(NamedTuple):
     """A normal distribution of the flattened parameters' changes, in blocks that are taken as independent."""
 
-    params: joint.Params
+    origin: joint.Params  # what the changes are added to
+    params: joint.Params  # as the first group of signals sees that
     centre: np.ndarray
     blocks: list[np.ndarray]  # which parameters each holds
     roots: list[np.ndarray]  # the Cholesky factor of each one's precision
@@ -42,10 +47,20 @@ class Uncertainty(NamedTuple):
         shocks = np.random.default_rng([seed, 0]).normal(size=flat.shape)
         for block, root in zip(self.blocks, self.roots, strict=True):
             flat[:, block] += solve_triangular(root, shocks[:, block].T).T
-        pieces = np.split(flat, np.cumsum([x.size for x in self.params])[:-1], axis=1)
-        return joint.Params(
-            *(piece.reshape(n_draws, *x.shape) for piece, x in zip(pieces, self.params, strict=True))
-        )
+        return self._shaped(flat)
+
+    def nudged(self) -> tuple[joint.Params, float]:
+        """The parameters a little way toward the centre, and what share of the way that is."""
+        sds = _marked(self.params, "own", "individual", "linked") & (self.centre != 0)
+        # No sd may move by more than a hundredth of itself, or its square would bend.
+        share = 0.01 / abs(self.centre[sds] / _flat(self.params)[sds]).max(initial=0.01 / _NUDGE)
+        step = self._shaped(share * self.centre)
+        return jax.tree.map(lambda x, d: x + d if x.shape == d.shape else x, self.origin, step), share
+
+    def _shaped(self, flat: np.ndarray) -> joint.Params:
+        pieces = np.split(flat, np.cumsum([x.size for x in self.params])[:-1], axis=-1)
+        shapes = (flat.shape[:-1] + x.shape for x in self.params)
+        return joint.Params(*map(np.reshape, pieces, shapes))
 
     def scales(self, n_draws: int, seed: int) -> np.ndarray:
         """(draw, signal) factors for the sd of errors."""
@@ -56,60 +71,104 @@ class Uncertainty(NamedTuple):
 @one_blas_thread()
 def learn(record: Record) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
-    cohort = place(record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))).focused()
-    params, blocks = cohort.record.joint.params, _blocks(cohort)
-    slope, information, counts = _information(cohort, blocks)
-    # The normal prior that holds each parameter as the fit's does, and is never wider than a unit.
-    values = _flat(params)
-    precision = (-_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)).clip(1)
-    effects = _marked(params, "population")
-    precision[effects] = np.minimum(precision, 1 / (values**2 + thresholds.EFFECT_SD**2))[effects]
+    awake = _awake(record.joint.params, record.joint.own)
+    # One group's curves say nothing of another's.
+    fixed = ("own", "dynamics", "spread") if len(groups(record.joint)) > 1 else ()
+    fitted = record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))
+    cohort = place(fitted.sharing(params=awake)).focused()
+    params, blocks = cohort.record.joint.params, _blocks(cohort, fixed)
+    slope, information, crossed, counts = _information(cohort, blocks)
+    precision, centre, roots = _prior_precision(params), np.zeros(len(slope)), []
     slope[_marked(params, "scaling")] = 0  # it may point out of the range that they are kept in
-    centre, roots = np.zeros(len(slope)), []
-    for block, matrix in zip(blocks, information, strict=True):
-        roots.append(cholesky(matrix + np.diag(precision[block])))
-        centre[block] = cho_solve((roots[-1], False), slope[block])
-    return Uncertainty(params, centre, blocks, roots, counts)
+    for block, matrix, cross in zip(blocks, information, crossed, strict=True):
+        root, n_means = cholesky(matrix + np.diag(precision[block])), len(cross)
+        # The means follow the other parameters as these very readings say, and the matrix stays positive.
+        root[:n_means, n_means:] = solve_triangular(root[:n_means, :n_means], cross[:, n_means:], trans="T")
+        centre[block] = cho_solve((root, False), slope[block])
+        roots.append(root)
+    return Uncertainty(awake, params, centre, blocks, roots, counts)
+
+
+def _awake(params: joint.Params, own: np.ndarray) -> joint.Params:
+    """The parameters with idle sds lifted off zero, where nothing has a slope, but far below the noise."""
+    least = thresholds.AWAKE_SD * np.exp(params.log_noise)
+
+    def lifted(sd: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        return np.sign(sd) * np.maximum(abs(sd), floor)
+
+    return params._replace(
+        own=lifted(params.own, least[own]),
+        individual=lifted(params.individual, least[:, None]),
+        linked=lifted(params.linked, least[:, None, None]),
+    )
+
+
+def _prior_precision(params: joint.Params) -> np.ndarray:
+    """Of a normal prior that holds parameters as the fit's does, but lets effects and variances move."""
+    values, sd = _flat(params), thresholds.EFFECT_SD
+    held = (-_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)).clip(1)
+    # A variance changes by twice its sd times the change in that.
+    link_sizes = np.broadcast_to(np.linalg.norm(params.linked, axis=(0, 1)), params.linked.shape)
+    loose = jax.tree.map(lambda x: np.full(x.shape, np.inf), params)._replace(
+        population=1 / (params.population**2 + sd**2),
+        own=(2 * params.own / sd) ** 2,
+        individual=(2 * params.individual / sd) ** 2,
+        linked=(2 * link_sizes / sd) ** 2,
+    )
+    return np.minimum(held, _flat(loose))
 
 
 @subjects.mapped
-def _slopes(params: joint.Params, data: joint.Data, keys: Array) -> Array:
-    """The likelihood's slope at a lane's readings, and then at a simulation of them for each key."""
+def _slopes(params: joint.Params, data: joint.Data, keys: Array) -> tuple[Array, Array, Array]:
+    """The likelihood's slope at a lane's readings, and for each key at a simulation of them.
+
+    Last is how fast the first changes if the readings move as the simulation departs from its mean.
+    """
 
     def slope(value: Array) -> Array:
         return ravel_pytree(jax.grad(joint.log_likelihood)(params, data._replace(value=value)))[0]
 
-    simulated = jax.vmap(joint.model.simulate, (0, None, None))(keys, params, data)
-    return jax.vmap(slope)(jnp.r_[data.value[None], simulated])
+    mean, departures = jax.vmap(joint.model.simulate, (0, None, None))(keys, params, data)
+    slopes = jax.vmap(slope)(
+        jnp.r_[data.value[None], mean + departures, data.value[None] + _NUDGE * departures]
+    )
+    simulated, nudged = jnp.split(slopes[1:], 2)
+    return slopes[0], simulated, (nudged - slopes[:1]) / _NUDGE
 
 
-def _information(cohort: Cohort, blocks: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-    """The likelihood's slope, each block's Fisher information, and each signal's number of readings."""
+def _information(cohort: Cohort, blocks: list[np.ndarray]) -> tuple[np.ndarray, list, list, np.ndarray]:
+    """The slope, each block's expected information and its means' observed, and signals' readings."""
     params, windows = cohort.record.joint.params, excerpts.cut(cohort, thresholds.WHOLE_WINDOW, 0)
     batches, n_lanes = subjects.plan(cohort, windows), len(windows.subject)
     affordable = thresholds.INFORMATION_SECONDS / subjects.seconds(cohort, batches).sum()
     n_simulations = np.clip(affordable, *np.array(thresholds.SLOPES) * max(map(len, blocks)) / n_lanes)
     at_once = 1 if n_simulations <= 2 else _SIMULATIONS
     n_passes = int(np.ceil(n_simulations / at_once))
-    batches = [part for batch in batches for part in shapes.divided(*batch, 1 + at_once)]
+    batches = [part for batch in batches for part in shapes.divided(*batch, 1 + 2 * at_once)]
+    is_mean = _is_mean(params)
 
-    def one(k: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    def one(k: int) -> tuple[np.ndarray, list, list]:
         lanes, shape = batches[k]
         data = on_device(cohort.data(windows, lanes, shape)[0], k)
         bits = np.random.default_rng(k).integers(
             2**32, size=(n_passes, shape.lanes, at_once, 2), dtype=np.uint32
         )
         keys = (jax.random.wrap_key_data(x, impl="threefry2x32") for x in bits)
-        slopes = np.array([fetch(_slopes(params, data, x))[: len(lanes)] for x in keys])
-        simulated = slopes[:, :, 1:].reshape(-1, slopes.shape[-1]) / np.sqrt(n_passes * at_once)
-        return slopes[0, :, 0].sum(0), [simulated[:, block].T @ simulated[:, block] for block in blocks]
+        passes = zip(*(fetch(_slopes(params, data, x)) for x in keys), strict=True)
+        real, *made = (np.array(x)[:, : len(lanes)] for x in passes)
+        simulated, rates = (x.reshape(-1, len(is_mean)) / np.sqrt(n_passes * at_once) for x in made)
+        expected = [simulated[:, block].T @ simulated[:, block] for block in blocks]
+        return (
+            real[0].sum(0),
+            expected,
+            [rates[:, block[is_mean[block]]].T @ rates[:, block] for block in blocks],
+        )
 
-    slope, information = add_up(each(one, range(len(batches))))
-    return slope, information, cohort.panel.where(windows.rows).signal_sums()
+    return *add_up(each(one, range(len(batches)))), cohort.panel.where(windows.rows).signal_sums()
 
 
-def _blocks(cohort: Cohort) -> list[np.ndarray]:
-    """The parameters that are in use, in blocks of whole signals. The target's has what all signals share."""
+def _blocks(cohort: Cohort, fixed: tuple[str, ...]) -> list[np.ndarray]:
+    """The parameters in use, in blocks of whole signals, means first. The target's has what signals share."""
     shared, target = cohort.record.joint, cohort.record.target or 0
     params, (n_signals, rank) = shared.params, shared.loadings.shape
     order = (np.arange(n_signals) - target) % n_signals
@@ -129,15 +188,21 @@ def _blocks(cohort: Cohort) -> list[np.ndarray]:
         regression_sd=order[target],
     )
     owner = _flat(jax.tree.map(lambda signal, x: np.broadcast_to(signal, x.shape), owners, params))
-    used = np.flatnonzero(_flat(params._replace(spread=params.spread - 1)))
+    used = np.flatnonzero(_flat(params._replace(spread=params.spread - 1)) * ~_marked(params, *fixed))
+    used = used[np.argsort(~_is_mean(params)[used], kind="stable")]
     ends = np.cumsum(np.bincount(owner[used], minlength=n_signals))
     block = ((ends - 1) * np.ceil(len(used) / thresholds.PARAMETER_BLOCK) // len(used))[owner[used]]
     return [used[block == k] for k in np.unique(block)]
 
 
-def _marked(params: joint.Params, name: str) -> np.ndarray:
-    """Which of the flattened parameters belong to this field."""
-    return np.repeat([field == name for field in params._fields], [x.size for x in params])
+def _is_mean(params: joint.Params) -> np.ndarray:
+    """Which of the flattened parameters act on the readings' mean alone."""
+    return _marked(params, "population", "regression")
+
+
+def _marked(params: joint.Params, *names: str) -> np.ndarray:
+    """Which of the flattened parameters belong to these fields."""
+    return np.repeat([field in names for field in params._fields], [x.size for x in params])
 
 
 def _flat(params: joint.Params) -> np.ndarray:
