@@ -7,8 +7,8 @@ import pytest
 from scipy.signal import lfilter
 
 import idlfm_jax as idlfm
-from idlfm_jax import core
-from idlfm_jax.model import Model, record_of
+from idlfm_jax import core, prediction
+from idlfm_jax.model import Model, record_of, uncertainty_of
 
 
 def error(model, test):
@@ -75,7 +75,9 @@ def test_intervals_widen_past_the_readings_and_do_not_depend_on_other_queries(mo
     pd.testing.assert_frame_equal(idlfm.predict(model, at[:1]), out[:1], rtol=1e-6)
 
 
-def test_draws_agree_with_predictions_and_are_whole_curves(model):
+def test_draws_about_the_fit_agree_with_predictions_and_are_whole_curves(model, monkeypatch):
+    unknown = uncertainty_of(model)
+    monkeypatch.setattr(prediction, "uncertainty_of", lambda _: unknown._replace(centre=0 * unknown.centre))
     at = pd.DataFrame({"subject": 2, "time": [60, 60.1, 300]})
     out, draws = idlfm.predict(model, at), idlfm.sample(model, at, 500, seed=1)
     values = draws.value.to_numpy().reshape(500, 3)
@@ -84,6 +86,12 @@ def test_draws_agree_with_predictions_and_are_whole_curves(model):
     curves = idlfm.sample(model, at, 100, noise=False).value.to_numpy().reshape(100, 3)
     assert np.corrcoef(curves.T)[0, 1] > 0.95
     pd.testing.assert_frame_equal(idlfm.sample(model, at, 2, seed=4), idlfm.sample(model, at, 2, seed=4))
+
+
+def test_the_mean_of_draws_is_nearly_as_accurate_as_the_prediction(model, unseen):
+    at = unseen[unseen.subject == 2]
+    values = idlfm.sample(model, at, 200).value.to_numpy().reshape(200, -1)
+    assert ((values.mean(0) - at.value) ** 2).mean() < 1.1 * error(model, at)
 
 
 def test_the_likelihood_of_a_fitted_model_is_right_under_jit_vmap_and_grad(model):

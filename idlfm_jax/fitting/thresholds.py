@@ -66,11 +66,11 @@ BURST_KURTOSIS = 9  # three times the normal distribution's
 BURST_GAIN = 0.003  # of the held-out squared error
 
 # What draws take to be unknown of the shared parameters.
-EFFECT_SD = 0.3  # of a population coefficient or a variance that the fit took for idle, in z-scores
+EFFECT_SD = 0.1  # of a population coefficient or a variance that the fit took for idle, in z-scores
 AWAKE_SD = 0.05  # of the noise's, to which an idle sd is lifted
 PARAMETER_BLOCK = 1000  # whose errors are drawn jointly
 CURVE_DRAWS = 20  # whose spread widens an interval for a curve
-SLOPES = (4, 100)  # simulated for each parameter of a block, at least and at most
+SLOPES = (4, 40)  # simulated for each parameter of a block, at least and at most
 
 # What calibration hides.
 HIDDEN_TARGET, HIDDEN_BESIDE = 0.3, 0.03  # shares of the target and of the other signals, in blocks

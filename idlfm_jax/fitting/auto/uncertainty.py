@@ -51,7 +51,7 @@ class Uncertainty(NamedTuple):
 
     def nudged(self) -> tuple[joint.Params, float]:
         """The parameters a little way toward the centre, and what share of the way that is."""
-        sds = _marked(self.params, "own", "individual", "linked") & (self.centre != 0)
+        sds = _marked(self.params, "individual", "linked") & (self.centre != 0)
         # No sd may move by more than a hundredth of itself, or its square would bend.
         share = 0.01 / abs(self.centre[sds] / _flat(self.params)[sds]).max(initial=0.01 / _NUDGE)
         step = self._shaped(share * self.centre)
@@ -71,7 +71,7 @@ class Uncertainty(NamedTuple):
 @one_blas_thread()
 def learn(record: Record) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
-    awake = _awake(record.joint.params, record.joint.own)
+    awake = _awake(record.joint.params)
     # One group's curves say nothing of another's.
     fixed = ("own", "dynamics", "spread") if len(groups(record.joint)) > 1 else ()
     fitted = record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))
@@ -89,17 +89,12 @@ def learn(record: Record) -> Uncertainty:
     return Uncertainty(awake, params, centre, blocks, roots, counts)
 
 
-def _awake(params: joint.Params, own: np.ndarray) -> joint.Params:
-    """The parameters with idle sds lifted off zero, where nothing has a slope, but far below the noise."""
-    least = thresholds.AWAKE_SD * np.exp(params.log_noise)
-
-    def lifted(sd: np.ndarray, floor: np.ndarray) -> np.ndarray:
-        return np.sign(sd) * np.maximum(abs(sd), floor)
-
+def _awake(params: joint.Params) -> joint.Params:
+    """The parameters with the idle sds of b lifted off zero, where they have no slope."""
+    least = thresholds.AWAKE_SD * np.exp(params.log_noise)[:, None]
     return params._replace(
-        own=lifted(params.own, least[own]),
-        individual=lifted(params.individual, least[:, None]),
-        linked=lifted(params.linked, least[:, None, None]),
+        individual=np.sign(params.individual) * np.maximum(abs(params.individual), least),
+        linked=np.sign(params.linked) * np.maximum(abs(params.linked), least[..., None]),
     )
 
 
@@ -111,7 +106,6 @@ def _prior_precision(params: joint.Params) -> np.ndarray:
     link_sizes = np.broadcast_to(np.linalg.norm(params.linked, axis=(0, 1)), params.linked.shape)
     loose = jax.tree.map(lambda x: np.full(x.shape, np.inf), params)._replace(
         population=1 / (params.population**2 + sd**2),
-        own=(2 * params.own / sd) ** 2,
         individual=(2 * params.individual / sd) ** 2,
         linked=(2 * link_sizes / sd) ** 2,
     )
