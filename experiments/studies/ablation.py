@@ -103,9 +103,9 @@ STUDY = Study(
     summary="The error of auto with each of its parts switched off",
     settings=["1.1", "2.1", "own", "rare", "trend", "random", "gaps"],
     methods={
-        "auto": Method(fit_without, reps=1, revision=2),
+        "auto": Method(fit_without, reps=1, revision=3),
         **{
-            f"no_{part}": Method(partial(fit_without, part=part), reps=1, revision=2)
+            f"no_{part}": Method(partial(fit_without, part=part), reps=1, revision=3)
             for part in (*_PARTS, "transforms")
         },
     },

@@ -14,7 +14,7 @@ from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import subjects
 from idlfm_jax.fitting.auto.cohort import Cohort
 from idlfm_jax.fitting.devices import compiled, each, fetch, on_device
-from idlfm_jax.tables import splits
+from idlfm_jax.tables import missingness, splits
 
 _ROUNDS = 4
 _REACH = 2.0  # the sd, in knots, of the neighbourhood
@@ -52,18 +52,20 @@ def choose(cohort: Cohort, seed: int) -> np.ndarray:
     bursty = (steps**2).mean(1) > thresholds.BURST_KURTOSIS * steps.mean(1) ** 2
     if not bursty.any():
         return bursty
-    held = splits.tickets(cohort.panel, cohort.record.target, seed) < 0.25
+    target = cohort.record.target
+    held = splits.tickets(cohort.panel, target, seed) < 0.25
+    gone = held if target is None else held | missingness.companions(cohort.panel, held, seed)[0]
 
     def errors(k: int) -> list[float]:
         data, rows, slots = cohort.data(windows, *batches[k])
-        hidden = slots.fill(held[rows], data.weight.shape)
+        scored, hidden = (slots.fill(mask[rows], data.weight.shape) for mask in (held, gone))
         plain, found = data._replace(weight=data.weight * ~hidden), []
         for trial in (plain, _adapted(params, plain, bursty, k)):
             trial = on_device(trial, k)
             mean, _, noise = subjects.predictions(
                 params, trial, subjects.posteriors(params, trial), trial.points
             )
-            found.append(((data.value - mean) ** 2 / (noise + data.slack))[hidden].sum())
+            found.append(((data.value - mean) ** 2 / (noise + data.slack))[scored].sum())
         return found
 
     before, after = np.sum(list(each(errors, range(len(batches)))), axis=0)
