@@ -84,7 +84,7 @@ def test_a_completed_table_keeps_and_marks_the_readings(draw, model):
 
 
 def test_draws_are_numbered_for_a_groupby_or_for_mice(draw, model):
-    plain, laid_out = (idlfm.complete(model, [0, 1, 70], 3, seed=2, mice=mice) for mice in (False, True))
+    plain, laid_out = (idlfm.complete(model, [0, 1, 2.5], 3, seed=2, mice=mice) for mice in (False, True))
     assert plain.draw.tolist() == np.repeat([1, 2, 3], 60).tolist()
     assert (laid_out[".imp"].tolist(), laid_out[".id"].tolist()) == (
         np.repeat(range(4), 60).tolist(),

@@ -58,8 +58,9 @@ def test_version_1_files_work_with_every_call(name):
         assert not hasattr(model, "params")
 
 
-def test_a_version_2_file_predicts_what_it_did():
-    model, at, expected = saved(2, "auto")
+@pytest.mark.parametrize("name", ["auto", "support"])
+def test_a_version_2_file_predicts_what_it_did(name):
+    model, at, expected = saved(2, name)
     pd.testing.assert_frame_equal(idlfm.predict(model, at), expected, rtol=1e-6)
 
 
