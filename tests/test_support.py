@@ -126,6 +126,9 @@ def test_signals_that_go_missing_together_are_hidden_together():
     panel = to_panel(np.where(seen, 1.0, np.nan))
     hidden = panel.signal_sums(missingness.companions(panel, panel.signal == 0, 0)[0]) / seen[:, 0].sum()
     np.testing.assert_allclose(hidden, [0, 1, 0, 0], atol=0.05)
+    assert missingness.lost_with(panel, 0).tolist() == [True, True, False, False]
+    seen[:, 0, ::2] = False
+    assert not missingness.lost_with(to_panel(np.where(seen, 1.0, np.nan)), 0)[1:].any()
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from idlfm_jax.tables.panel import Panel, lottery
 from idlfm_jax.tables.windows import ranks
 
 _LONGEST_GAP = 24  # in usual times between visits
+_HARDLY = 0.1  # how often a signal is read without the target, over how often beside it
 
 
 def companions(panel: Panel, leads: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -24,9 +25,9 @@ def companions(panel: Panel, leads: np.ndarray, seed: int) -> tuple[np.ndarray, 
 
 
 def lost_with(panel: Panel, target: int) -> np.ndarray:
-    """Which signals are read under half as often where others are read without the target, as beside it."""
+    """Which signals are hardly ever read without the target, although others are."""
     beside, instead = (rates[target] for rates in _rates(panel, _visits(panel)[0], 0))
-    return (instead < beside / 2) & instead.any()
+    return (instead < _HARDLY * beside) & instead.any()
 
 
 def one_at_each_time(panel: Panel, seed: int) -> np.ndarray:
