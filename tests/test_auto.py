@@ -173,6 +173,8 @@ def test_own_curves_can_be_learned_and_solved_in_groups(own):
     train, test, model = own
     grouped = idlfm.fit(train, init=Model(record_of(model).sharing(group=3)), max_iter=1)
     assert 1 < error(grouped, test) / error(model, test) < 1.5
+    draws = idlfm.sample(grouped, test, 40).value.to_numpy().reshape(40, -1)
+    assert ((draws.mean(0) - test.value) ** 2).mean() < 1.1 * error(grouped, test)
 
 
 def test_a_skewed_lagged_target_on_datetimes(wearable):

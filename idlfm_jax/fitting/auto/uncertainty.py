@@ -72,14 +72,16 @@ class Uncertainty(NamedTuple):
 def learn(record: Record) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
     awake = _awake(record.joint.params)
-    # One group's curves say nothing of another's.
-    fixed = ("own", "dynamics", "spread") if len(groups(record.joint)) > 1 else ()
+    # One group among several takes the others' curves for noise. It knows nothing of those curves, and its
+    # likelihood rises toward parameters that would stand in for them, so it takes no step.
+    grouped = len(groups(record.joint)) > 1
+    fixed = ("own", "dynamics", "spread") if grouped else ()
     fitted = record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))
     cohort = place(fitted.sharing(params=awake)).focused()
     params, blocks = cohort.record.joint.params, _blocks(cohort, fixed)
     slope, information, crossed, counts = _information(cohort, blocks)
     precision, centre, roots = _prior_precision(params), np.zeros(len(slope)), []
-    slope[_marked(params, "scaling")] = 0  # it may point out of the range that they are kept in
+    slope[_marked(params, "scaling") | grouped] = 0  # a scaling's may point out of its range
     for block, matrix, cross in zip(blocks, information, crossed, strict=True):
         root, n_means = cholesky(matrix + np.diag(precision[block])), len(cross)
         # The means follow the other parameters as these very readings say, and the matrix stays positive.
