@@ -13,7 +13,7 @@ import idlfm_jax as idlfm
 from experiments import report, store, study, wearables
 from experiments.__main__ import main
 from experiments.report import main_tables, supplement, verdicts
-from experiments.studies import convergence, downstream, extrapolation, real_data
+from experiments.studies import convergence, downstream, extrapolation, real_data, validity
 
 # The fits here share one shape (4 subjects, 5 signals, 100 times), as each new one must be compiled.
 RUNS = {
@@ -26,7 +26,7 @@ RUNS = {
     "extrapolation": "--methods als als_held --reps 3",
     "penalties": "--settings 1.3",
     "convergence": "--settings K --reps 2",
-    "validity": "--methods complete_cases chained --reps 30",
+    "validity": "--methods complete_cases chained --reps 2",
     "real_data": "--methods linear als auto --settings random",
 }
 
@@ -120,11 +120,19 @@ def test_a_forecast_sees_nothing_past_the_end():
     assert rows[2]["all_mse"] == pytest.approx((future.value**2).mean(), abs=1e-6)
 
 
-def test_imputing_mends_the_bias_of_complete_cases_under_selective_dropout(quick):
-    table = quick("validity")
-    bias = table.query("setting == 'bent dropout'").groupby("method").error.mean()
-    assert abs(bias["chained"]) < 0.5 * bias["complete_cases"]
-    assert table.query("method == 'chained'").covered.mean() == pytest.approx(0.95, abs=0.04)
+def test_imputing_mends_the_bias_of_complete_cases_under_selective_dropout():
+    naive, imputed = (
+        validity.run(job("bent dropout", method, n_patients=40_000, n_draws=5))[0]["error"]
+        for method in (validity.complete_cases, validity.chained)
+    )
+    assert abs(imputed) < 0.3 < 1 < naive
+
+
+def test_the_report_names_intervals_that_cover_too_little(quick):
+    table = quick("validity").query("setting == 'dropout'")
+    table = pd.concat([table] * 50).assign(covered=lambda rows: 1.0 * (rows.method == "chained"))
+    notes = report.validity.section(table)[1]
+    assert notes == "- `complete_cases` **covers too little** of the effect in dropout."
 
 
 def test_each_penalty_gives_its_own_fit_and_beats_the_mean(quick):

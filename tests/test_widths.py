@@ -25,8 +25,8 @@ def test_series_that_differ_only_by_chance_keep_their_width(seed):
 def test_widths_follow_what_the_models_scales_have_missed():
     sd = np.repeat([0.1, 1, 5], [4, 32, 4])
     found, *given = learned(sd, scales=np.sqrt(sd)[:, None])
-    ratios = found.of_series(*given)[:, 0] / sd
-    np.testing.assert_allclose(ratios, np.median(ratios), rtol=0.25)
+    ratios = found.of_series(*given)[:, 0] / given[1].reshape(40, -1).mean(1)
+    np.testing.assert_allclose(ratios, np.median(ratios), rtol=0.05)
 
 
 def test_a_readings_width_knows_nothing_of_its_own_error():

@@ -164,6 +164,6 @@ STUDY = Study(
     methods={method.__name__: Method(method, reps=200) for method in _METHODS},
     run=run,
     options={"n_subjects": 20, "n_patients": 200, "n_draws": 20},
-    quick={"n_subjects": 6, "n_patients": 60, "n_draws": 3},
+    quick={"n_subjects": 6, "n_patients": 60, "n_draws": 10},
     by=["estimand"],
 )
