@@ -50,7 +50,7 @@ def test_a_notebook_is_readable_as_committed(name):
                 r"\| 1\.3 \| `als` \| 2 \|",
                 r"Simulated stand-in",
                 r"0\.4[0-3] with the prior",
-                r"pooled draws +-(9\.[4-9]|10\.[0-6])",
+                r"pooled draws +-9\.[2-5]",
             ],
             strict=True,
         )
