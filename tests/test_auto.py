@@ -160,6 +160,7 @@ def own():
     return train, test, idlfm.fit(train, rank=1)
 
 
+@pytest.mark.slow
 def test_own_variation_survives_a_low_rank_and_an_unrelated_signal(own):
     train, test, model = own
     related, unrelated = test[test.signal < 4], test[test.signal == 4]

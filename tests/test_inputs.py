@@ -42,7 +42,7 @@ def test_order_units_and_dates_do_not_matter(wearable, options):
         assert (far**2).mean() < slack * ((expected - test.value) ** 2).mean()
 
 
-@either_method
+@slowly_for_auto
 def test_degenerate_series_give_finite_answers_and_do_no_harm(wearable, options):
     train, test = wearable
     extras = [

@@ -183,7 +183,9 @@ def test_stretches_may_be_shorter_than_the_band(monkeypatch):
     np.testing.assert_allclose(found[:2], (mean, np.diag(covariance)), rtol=1e-5)
 
 
-@either_form
+@pytest.mark.parametrize(
+    "dense", [pytest.param(False, marks=pytest.mark.slow), True], ids=["precision", "covariance"]
+)
 def test_conditioning_predicting_and_drawing_can_be_differentiated(dense):
     data, at = jax.tree.map(jnp.asarray, (subject(dense), points(np.random.default_rng(5), 9)))
 
