@@ -36,8 +36,9 @@ def summarize(
     queries, columns = Queries(subject[order], signal[order], time[order]), np.empty((4, len(order)))
     predicted, units, score = subjects.predict(cohort, queries), Units.of(cohort), ndtri((1 - level) / 2)
     if unknown:
-        changes, awake = unknown.changes(thresholds.CURVE_DRAWS, 0), cohort.sharing(params=unknown.origin)
-        predicted[1] += subjects.draw(awake, queries, changes, 0).shifts.var(0, ddof=1)
+        # At the fit's own parameters, idle variances stay idle. Woken, they make these intervals too wide.
+        changes = unknown.changes(thresholds.CURVE_DRAWS, 0)
+        predicted[1] += subjects.draw(cohort, queries, changes, 0).shifts.var(0, ddof=1)
     widths = _widths(record)
 
     def one(first: int) -> None:
