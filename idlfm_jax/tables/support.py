@@ -22,6 +22,7 @@ _PILE_MISSING = 10  # readings that the next value beyond would have, if the las
 _SCALE_RUNS, _SCALE_STEPS = 20, 15  # at least so many, on at most so many even steps
 
 _CUTS = 64  # in an expected level; closer ones are merged
+_SHARES = (np.arange(200) + 0.5) / 200  # at whose quantiles a normal distribution is taken
 
 
 class Support(NamedTuple):
@@ -37,10 +38,23 @@ class Support(NamedTuple):
         """Which signals are."""
         return np.array([len(levels) > 0 for levels in self.levels], bool)
 
+    def piled(self, panel: Panel) -> np.ndarray:
+        """Which readings of continuous signals are at the lower bound, and which at the upper."""
+        at_bound = np.array([panel.value == bound[panel.signal] for bound in self.bounds])
+        return at_bound & ~self.discrete[panel.signal]
+
+    def shown(self, panel: Panel) -> np.ndarray:
+        """Per signal, the sd of encoded readings inside the bounds, if a standard normal lies behind them."""
+        count = np.maximum(panel.signal_sums(), 1)
+        low, high = (panel.signal_sums(rows) / count for rows in self.piled(panel))
+        shares = (low[:, None] + np.outer(1 - low - high, _SHARES)).clip(1e-9, 1 - 1e-9)
+        inside = ndtri(shares).std(1) / ndtri(_SHARES).std()
+        scores = np.sqrt(panel.signal_sums(panel.value**2) / count)
+        return np.where(self.discrete, scores, inside).clip(0.1, 1)
+
     def encode(self, panel: Panel) -> tuple[Panel, np.ndarray, np.ndarray]:
         """The panel with scores for levels, its rows that are intervals, and their ends less their values."""
-        at_bound = (panel.value == bound[panel.signal] for bound in self.bounds)
-        below, above = (rows & ~self.discrete[panel.signal] for rows in at_bound)
+        below, above = self.piled(panel)
         rows = np.flatnonzero(below | above | self.discrete[panel.signal])
         if not len(rows):
             return panel, rows, np.zeros((2, 0))

@@ -161,7 +161,8 @@ def place(record: Record) -> Cohort:
     scores = shared.predictors.standardize(panel, record.design) if shared.predictors else None
     z, ends = placed.points.value, ends / placed.scales.scale[panel.subject[rows], panel.signal[rows]]
     stored = [individual.sites for individual in record.individuals if individual.sites is not None]
-    found = Sites(rows, ends, *np.hstack(stored)) if stored else sites.start(rows, ends, z[rows])
+    departures = z[rows] - shared.params.population[panel.signal[rows], 0, 0]
+    found = Sites(rows, ends, *np.hstack(stored)) if stored else sites.start(rows, ends, departures)
     return Cohort(record, panel, placed, panel.edges(), shared.activity.of(panel, z), scores, found)
 
 

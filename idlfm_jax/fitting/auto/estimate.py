@@ -88,7 +88,6 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     values = record.frame.warps.measure(cohort.panel.signal, cohort.panel.value)
     fit = Fit(cohort, transform, values, *batched(cohort, thresholds.WINDOW, options.seed), options)
     fit = fit.learned(thresholds.LATER_RATE if fit.shape.dense else thresholds.FIRST_RATE, roughly=True)
-    fit = _caught_up(fit)
     spec = _predictors(fit)
     fit = pruned(coarsened(fit, regressed=bool(spec)), regressed=bool(spec))
     if larger := _grown(fit, spec):
@@ -97,7 +96,7 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
         windows = batched(larger, thresholds.LONG_WINDOW, options.seed)
         fit = Fit(larger, fit.transform, values, *windows, options)
         fit = fit.learned(thresholds.LATER_RATE, roughly=bool(spec))
-    fit = _settled(_caught_up(fit))
+    fit = _settled(fit)
     # Each number of factors is a compilation, so subjects are solved with the last, and windows keep theirs.
     final = structure.tidied(fit.cohort, prune=options.rank is None)
     if options.has("population") and (sharing := common.learn(final)):
@@ -105,12 +104,6 @@ def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit
     elif larger:
         return fit
     return fit.learned(thresholds.RESUMING_RATE, finely=True)
-
-
-def _caught_up(fit: Fit) -> Fit:
-    """After a further run if the sites of intervals, which were held during the last, have fallen behind."""
-    behind = len(fit.cohort.sites.rows) and fit.lag() > thresholds.PROGRESS
-    return fit.learned(thresholds.LATER_RATE, roughly=True) if behind else fit
 
 
 def _predictors(fit: Fit) -> Predictors | None:

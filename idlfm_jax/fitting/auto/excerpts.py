@@ -1,6 +1,6 @@
 """The windows that shared parameters are learned from. Their one shape lets trials share compiled code."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -38,15 +38,21 @@ class Score(NamedTuple):
 
 class _Batch(NamedTuple):
     data: joint.Data  # with untransformed values
-    shift: np.ndarray
     rows: np.ndarray  # of the cohort's panel
     slots: Slots  # where those lie
+
+
+class _Visit(NamedTuple):
+    misfit: float
+    gradient: Values
+    left_out: LeftOut  # of the batch's rows
 
 
 class Excerpt:
     """Windows of a cohort in batches of one shape, each built when it is first needed.
 
-    With `settling`, that is also when its `sites` catch up with the cohort's parameters.
+    Its `sites` take a step of expectation propagation whenever their batch is used with nothing hidden.
+    With `settling`, they first catch up with the parameters at which that batch is first needed.
     """
 
     def __init__(
@@ -64,7 +70,6 @@ class Excerpt:
         self.windows, self.shape, self.seed = windows, shape, seed
         self.current: Values = cohort.record.joint.params, np.asarray(transform.power)
         self.sites = cohort.sites.copy()
-        self.moves = np.zeros(len(self.sites.rows))  # of each site as it settled, in nats
         place = ranks(windows.subject, windows.start)
         order = np.argsort(lottery(cohort.panel.subjects, windows.subject, place, seed, 1), kind="stable")
         self.lanes = np.split(order, range(shape.lanes, len(order), shape.lanes))
@@ -83,24 +88,18 @@ class Excerpt:
     def gradient(self, values: Values, batches: list[int]) -> Values:
         """Of the whole excerpt's misfit, as these batches estimate it."""
         scale = self.counts.sum() / self.counts[batches].sum()
-        gradients = each(lambda k: fetch(self._misfit(values, self._batch(k), k)[1]), batches)
+        gradients = each(lambda k: self._visit(values, k).gradient, batches)
         return jax.tree.map(lambda x: scale * x, add_up(gradients))
 
     def score(self, values: Values, n_splines: int, hidden: np.ndarray | None = None) -> Score:
         """How well the model does on the first batches, with no help from the `hidden` readings."""
         batches = range(len(self.lanes))[: max(n_splines // self.splines, 2)]
-
-        def one(k: int) -> tuple[np.ndarray, ...]:
-            data, _, rows, slots = batch = self._batch(k)
-            if hidden is not None:
-                slack = data.slack + slots.fill(_HIDDEN_VARIANCE * hidden[rows], data.slack.shape)
-                batch = batch._replace(data=data._replace(slack=slack))
-            misfit, _, (errors, variances) = fetch(self._misfit(values, batch, k))
-            known = 1 / (1 + data.slack[slots] / np.maximum(variances[slots], 1e-12))
-            return misfit[None], rows, known * errors[slots], variances[slots]
-
-        misfits, rows, errors, variances = map(np.concatenate, zip(*each(one, batches), strict=True))
-        loss = misfits.sum() * self.counts.sum() / len(rows) + fetch(_penalty(*values))
+        visits = list(each(lambda k: self._visit(values, k, hidden), batches))
+        rows = np.concatenate([self._built[k].rows for k in batches])
+        errors, variances = np.concatenate([visit.left_out for visit in visits], axis=1)
+        loss = sum(visit.misfit for visit in visits) * self.counts.sum() / len(rows) + fetch(
+            _penalty(*values)
+        )
         order = np.argsort(rows)
         return Score(float(loss), rows[order], LeftOut(errors[order], variances[order]))
 
@@ -113,23 +112,31 @@ class Excerpt:
         """Which readings lie in blocks that hold this share of all, or of each reading's signal."""
         return splits.tickets(self.cohort.panel, None, self.seed + 1, blocks=True) < share
 
-    def _batch(self, k: int) -> _Batch:
+    def _visit(self, values: Values, k: int, hidden: np.ndarray | None = None) -> _Visit:
+        data, rows, slots = self._batch(values, k)
+        shift, slack = self.sites.at(rows)
+        noise = slack if hidden is None else slack + _HIDDEN_VARIANCE * hidden[rows]
+        batch = data._replace(slack=slots.fill(noise, data.value.shape)), slots.fill(shift, data.value.shape)
+        transform = self.transform._replace(power=values[1])
+        misfit, gradient, left_out = fetch(_misfit(values[0], transform, *on_device(batch, k)))
+        (errors, variances), (found, index) = (x[slots] for x in left_out), self.sites.among(rows)
+        if len(found) and hidden is None and np.isfinite(misfit):
+            mine = LeftOut(errors[found], variances[found])
+            misfit = misfit - self.sites.log_ratios(index, mine).sum()
+            self.sites.improve(index, mine)
+            errors[found] += self.sites.shift[index] - shift[found]
+            slack[found] = self.sites.slack[index]
+        known = 1 / (1 + slack / np.maximum(variances, 1e-12))
+        return _Visit(misfit, gradient, LeftOut(known * errors, variances))
+
+    def _batch(self, values: Values, k: int) -> _Batch:
         if k not in self._built:
             data, rows, slots = self.cohort.data(self.windows, self.lanes[k], self.shape)
             data = data._replace(value=slots.fill(self.values[rows], data.value.shape))
-            found, index = self.sites.among(rows)
-            for _ in range(self._sweeps if len(found) else 0):
-                left_out = fetch(self._misfit(self.current, self._with_sites(data, rows, slots), k)[2])
-                self.moves[index] += self.sites.improve(index, LeftOut(*(x[slots][found] for x in left_out)))
-            self._built[k] = self._with_sites(data, rows, slots)
+            self._built[k] = _Batch(data, rows, slots)
+            for _ in range(self._sweeps if len(self.sites.among(rows)[0]) else 0):
+                self._visit(values, k)
         return self._built[k]
-
-    def _with_sites(self, data: joint.Data, rows: np.ndarray, slots: Slots) -> _Batch:
-        shift, slack = (slots.fill(x, data.value.shape) for x in self.sites.at(rows))
-        return _Batch(data._replace(slack=slack), shift, rows, slots)
-
-    def _misfit(self, values: Values, batch: _Batch, k: int) -> Any:
-        return _misfit(values[0], self.transform._replace(power=values[1]), *on_device(batch[:2], k))
 
 
 def cut(cohort: Cohort, n_splines: int, seed: int) -> Windows:

@@ -55,22 +55,13 @@ class Fit(NamedTuple):
         excerpt, share = self.excerpt(), 0.5 * (self.cohort.panel.signal == self.cohort.record.target)
         return excerpt.gaps(n_splines, excerpt.blocks(share))
 
-    def lag(self) -> float:
-        """How far the sites are behind the parameters, in nats a reading: of all, or of the target."""
-        excerpt, panel = self.excerpt(settling=True), self.cohort.panel
-        rows = excerpt.score(excerpt.current, thresholds.MONITORED_SPLINES).rows
-        moves = np.bincount(panel.signal[excerpt.sites.rows], excerpt.moves, len(panel.signals))
-        counts, target = np.maximum(panel.where(rows).signal_sums(), 1), self.cohort.record.target
-        return max(moves.sum() / len(rows), 0 if target is None else moves[target] / counts[target])
-
     def learned(
         self, rate: float, *, roughly: bool = False, finely: bool = False, rounds: int | None = None
     ) -> "Fit":
         """After a run of learning for each group of signals. With zero `rounds`, it is only scored.
 
         `roughly` stops sooner. `finely` takes longer rounds and monitors more, to leave less to chance.
-        The sites of intervals are held during a run, so that its losses compare. A trial of so many `rounds`
-        keeps those of the last run too.
+        A trial of so many `rounds` follows a run, so the sites of its intervals need no settling.
         """
         fit, (tol, max_iter) = self, self.options.stopping
         tol = max(tol, thresholds.PROGRESS) if roughly else tol

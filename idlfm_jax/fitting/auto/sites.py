@@ -51,6 +51,16 @@ class Sites(NamedTuple):
         pull = (self.shift[index] - centre) * (before + after)
         return variance * (pull - left_out.error / (old[1] + variance)) ** 2 / 2
 
+    def log_ratios(self, index: np.ndarray, left_out: LeftOut) -> np.ndarray:
+        """The log of some intervals' chances over their sites' densities, given the other readings.
+
+        Added to the likelihood of the sites, they make that of the intervals, which holds as the sites move.
+        """
+        variance, centre = np.maximum(left_out.variance, _SLACK[0]), self.shift[index] - left_out.error
+        _, low, high = _leftwards((self.ends[:, index] - centre) / np.sqrt(variance))
+        total = variance + self.slack[index]
+        return _log_mass(low, high) + (left_out.error**2 / total + np.log(2 * np.pi * total)) / 2
+
     def drawn_errors(self, rows: np.ndarray, left_out: LeftOut, lots: np.ndarray) -> np.ndarray:
         """Left-out errors of the values behind the readings. An interval's is drawn from what it allows.
 
@@ -67,7 +77,7 @@ class Sites(NamedTuple):
 
 
 def start(rows: np.ndarray, ends: np.ndarray, z: np.ndarray) -> Sites:
-    """The sites of readings with these z-scores, if nothing else were known."""
+    """The sites of readings that lie `z` from their signal's mean, if nothing else were known."""
     return Sites(rows, ends, *_matching(ends, -z, np.ones(len(z))))
 
 
@@ -75,12 +85,18 @@ def _matching(ends: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> tup
     """The shift and slack that cut a normal distribution's mean and variance as these ends do."""
     sd = np.sqrt(variance)
     sign, low, high = _leftwards((ends - centre) / sd)
-    log_mass = log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high)))
+    log_mass = _log_mass(low, high)
     at_low, at_high = (np.exp(-(end**2) / 2 - log_mass) / np.sqrt(2 * np.pi) for end in (low, high))
     mean = at_low - at_high
     lost = mean**2 + high * at_high - low * at_low  # the share of the variance
     slack = (variance * (1 / lost.clip(1e-12) - 1)).clip(*_SLACK)
     return centre + sign * sd * mean * (1 + slack / variance), slack
+
+
+def _log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Of the standard normal distribution, between ends from `_leftwards`."""
+    below = log_ndtr(high)
+    return below + np.log(-np.expm1(log_ndtr(low) - below))
 
 
 def _leftwards(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -40,7 +40,7 @@ def start(
     )
     warps = unskewing(panel)
     warps = warps._replace(power=np.where(support.discrete | (options.transform is False), 1, warps.power))
-    transform = _transform(panel, warps)
+    transform = _transform(panel, warps, support)
     frame = Frame(rule, splines, *standardizing(warps, transform, design.shape[1]))
     placed = frame.place(panel, design, clocks)
 
@@ -74,15 +74,23 @@ def first_order(correlations: np.ndarray, order: int) -> np.ndarray:
     return priors.unconstrained(np.pad(correlations[:, None], ((0, 0), (0, order - 1))))
 
 
-def _transform(panel: Panel, warps: Warps) -> Transform:
-    """Pivot each signal on its geometric mean, to keep the Jacobian near one, and give it unit variance."""
-    x, count = warps.measure(panel.signal, panel.value), np.maximum(panel.signal_sums(), 1)
-    unscaled = Transform(
-        warps.power, np.expm1(panel.signal_sums(np.log1p(abs(x))) / count), np.ones(len(count))
-    )
+def _transform(panel: Panel, warps: Warps, support: Support) -> Transform:
+    """Pivot each signal on its geometric mean, to keep the Jacobian near one, and give it unit variance.
+
+    That is the variance of the values behind the readings. Readings at a bound say little of it and have no
+    Jacobian, so together they count as one at most.
+    """
+    x = warps.measure(panel.signal, panel.value)
+    weight = np.where(support.piled(panel).any(0), 1 / np.maximum(panel.signal_sums(), 1)[panel.signal], 1)
+    count = np.maximum(panel.signal_sums(weight), 1)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return panel.signal_sums(weight * values) / count
+
+    unscaled = Transform(warps.power, np.expm1(mean(np.log1p(abs(x)))), np.ones(len(count)))
     bent = bend(x, warps.power[panel.signal])
-    squares = panel.signal_sums((bent - (panel.signal_sums(bent) / count)[panel.signal]) ** 2)
-    return unscaled._replace(scale=np.where(squares > 0, np.sqrt(squares / count) / unscaled.slope, 1))
+    sd = np.sqrt(mean((bent - mean(bent)[panel.signal]) ** 2)) / support.shown(panel)
+    return unscaled._replace(scale=np.where(sd > 0, sd / unscaled.slope, 1))
 
 
 def _guess(
