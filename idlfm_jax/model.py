@@ -1,6 +1,7 @@
 """The fitted model, as users see it."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.core import joint, priors
-from idlfm_jax.fitting.auto import cohort, subjects, uncertainty
+from idlfm_jax.fitting.auto import cohort, subjects
+from idlfm_jax.fitting.auto.uncertainty import Uncertainty
 from idlfm_jax.fitting.paper.solvers import pad
 from idlfm_jax.record import Joint, Penalized, Record
 
@@ -114,8 +116,8 @@ class Model:
         return _frozen(subjects.everyone(cohort.place(self._record)))
 
     @functools.cached_property
-    def _uncertainty(self) -> uncertainty.Uncertainty:
-        return uncertainty.learn(self._record)
+    def _uncertainties(self) -> dict[Callable, Uncertainty]:
+        return {}
 
     def _joint(self, attribute: str) -> Joint:
         if not isinstance(self._record.shared, Joint):
@@ -167,6 +169,8 @@ def record_of(model: Model) -> Record:
     return model._record
 
 
-def uncertainty_of(model: Model) -> uncertainty.Uncertainty:
+def uncertainty_of(model: Model, purpose: Callable[[Record], Uncertainty]) -> Uncertainty:
     """Of an `auto` model's shared parameters. It is worked out when first needed, and kept."""
-    return model._uncertainty
+    if purpose not in model._uncertainties:
+        model._uncertainties[purpose] = purpose(model._record)
+    return model._uncertainties[purpose]

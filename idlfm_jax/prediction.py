@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax import seeds
-from idlfm_jax.fitting.auto import predictive
+from idlfm_jax.fitting.auto import predictive, uncertainty
 from idlfm_jax.fitting.options import Options
 from idlfm_jax.fitting.paper import estimate as paper
 from idlfm_jax.model import Model, record_of, uncertainty_of
@@ -52,7 +52,8 @@ def predict(
     if at.empty:
         return at.assign(**dict.fromkeys(names, np.zeros(0)))
     if record.method == "auto":
-        columns = predictive.summarize(record, *where, level, None if noise else uncertainty_of(model))
+        unknown = None if noise else uncertainty_of(model, uncertainty.for_predictions)
+        columns = predictive.summarize(record, *where, level, unknown)
     else:
         columns = paper.mean(record, *where, extend)[None]
     return at.assign(**dict(zip(names, columns, strict=True)))
@@ -81,7 +82,8 @@ def sample(
     record, *where = _locate(record, at)
     values = np.zeros(0)
     if len(at):
-        values = predictive.draw(record, *where, uncertainty_of(model), n_draws, seed, noise)
+        unknown = uncertainty_of(model, uncertainty.for_analyses)
+        values = predictive.draw(record, *where, unknown, n_draws, seed, noise)
     rows = at.iloc[np.tile(np.arange(len(at)), n_draws)].reset_index(drop=True)
     return rows.assign(draw=np.repeat(np.arange(n_draws), len(at)), value=values.ravel())
 

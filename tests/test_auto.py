@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 import idlfm_jax as idlfm
 from idlfm_jax import core, prediction
+from idlfm_jax.fitting.auto import uncertainty
 from idlfm_jax.model import Model, record_of, uncertainty_of
 
 
@@ -76,8 +77,8 @@ def test_intervals_widen_past_the_readings_and_do_not_depend_on_other_queries(mo
 
 
 def test_draws_about_the_fit_agree_with_predictions_and_are_whole_curves(model, monkeypatch):
-    unknown = uncertainty_of(model)
-    monkeypatch.setattr(prediction, "uncertainty_of", lambda _: unknown._replace(centre=0 * unknown.centre))
+    unknown = uncertainty_of(model, uncertainty.for_analyses)
+    monkeypatch.setattr(prediction, "uncertainty_of", lambda *_: unknown._replace(centre=0 * unknown.centre))
     at = pd.DataFrame({"subject": 2, "time": [60, 60.1, 300]})
     out, draws = idlfm.predict(model, at), idlfm.sample(model, at, 500, seed=1)
     values = draws.value.to_numpy().reshape(500, 3)

@@ -58,19 +58,26 @@ def test_a_subjects_draws_are_its_own_however_they_are_asked_for(model):
     assert abs(np.corrcoef(errors)[0, 1]) < 0.1
 
 
-def test_intervals_for_the_curve_cover_the_curve():
-    rng = np.random.default_rng(1)
-    factor = wander(rng, 0.9, 20, 1, 100)[..., 40:]
-    curves, seen = factor * [[0.7], [1]], np.ones((20, 2, 60), bool)
-    seen[:, 0] = rng.random((20, 60)).argsort(1) < 8
-    train, test = split(curves + rng.normal(size=seen.shape) * [[0.7], [0.3]], seen)
-    model = idlfm.fit(train, target=0, transform=False)
-    curve, reading = (idlfm.predict(model, test, noise=noise) for noise in (False, True))
-    assert ((curve.lower < curves[~seen]) & (curves[~seen] < curve.upper)).mean() == pytest.approx(
-        0.9, abs=0.06
-    )
+def test_the_curve_is_surer_than_a_reading(model):
+    curve, reading = (idlfm.predict(model, noise=noise) for noise in (False, True))
     assert (curve.sd < 0.5 * reading.sd).all()
-    np.testing.assert_allclose(curve["mean"], reading["mean"])
+    assert ((reading.lower < curve.lower) & (curve.lower < curve.upper) & (curve.upper < reading.upper)).all()
+
+
+@pytest.mark.slow
+def test_intervals_for_the_curve_cover_the_curve():
+    """A fit's error in its parameters moves all its intervals together, so coverage holds only over fits."""
+    covered = []
+    for rng in map(np.random.default_rng, range(24)):
+        factor = wander(rng, 0.9, 20, 1, 100)[..., 40:]
+        curves, seen = factor * [[0.7], [1]], np.ones((20, 2, 60), bool)
+        seen[:, 0] = rng.random((20, 60)).argsort(1) < 8
+        train, test = split(curves + rng.normal(size=seen.shape) * [[0.7], [0.3]], seen)
+        model = idlfm.fit(train, target=0, transform=False)
+        curve = idlfm.predict(model, test, noise=False)
+        covered.append(pd.Series(curves[~seen], curve.index).between(curve.lower, curve.upper))
+        np.testing.assert_allclose(curve["mean"], idlfm.predict(model, test)["mean"])
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.05)
 
 
 def test_a_completed_table_keeps_and_marks_the_readings(draw, model):

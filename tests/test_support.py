@@ -110,6 +110,14 @@ def test_a_site_leaves_the_moments_that_its_interval_does(ends, z):
     np.testing.assert_allclose(np.sort(drawn), cut.ppf(lots), rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.parametrize("ends", [(-np.inf, 0), (0, np.inf), (-0.3, 0.5)])
+def test_a_sites_density_times_its_ratio_is_the_chance_of_its_interval(ends):
+    site, others = sites.start(np.array([0]), np.c_[list(ends)], np.array([1.0])), stats.norm(0.8, 0.5)
+    ratio = np.exp(site.log_ratios(np.array([0]), LeftOut(site.shift - others.mean(), others.var())))
+    density = stats.norm(others.mean(), np.sqrt(others.var() + site.slack)).pdf(site.shift)
+    np.testing.assert_allclose(density * ratio, np.diff(others.cdf(ends)))
+
+
 def test_sites_stay_finite_far_in_the_tails():
     ends = np.array([[-np.inf, -np.inf, -np.inf, 0, -1e-9], [0, 0, np.inf, np.inf, 1e-9]])
     site = sites.start(np.arange(5), ends, np.array([-60, 60, 0, 1e5, 40]))
@@ -139,6 +147,18 @@ def test_a_twin_in_another_unit_does_not_narrow_the_intervals():
     train, test = split(array, rng.random((8, 1, 240)) < [[0.25], [0.25], [1]])
     out = idlfm.predict(idlfm.fit(train, target=0), test[test.signal == 0])
     assert out.value.between(out.lower, out.upper).mean() == pytest.approx(0.9, abs=0.04)
+
+
+@pytest.mark.slow
+def test_draws_of_an_amount_that_is_mostly_zero_are_zero_as_often():
+    missed = []
+    for rng in map(np.random.default_rng, range(4)):
+        array = wander(rng, 0.9, 20, 1, 160)[..., 40:] + 0.5 * rng.normal(size=(20, 2, 120))
+        array[:, 0] = np.expm1(array[:, 0] - 0.45).clip(0)
+        train, test = split(array, rng.random(array.shape) < [[0.4], [1]])
+        draws = idlfm.sample(idlfm.fit(train, target=0), test)
+        missed.append((draws.value == 0).mean() - (test.value == 0).mean())
+    assert np.mean(missed) == pytest.approx(0, abs=0.025)
 
 
 @pytest.fixture(scope="module")

@@ -68,10 +68,10 @@ def fit(
 def individuals(record: Record) -> tuple[Individual, ...]:
     """Condition on each of the record's subjects, with all that they share held fixed."""
     cohort, everyone = place(record._replace(individuals=())), range(len(record.panel.subjects))
-    learned, widths = record.joint.calibration, [None for _ in everyone]
-    if len(cohort.sites.rows) or (learned and learned.widths):
+    differ, widths = record.joint.calibration and record.joint.calibration.widths, [None for _ in everyone]
+    if differ or len(cohort.sites.rows):
         cohort, left_out = leaving_out.settled(cohort)
-        widths = list(calibration.subjects_widths(cohort, left_out)) if learned and learned.widths else widths
+        widths = list(calibration.subjects_widths(cohort, left_out)) if differ else widths
     volatility = bursts.volatilities(cohort)
     unsolved = tuple(Individual(np.zeros(0), volatility.get(i)) for i in everyone)
     weights = subjects.weights(cohort._replace(record=record._replace(individuals=unsolved)))

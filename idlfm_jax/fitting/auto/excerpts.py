@@ -97,10 +97,8 @@ class Excerpt:
         visits = list(each(lambda k: self._visit(values, k, hidden), batches))
         rows = np.concatenate([self._built[k].rows for k in batches])
         errors, variances = np.concatenate([visit.left_out for visit in visits], axis=1)
-        loss = sum(visit.misfit for visit in visits) * self.counts.sum() / len(rows) + fetch(
-            _penalty(*values)
-        )
-        order = np.argsort(rows)
+        misfit = sum(visit.misfit for visit in visits) * self.counts.sum() / len(rows)
+        loss, order = misfit + fetch(_penalty(*values)), np.argsort(rows)
         return Score(float(loss), rows[order], LeftOut(errors[order], variances[order]))
 
     def gaps(self, n_splines: int, hidden: np.ndarray) -> Score:

@@ -36,7 +36,6 @@ def summarize(
     queries, columns = Queries(subject[order], signal[order], time[order]), np.empty((4, len(order)))
     predicted, units, score = subjects.predict(cohort, queries), Units.of(cohort), ndtri((1 - level) / 2)
     if unknown:
-        # At the fit's own parameters, idle variances stay idle. Woken, they make these intervals too wide.
         changes = unknown.changes(thresholds.CURVE_DRAWS, 0)
         predicted[1] += subjects.draw(cohort, queries, changes, 0).shifts.var(0, ddof=1)
     widths = _widths(record)
@@ -78,10 +77,8 @@ def draw(
     order, cohort = np.argsort(subject, kind="stable"), place(record.sharing(params=unknown.origin))
     queries = Queries(subject[order], signal[order], time[order])
     changes, scales = unknown.changes(n_draws, seed), unknown.scales(n_draws, seed)
-    (mean, variance, scatter), (curves, shifts) = (
-        subjects.predict(cohort, queries),
-        subjects.draw(cohort, queries, changes, seed),
-    )
+    mean, variance, scatter = subjects.predict(cohort, queries)
+    curves, shifts = subjects.draw(cohort, queries, changes, seed)
     step, growth = _stepped(cohort, queries, unknown, mean, variance + scatter)
     variance += _shared_variance(cohort, queries)
     total = np.sqrt(variance + scatter)
@@ -110,6 +107,8 @@ def _stepped(
     It never narrows them, since calibration has seen how large they are at least. Nor can a first-order
     change be trusted to more than double them.
     """
+    if not unknown.centre.any():
+        return np.zeros_like(mean), np.ones_like(mean)
     nudged, share = unknown.nudged()
     moved, *variances = subjects.predict(cohort.sharing(params=nudged), queries)
     rate = (sum(variances) / variance - 1) / share

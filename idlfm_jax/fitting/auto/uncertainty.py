@@ -4,12 +4,13 @@ The information is the covariance of the likelihood's slope over readings simula
 act on predictions to first order only, so those that the readings cannot see, such as rotations, do nothing.
 
 The fit's prior shrinks weak effects and variances to zero, which serves predictions but would bias an
-analysis. So the changes centre on a damped Newton step up the likelihood alone, under a wide prior for those.
+analysis. For one, the changes centre on a damped Newton step up the likelihood alone, under a wide prior.
 
 Where dropout depends on readings, the means' estimates depend on the variances', although simulations with
 the same pattern say that they do not (Kenward and Molenberghs, 1998). That part is the observed information.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from idlfm_jax.fitting.auto import excerpts, shapes, subjects
 from idlfm_jax.fitting.auto.cohort import Cohort, groups, place
 from idlfm_jax.fitting.devices import add_up, compiled, each, fetch, on_device, one_blas_thread
 from idlfm_jax.record import Record
+from idlfm_jax.tables.windows import Windows
 
 _SIMULATIONS = 7  # of each lane at a time, where lanes are few
 _NUDGE = 1e-4  # of a finite difference
@@ -54,8 +56,7 @@ class Uncertainty(NamedTuple):
         sds = _marked(self.params, "individual", "linked") & (self.centre != 0)
         # No sd may move by more than a hundredth of itself, or its square would bend.
         share = 0.01 / abs(self.centre[sds] / _flat(self.params)[sds]).max(initial=0.01 / _NUDGE)
-        step = self._shaped(share * self.centre)
-        return jax.tree.map(lambda x, d: x + d if x.shape == d.shape else x, self.origin, step), share
+        return self._shaped(_flat(self.params) + share * self.centre), share
 
     def _shaped(self, flat: np.ndarray) -> joint.Params:
         pieces = np.split(flat, np.cumsum([x.size for x in self.params])[:-1], axis=-1)
@@ -68,27 +69,42 @@ class Uncertainty(NamedTuple):
         return np.sqrt(freedom / np.random.default_rng([seed, 1]).chisquare(freedom, (n_draws, len(freedom))))
 
 
+class _Information(NamedTuple):
+    slope: np.ndarray  # of the likelihood
+    expected: list[np.ndarray]  # for each block
+    observed: list[np.ndarray]  # in the rows of each block's means
+
+
+def for_predictions(record: Record) -> Uncertainty:
+    """About the fit and under its prior, so that what it took for idle stays so."""
+    return _learn(record, _fits_precision, step=False)
+
+
+def for_analyses(record: Record) -> Uncertainty:
+    """With effects and variances set free."""
+    # A group of signals takes the others' curves for noise, so a step would only build stand-ins for them.
+    whole = len(groups(record.joint)) == 1
+    return _learn(record.sharing(params=_awake(record.joint.params)), _wide_precision, step=whole)
+
+
 @one_blas_thread()
-def learn(record: Record) -> Uncertainty:
+def _learn(record: Record, prior: Callable[[joint.Params], np.ndarray], *, step: bool) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
-    awake = _awake(record.joint.params)
-    # One group among several takes the others' curves for noise. It knows nothing of those curves, and its
-    # likelihood rises toward parameters that would stand in for them, so it takes no step.
-    grouped = len(groups(record.joint)) > 1
-    fixed = ("own", "dynamics", "spread") if grouped else ()
-    fitted = record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))
-    cohort = place(fitted.sharing(params=awake)).focused()
-    params, blocks = cohort.record.joint.params, _blocks(cohort, fixed)
-    slope, information, crossed, counts = _information(cohort, blocks)
-    precision, centre, roots = _prior_precision(params), np.zeros(len(slope)), []
-    slope[_marked(params, "scaling") | grouped] = 0  # a scaling's may point out of its range
-    for block, matrix, cross in zip(blocks, information, crossed, strict=True):
-        root, n_means = cholesky(matrix + np.diag(precision[block])), len(cross)
+    cohort = place(record.only(np.arange(record.joint.n_fitted or len(record.panel.subjects)))).focused()
+    params, windows = cohort.record.joint.params, excerpts.cut(cohort, thresholds.WHOLE_WINDOW, 0)
+    # One group among several knows nothing of the others' curves.
+    blocks = _blocks(cohort, fixed=("own", "dynamics", "spread") if len(groups(record.joint)) > 1 else ())
+    slope, expected, observed = _information(cohort, windows, blocks)
+    slope = slope * step * ~_marked(params, "scaling")  # a scaling's may point out of its range
+    precision, centre, roots = prior(params), np.zeros(len(slope)), []
+    for block, matrix, rows in zip(blocks, expected, observed, strict=True):
+        root, n_means = cholesky(matrix + np.diag(precision[block])), len(rows)
         # The means follow the other parameters as these very readings say, and the matrix stays positive.
-        root[:n_means, n_means:] = solve_triangular(root[:n_means, :n_means], cross[:, n_means:], trans="T")
+        root[:n_means, n_means:] = solve_triangular(root[:n_means, :n_means], rows[:, n_means:], trans="T")
         centre[block] = cho_solve((root, False), slope[block])
         roots.append(root)
-    return Uncertainty(awake, params, centre, blocks, roots, counts)
+    counts = cohort.panel.where(windows.rows).signal_sums()
+    return Uncertainty(record.joint.params, params, centre, blocks, roots, counts)
 
 
 def _awake(params: joint.Params) -> joint.Params:
@@ -100,10 +116,15 @@ def _awake(params: joint.Params) -> joint.Params:
     )
 
 
-def _prior_precision(params: joint.Params) -> np.ndarray:
-    """Of a normal prior that holds parameters as the fit's does, but lets effects and variances move."""
-    values, sd = _flat(params), thresholds.EFFECT_SD
-    held = (-_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)).clip(1)
+def _fits_precision(params: joint.Params) -> np.ndarray:
+    """Of a normal prior that pulls on the parameters as hard as the fit's does."""
+    values = _flat(params)
+    return (-_flat(fetch(_prior_slope(params))) / np.where(values == 0, 1, values)).clip(1)
+
+
+def _wide_precision(params: joint.Params) -> np.ndarray:
+    """The same, but for effects and variances, which it lets move."""
+    sd = thresholds.EFFECT_SD
     # A variance changes by twice its sd times the change in that.
     link_sizes = np.broadcast_to(np.linalg.norm(params.linked, axis=(0, 1)), params.linked.shape)
     loose = jax.tree.map(lambda x: np.full(x.shape, np.inf), params)._replace(
@@ -111,7 +132,7 @@ def _prior_precision(params: joint.Params) -> np.ndarray:
         individual=(2 * params.individual / sd) ** 2,
         linked=(2 * link_sizes / sd) ** 2,
     )
-    return np.minimum(held, _flat(loose))
+    return np.minimum(_fits_precision(params), _flat(loose))
 
 
 @subjects.mapped
@@ -132,10 +153,13 @@ def _slopes(params: joint.Params, data: joint.Data, keys: Array) -> tuple[Array,
     return slopes[0], simulated, (nudged - slopes[:1]) / _NUDGE
 
 
-def _information(cohort: Cohort, blocks: list[np.ndarray]) -> tuple[np.ndarray, list, list, np.ndarray]:
-    """The slope, each block's expected information and its means' observed, and signals' readings."""
-    params, windows = cohort.record.joint.params, excerpts.cut(cohort, thresholds.WHOLE_WINDOW, 0)
-    batches, n_lanes = subjects.plan(cohort, windows), len(windows.subject)
+def _information(cohort: Cohort, windows: Windows, blocks: list[np.ndarray]) -> _Information:
+    """From as many simulations of the windows' readings as it can afford."""
+    params, batches, n_lanes = (
+        cohort.record.joint.params,
+        subjects.plan(cohort, windows),
+        len(windows.subject),
+    )
     affordable = thresholds.INFORMATION_SECONDS / subjects.seconds(cohort, batches).sum()
     n_simulations = np.clip(affordable, *np.array(thresholds.SLOPES) * max(map(len, blocks)) / n_lanes)
     at_once = 1 if n_simulations <= 2 else _SIMULATIONS
@@ -143,7 +167,7 @@ def _information(cohort: Cohort, blocks: list[np.ndarray]) -> tuple[np.ndarray, 
     batches = [part for batch in batches for part in shapes.divided(*batch, 1 + 2 * at_once)]
     is_mean = _is_mean(params)
 
-    def one(k: int) -> tuple[np.ndarray, list, list]:
+    def one(k: int) -> _Information:
         lanes, shape = batches[k]
         data = on_device(cohort.data(windows, lanes, shape)[0], k)
         bits = np.random.default_rng(k).integers(
@@ -154,13 +178,10 @@ def _information(cohort: Cohort, blocks: list[np.ndarray]) -> tuple[np.ndarray, 
         real, *made = (np.array(x)[:, : len(lanes)] for x in passes)
         simulated, rates = (x.reshape(-1, len(is_mean)) / np.sqrt(n_passes * at_once) for x in made)
         expected = [simulated[:, block].T @ simulated[:, block] for block in blocks]
-        return (
-            real[0].sum(0),
-            expected,
-            [rates[:, block[is_mean[block]]].T @ rates[:, block] for block in blocks],
-        )
+        observed = [rates[:, block[is_mean[block]]].T @ rates[:, block] for block in blocks]
+        return _Information(real[0].sum(0), expected, observed)
 
-    return *add_up(each(one, range(len(batches)))), cohort.panel.where(windows.rows).signal_sums()
+    return add_up(each(one, range(len(batches))))
 
 
 def _blocks(cohort: Cohort, fixed: tuple[str, ...]) -> list[np.ndarray]:
