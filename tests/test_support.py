@@ -9,7 +9,7 @@ from test_auto import split, wander
 import idlfm_jax as idlfm
 from idlfm_jax.core.joint.learning import LeftOut
 from idlfm_jax.fitting.auto import sites
-from idlfm_jax.tables import missingness, outliers, support
+from idlfm_jax.tables import missingness, outliers, splits, support
 from idlfm_jax.tables.panel import to_panel
 
 NORMAL = np.random.default_rng(0).normal(size=400)
@@ -137,6 +137,30 @@ def test_signals_that_go_missing_together_are_hidden_together():
     assert missingness.lost_with(panel, 0).tolist() == [True, True, False, False]
     seen[:, 0, ::2] = False
     assert not missingness.lost_with(to_panel(np.where(seen, 1.0, np.nan)), 0)[1:].any()
+
+
+@pytest.mark.parametrize(
+    ("spans", "hidden"),
+    [
+        ([(0, 6), (0, 4)], [4, 5]),
+        ([(0, 6), (3, 9)], []),
+        ([(0, 6), (0, 0), (2, 5)], [3, 4, 5]),
+        ([(0, 6)], []),
+    ],
+)
+def test_a_record_is_cut_where_another_subject_dropped_out(spans, hidden):
+    time = np.arange(9)
+    panel = to_panel(
+        np.array([[np.where((start <= time) & (time < end), 1.0, np.nan)] for start, end in spans])
+    )
+    cut = panel.where(missingness.outside_other_records(panel, 0)).table()
+    assert cut[["subject", "time"]].to_numpy().tolist() == [[0, time] for time in hidden]
+
+
+def test_only_a_signal_with_few_visits_is_shorter_than_a_block():
+    array = np.ones((3, 2, 200))
+    array[:, 0, 6:] = np.nan
+    assert splits.shorter_than_blocks(to_panel(array)).tolist() == [True, False]
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Which signals go missing together, such as the tests of one blood sample or one quantity in two units."""
+"""How readings go missing: together, like the tests of one blood sample, or for good, as after dropout."""
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +28,18 @@ def lost_with(panel: Panel, target: int) -> np.ndarray:
     """Which signals are hardly ever read without the target, although others are."""
     beside, instead = (rates[target] for rates in _rates(panel, _visits(panel)[0], 0))
     return (instead < _HARDLY * beside) & instead.any()
+
+
+def outside_other_records(panel: Panel, seed: int) -> np.ndarray:
+    """The readings that would be missing if each subject's series began and ended as another subject's do."""
+    panel = panel.only(np.unique(panel.subject))
+    first, last = panel.ends()
+    start = first.min(1, keepdims=True)
+    order = np.argsort(lottery(panel.subjects, np.arange(len(start)), seed, 7))
+    other = np.roll(order, 1)[np.argsort(order)][panel.subject]
+    begins, ends = ((end - start)[other, panel.signal] for end in (first, last))
+    since = panel.time - start[panel.subject, 0]
+    return (since < begins) | (since > ends)
 
 
 def one_at_each_time(panel: Panel, seed: int) -> np.ndarray:

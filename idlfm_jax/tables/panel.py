@@ -51,6 +51,12 @@ class Panel(NamedTuple):
             self.series, np.arange(n_subjects)[:, None] * n_signals + np.arange(n_signals + 1)
         )
 
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Per subject and signal, the first and the last time. With no readings they are inf and -inf."""
+        edges = self.edges()
+        read, time = np.diff(edges) > 0, np.r_[self.time, 0]
+        return np.where(read, time[edges[:, :-1]], np.inf), np.where(read, time[edges[:, 1:] - 1], -np.inf)
+
     def sums(self, values: np.ndarray | None = None) -> np.ndarray:
         """Per subject and signal, the sum of `values`, or the number of readings."""
         edges = self.edges()

@@ -19,9 +19,19 @@ def tickets(panel: Panel, target: int | None, seed: int, *, blocks: bool = False
     """
     when = panel.time
     if blocks:
-        when = when // (_BLOCK_PERIODS * np.nan_to_num(sampling_periods(panel), nan=1.0)[panel.signal])
+        when = when // _block_lengths(panel)[panel.signal]
     lots = lottery(panel.subjects, panel.subject, panel.signal, when, seed)
     return lots if target is None else np.where(panel.signal == target, lots, np.inf)
+
+
+def shorter_than_blocks(panel: Panel) -> np.ndarray:
+    """Which signals have most of their readings in series that one block could hold."""
+    first, last = panel.ends()
+    return (np.where(last - first < _block_lengths(panel), 1, -1) * panel.sums()).sum(0) > 0
+
+
+def _block_lengths(panel: Panel) -> np.ndarray:
+    return _BLOCK_PERIODS * np.nan_to_num(sampling_periods(panel), nan=1.0)
 
 
 def folds(

@@ -12,7 +12,7 @@ from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto.cohort import Cohort
 from idlfm_jax.fitting.auto.excerpts import Excerpt, Score
 from idlfm_jax.record import Calibration
-from idlfm_jax.tables import missingness, widths
+from idlfm_jax.tables import missingness, splits, widths
 from idlfm_jax.tables.panel import lottery
 from idlfm_jax.tables.quantiles import quantiles
 
@@ -105,13 +105,21 @@ def _near(excerpt: Excerpt, leads: np.ndarray) -> Score:
 
 
 def _far(excerpt: Excerpt, leads: np.ndarray) -> Score:
-    """Errors in blocks, and without a target at single times too. Again, companions are hidden as well."""
-    panel, seed = excerpt.cohort.panel, excerpt.seed
-    if excerpt.cohort.record.target is None:
-        times = lottery(panel.subjects, panel.subject, panel.time, seed, 3) < thresholds.HIDDEN_ANY
-        hidden = excerpt.blocks(thresholds.HIDDEN_ANY) | (leads & times)
-    else:
-        hidden = excerpt.blocks(np.where(leads, thresholds.HIDDEN_TARGET, thresholds.HIDDEN_BESIDE))
+    """Errors in blocks, and without a target at single times too. Again, companions are hidden as well.
+
+    A block would take all of a short series. That is cut instead to the span of another subject's.
+    """
+    panel, seed, untargeted = excerpt.cohort.panel, excerpt.seed, excerpt.cohort.record.target is None
+    shares = np.where(leads, thresholds.HIDDEN_TARGET, thresholds.HIDDEN_BESIDE)
+    hidden = np.where(
+        splits.shorter_than_blocks(panel)[panel.signal],
+        missingness.outside_other_records(panel, seed),
+        excerpt.blocks(thresholds.HIDDEN_ANY if untargeted else shares),
+    )
+    if untargeted:
+        hidden |= leads & (
+            lottery(panel.subjects, panel.subject, panel.time, seed, 3) < thresholds.HIDDEN_ANY
+        )
     hidden |= missingness.companions(panel, leads & hidden, seed)[0]
     return excerpt.gaps(thresholds.CALIBRATION_SPLINES, hidden)
 
