@@ -1,12 +1,10 @@
 """A study's results file, which several processes may add to and any may be killed while writing."""
 
-import fcntl
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
+from filelock import BaseFileLock, FileLock
 
 from experiments.study import Row
 
@@ -73,13 +71,7 @@ def _write(path: Path, table: pd.DataFrame) -> None:
     draft.replace(path)
 
 
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    # Locking the folder leaves no lock file behind, and the system releases it if the process dies.
+def _locked(path: Path) -> BaseFileLock:
+    # The system releases the lock if the process dies, so a file that is left behind blocks nobody.
     path.parent.mkdir(parents=True, exist_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        fcntl.flock(folder, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(folder)
+    return FileLock(path.with_name(f".{path.name}.lock"))

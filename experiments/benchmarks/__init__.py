@@ -1,25 +1,21 @@
-"""Time and memory beside reference implementations. Run it on an otherwise idle machine.
-
-Each comparison runs in a fresh process, so that its compilation and peak memory are its own.
-"""
+"""Time and memory beside reference implementations. Run it on an otherwise idle machine."""
 
 import argparse
-import multiprocessing
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from experiments.benchmarks import budgets, rivals, scaling
-from experiments.benchmarks.measure import Row
+from experiments.benchmarks.measure import Row, apart
 
 BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
-    "als": rivals.als,
-    "banded": rivals.banded_solve,
-    "auto": rivals.auto,
-    "sweep": rivals.sweep,
+    "als": partial(apart, rivals.als),
+    "banded": partial(apart, rivals.banded_solve),
+    "auto": partial(apart, rivals.auto),
+    "sweep": partial(apart, rivals.sweep),
     "scaling": scaling.tenfold,
     "budgets": budgets.whole_processes,
 }
@@ -46,15 +42,10 @@ def main(argv: list[str]) -> int:
     if not args.quick:
         os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # a cache would hide the cost of compiling
     for name in args.names or ([] if args.file else BENCHMARKS):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            _show(name, pool.submit(_rows, name, args.quick).result())
+        _show(name, list(BENCHMARKS[name](args.quick)))
     for path, *target in args.file:
         _show(Path(path).name, [budgets.interpolate(Path(path), *target)])
     return 0
-
-
-def _rows(name: str, quick: bool) -> list[Row]:
-    return list(BENCHMARKS[name](quick))
 
 
 def _show(title: str, rows: list[Row]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from experiments.benchmarks.measure import Row, megabytes
+from experiments.benchmarks.measure import Row, watched
 
 _MISSING = {"movement": 0.18, "activity": 0.37, "heart_rate": 0.64, "stress": 0.80, "steps": 0.97}
 
@@ -34,16 +34,17 @@ def interpolate(path: Path, target: str | None = None, method: str = "auto") -> 
 
 
 def _command(title: str, *arguments: str) -> Row:
+    return {"work": title, **_python("-m", "idlfm_jax", *arguments)}
+
+
+def _python(*arguments: str, environment: dict[str, str] | None = None) -> Row:
     with tempfile.TemporaryDirectory() as folder:
+        how: dict = {"cwd": folder, "stdout": subprocess.DEVNULL, "env": os.environ | (environment or {})}
         started = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "idlfm_jax", *arguments], cwd=folder, stdout=subprocess.DEVNULL
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
+        process, peak = watched(lambda: subprocess.run([sys.executable, *arguments], **how))
         if process.returncode:
-            raise OSError(f"{title} ended with exit code {process.returncode}.")
-        return {"work": title, "seconds": time.perf_counter() - started, "peak_mb": round(megabytes(usage))}
+            raise OSError(f"python {' '.join(arguments)} ended with exit code {process.returncode}.")
+        return {"seconds": time.perf_counter() - started, "peak_mb": peak}
 
 
 def _study_table() -> pd.DataFrame:

@@ -1,13 +1,11 @@
 """Ten times the subjects, the length, the signals or the readings, beside the usual size."""
 
-import multiprocessing
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
 import idlfm_jax as idlfm
-from experiments.benchmarks.measure import Row, megabytes, side_by_side
+from experiments.benchmarks.measure import Row, apart, megabytes, side_by_side
 
 
 def tenfold(quick: bool) -> Iterator[Row]:
@@ -17,8 +15,8 @@ def tenfold(quick: bool) -> Iterator[Row]:
         for grown in (
             ["nothing", "readings"] if quick else ["nothing", "subjects", "length", "signals", "readings"]
         ):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                row = pool.submit(_measure, method, grown, quick).result()
+            [row] = apart(_measure, method, grown, quick)
+            row["added_mb"] = row.pop("peak_mb") - row.pop("idle_mb")
             usual = usual or row
             yield row | {
                 "time_ratio": row["seconds"] / usual["seconds"],
@@ -26,7 +24,7 @@ def tenfold(quick: bool) -> Iterator[Row]:
             }
 
 
-def _measure(method: str, grown: str, quick: bool) -> Row:
+def _measure(method: str, grown: str, quick: bool) -> Iterator[Row]:
     fit = idlfm.fit
     jax.numpy.zeros(1).block_until_ready()
     idle = megabytes()
@@ -48,4 +46,4 @@ def _measure(method: str, grown: str, quick: bool) -> Row:
             "max_iter": 10,
         }
     [timing] = side_by_side(lambda: fit(table, method=method, **options), repeats=5 if method == "als" else 1)
-    return {"method": method, "tenfold": grown, **timing._asdict(), "added_mb": round(megabytes() - idle)}
+    yield {"method": method, "tenfold": grown, **timing._asdict(), "idle_mb": idle}
