@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import idlfm_jax as idlfm
+from idlfm_jax.core.types import float64
 
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -38,13 +39,12 @@ def pytest_configure(config):
 @pytest.fixture
 def strict():
     """Float64, and no silent broadcasting of ranks."""
-    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+    with float64(), jax.numpy_rank_promotion("raise"):
         yield
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one whenever JAX lowers a new program."""
+@pytest.fixture(scope="session")
+def lowered():
     seen = []
 
     def listen(event, _duration, **_):
@@ -52,8 +52,14 @@ def compilations():
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return seen
+
+
+@pytest.fixture
+def compilations(lowered):
+    """A list that grows by one whenever JAX lowers a new program."""
+    lowered.clear()
+    return lowered
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 import idlfm_jax as idlfm
 from idlfm_jax import core, prediction
+from idlfm_jax.core.types import float64
 from idlfm_jax.fitting.auto import uncertainty
 from idlfm_jax.model import Model, record_of, uncertainty_of
 
@@ -97,7 +98,7 @@ def test_the_mean_of_draws_is_nearly_as_accurate_as_the_prediction(model, unseen
 
 def test_the_likelihood_of_a_fitted_model_is_right_under_jit_vmap_and_grad(model):
     params, data = model.params, model.data
-    with jax.enable_x64(True):
+    with float64():
         total, slope = jax.jit(jax.value_and_grad(core.log_likelihood))(params, data)
         apart = jax.jit(jax.vmap(core.log_likelihood, (None, 0)))
         up, here, down = (

@@ -16,6 +16,7 @@ from scipy.interpolate import BSpline
 
 from idlfm_jax.core import banded
 from idlfm_jax.core.moments import lagged, mirrored
+from idlfm_jax.core.types import float64
 
 Dynamics = Float[Array, " order"]
 _LIMIT = 1 - 1e-6  # how near a unit root a partial autocorrelation may come
@@ -75,7 +76,7 @@ def autocorrelations(dynamics: Dynamics, n_lags: int) -> Float[Array, " lag"]:
 
 def correlogram(dynamics: np.ndarray, n_lags: int) -> np.ndarray:
     """`autocorrelations` of each of several curves, for the host."""
-    with jax.enable_x64(True):
+    with float64():
         return np.asarray(_correlogram(dynamics, n_lags))
 
 

@@ -1,15 +1,23 @@
-"""Types and shape checks shared by the core."""
+"""Types, precision and shape checks shared by the core."""
 
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import chex
 import jax
+import jax.experimental
 
 # A field that the host fills with NumPy arrays, and compiled code with JAX's.
 if TYPE_CHECKING:
     HostOrDevice = Any
 else:
     HostOrDevice = jax.Array
+
+
+def float64() -> AbstractContextManager[Any]:
+    """A block in which JAX works in double precision. Before version 0.8, that was experimental."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
 
 
 def expect_shape(name: str, array: Any, shape: tuple, advice: str = "") -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
+from idlfm_jax.core.types import float64
 from idlfm_jax.fitting import progress
 
 Item = TypeVar("Item")
@@ -52,7 +53,7 @@ def compiled(function: Callable[..., Any], *static: str, light: bool = False) ->
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(True):
+        with float64():
             return jitted()(*args, **kwargs)
 
     return call
@@ -86,14 +87,14 @@ def shard(tree: Item) -> Item:
     if len(jax.tree.leaves(tree)[0]) % len(devices):
         devices = devices[:1]
     split = NamedSharding(Mesh(np.array(devices), ("subject",)), PartitionSpec("subject"))
-    with jax.enable_x64(True):
+    with float64():
         return jax.device_put(tree, split if len(devices) > 1 else None)
 
 
 def on_device(tree: Item, k: int) -> Item:
     """Put batch k on a device of its own, taking this process's in turn. With one, `jit` does that faster."""
     devices = jax.local_devices()
-    with jax.enable_x64(True):
+    with float64():
         return jax.device_put(tree, devices[k % len(devices)]) if len(devices) > 1 else tree
 
 

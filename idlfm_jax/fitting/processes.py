@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from idlfm_jax.core.types import float64
 from idlfm_jax.fitting import thresholds
 from idlfm_jax.tables.covariates import rows_of
 from idlfm_jax.tables.panel import Panel, concatenate, lottery, relabel, union
@@ -83,5 +84,5 @@ def _exchange(value: Any) -> list[Any]:
 def _gather(array: np.ndarray) -> np.ndarray:
     from jax.experimental.multihost_utils import process_allgather
 
-    with jax.enable_x64(True):
+    with float64():
         return np.asarray(process_allgather(array))
