@@ -136,6 +136,9 @@ def _add_filling(command: argparse.ArgumentParser) -> Any:
 
 def _add_shared(command: argparse.ArgumentParser, *, reads: bool, intervals: bool = True) -> None:
     command.add_argument("--quiet", action="store_true", help="keep stderr for warnings and errors")
+    command.add_argument(
+        "--no-cache", dest="cache", action="store_false", help="do not keep compiled code for later runs"
+    )
     model = command.add_argument_group("model (what is left out is chosen from the data)")
     for name, how in _FITTING.items():
         model.add_argument(flag(name), **how)

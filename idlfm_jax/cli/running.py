@@ -7,6 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -16,9 +17,12 @@ _MISTAKE, _INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `idlfm` and return its exit code. Without `argv` it owns the process, which Ctrl-C then ends."""
+    """Run `idlfm` and return its exit code.
+
+    Without `argv` it owns the process: it then sets up JAX's compilation cache, and Ctrl-C ends the process.
+    """
     try:
-        code = _run(sys.argv[1:] if argv is None else argv)
+        code = _run(sys.argv[1:] if argv is None else argv, owner=argv is None)
         sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes stdout once more as it exits, and would complain then.
@@ -35,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _run(argv: Sequence[str]) -> int:
+def _run(argv: Sequence[str], *, owner: bool) -> int:
     if not argv:
         parser().print_help(sys.stderr)
         return _MISTAKE
@@ -43,11 +47,12 @@ def _run(argv: Sequence[str]) -> int:
         args = parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    from idlfm_jax.cli import outputs
+    from idlfm_jax.cli import cache, outputs
 
     with warnings.catch_warnings():
         outputs.show_warnings()
-        outputs.write(args, _interruptibly(_compute, args))
+        with cache.keeping_programs() if owner and args.cache else nullcontext():
+            outputs.write(args, _interruptibly(_compute, args))
     return 0
 
 
