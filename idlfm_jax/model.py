@@ -12,7 +12,6 @@ import pandas as pd
 from idlfm_jax.core import joint, priors
 from idlfm_jax.fitting.auto import cohort, subjects
 from idlfm_jax.fitting.auto.uncertainty import Uncertainty
-from idlfm_jax.fitting.paper.solvers import pad
 from idlfm_jax.record import Joint, Penalized, Record
 
 
@@ -58,7 +57,9 @@ class Model:
     @property
     def weights(self) -> np.ndarray:
         """The paper's W, of shape (subjects, rank, n_basis). Shorter records are padded with zeros."""
-        weights = pad(self._record.weights, self.n_basis)
+        weights = np.stack(
+            [np.pad(w, ((0, 0), (0, self.n_basis - w.shape[1]))) for w in self._record.weights]
+        )
         weights.flags.writeable = False
         return weights
 

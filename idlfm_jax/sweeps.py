@@ -54,9 +54,9 @@ def sweep(
     Returns a row per candidate: its hyperparameters, `validation_mse` (in the user's units; infinite
     if it diverged), `loss`, `status`, `n_iter` and `n_basis`. Each row matches `fit` on the readings
     that were not held out. A rank, penalty or n_basis that is left out is chosen as `fit` would.
-    Candidates of "als" and "agd" run as one vmapped program. Those of "auto" have no penalty, choose their
-    own parts and so run one after another; over folds, their `rank` and `n_basis` are the first fold's.
-    Other arguments are those of `fit`, except:
+    Candidates of "als" and "agd" run vmapped, in a program for each rank. Those of "auto" have no penalty,
+    choose their own parts and so run one after another; over folds, their `rank` and `n_basis` are the first
+    fold's. Other arguments are those of `fit`, except:
 
     Args:
         validation: What to hold out of the target (of every signal, without one): "random"
@@ -104,7 +104,6 @@ def sweep(
                 for name, values in grid.items()
             }
         reporting.stage("sweeping")
-        ranks = grid["rank"]
 
         def run(grid: dict[str, list]) -> pd.DataFrame:
             table = pd.DataFrame(list(itertools.product(*grid.values())), columns=list(grid))
@@ -113,9 +112,7 @@ def sweep(
                     *(auto.scores(table, *fold, code, options) for fold in folds), strict=True
                 )
             else:
-                results = tuple(
-                    paper.scores(table, *fold, code, options, max(ranks), chunk_size) for fold in folds
-                )
+                results = tuple(paper.scores(table, *fold, code, options, chunk_size) for fold in folds)
                 sizes = {"n_basis": options.n_basis}
             table = table.assign(**_pooled(results, [len(held.value) for _, held in folds]), **sizes)
             return table.drop(columns=[name for name in ("penalty", "step_size") if grid[name] == [None]])

@@ -8,18 +8,28 @@ from idlfm_jax.core.moments import lagged, mirrored
 from idlfm_jax.core.splines import band_rows, bspline_basis
 from idlfm_jax.core.types import expect_shape
 
+_SMOOTHING = 0.01
+
 
 def ridge(weights: Float[Array, "... rank basis"]) -> Float[Array, ""]:
     """The paper's penalty, |W|^2."""
     return (weights**2).sum()
 
 
-def total_variation(weights: Float[Array, "... rank basis"], smoothing: float = 0.01) -> Float[Array, ""]:
+def total_variation(
+    weights: Float[Array, "... rank basis"], smoothing: float = _SMOOTHING
+) -> Float[Array, ""]:
     """The sum of |w_(m+1) - w_m|, which bounds the total variation of the curves.
 
     The corner of the absolute value is rounded over `smoothing`, so that gradient descent settles.
     """
-    return (jnp.sqrt(jnp.diff(weights) ** 2 + smoothing**2) - smoothing).sum()
+    return linked_variation(weights, True, smoothing)
+
+
+def linked_variation(weights: Array, linked: ArrayLike, smoothing: float = _SMOOTHING) -> Float[Array, ""]:
+    """`total_variation` over only the neighbours that are `linked`, where a row holds several subjects."""
+    steps = jnp.where(linked, jnp.diff(weights), 0)
+    return (jnp.sqrt(steps**2 + smoothing**2) - smoothing).sum()
 
 
 def roughness(

@@ -8,7 +8,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from idlfm_jax.core import agd, als, loop
+from idlfm_jax.core import agd, als, extrapolation, loop
 from idlfm_jax.core.moments import Moments
 from idlfm_jax.core.objective import PenaltyFn, squared_error
 from idlfm_jax.core.penalties import ridge
@@ -60,8 +60,11 @@ def sweep(
         jitter = jnp.where(jnp.arange(jitter.shape[1])[None] < rank, jitter, 0)
         state: als.State | agd.State
         if method == "als":
-            state, trace = loop.run(
-                lambda s: als.step(s, train, penalty, matrix), als.init(train, jitter), tol, max_iter
+            (state, _), trace = loop.run(
+                lambda s: extrapolation.step(s, train, penalty, matrix, tol),
+                extrapolation.init(als.init(train, jitter)),
+                tol,
+                max_iter,
             )
         else:
             how: dict = {"penalty_fn": penalty_fn, "optimizer": optimizer, "alternate": alternate}

@@ -1,5 +1,6 @@
 """Lanes dealt into batches of bounded size, and each batch's readings summed into moments."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,13 @@ _ALL_FLOATS = 2**30
 
 
 class Batch(NamedTuple):
-    """Lanes that run together, padded to `width` lanes of `length` splines."""
+    """Lanes that run together, as `width` rows of `length` splines. A row holds some lanes, end to end."""
 
     lanes: np.ndarray
-    sizes: np.ndarray  # of all `width` lanes: zero for padding
+    sizes: np.ndarray
+    rows: np.ndarray
+    offsets: np.ndarray
+    width: int
     length: int
 
     def select(self, points: Points, n_lanes: int) -> tuple[np.ndarray | slice, Points]:
@@ -28,6 +32,30 @@ class Batch(NamedTuple):
             return slice(None), points
         rows, lane = rows_in(points.lane, self.lanes)
         return rows, points.where(rows)._replace(lane=lane)
+
+    def spread(self, weights: Sequence[np.ndarray]) -> np.ndarray:
+        """Each lane's (rank, size) weights in their places in a (width, rank, length) array of zeros."""
+        laid = np.zeros((self.width, len(weights[0]), self.length))
+        for part, place in zip(weights, self.gather(laid), strict=True):
+            place[:, : part.shape[1]] = part[:, : place.shape[1]]
+        return laid
+
+    def gather(self, laid: np.ndarray) -> list[np.ndarray]:
+        """Each lane's part of a (width, ..., length) array, as a view."""
+        places = zip(self.rows, self.offsets, self.offsets + self.sizes, strict=True)
+        return [laid[row, ..., start:stop] for row, start, stop in places]
+
+    def ends(self) -> np.ndarray:
+        """For each (row, spline), where in the row its lane ends. Padding gets zero."""
+        ends = np.zeros((self.width, self.length), int)
+        for place, end in zip(self.gather(ends), self.offsets + self.sizes, strict=True):
+            place[:] = end
+        return ends
+
+
+def stacked(lanes: np.ndarray, sizes: np.ndarray, width: int, length: int) -> Batch:
+    """A batch with a row for each lane."""
+    return Batch(lanes, sizes, np.arange(len(lanes)), np.zeros(len(lanes), int), width, length)
 
 
 def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int) -> list[Batch]:
@@ -45,7 +73,7 @@ def plan(sizes: np.ndarray, n_signals: int, rank: int, degree: int) -> list[Batc
         width, length = _tight_shape(max(n, 1), length, per_spline)
         width = -(-width // n_devices) * n_devices
         for lanes in np.split(group, range(width, n, width)):
-            batches.append(Batch(lanes, np.pad(sizes[lanes], (0, width - len(lanes))), length))
+            batches.append(stacked(lanes, sizes[lanes], width, length))
     return batches
 
 
@@ -60,9 +88,24 @@ def _tight_shape(n_lanes: int, length: int, per_spline: int) -> tuple[int, int]:
 
 
 def whole(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
-    """All lanes as one batch."""
+    """All lanes as one batch, each padded to the longest."""
     check_size(np.full(len(sizes), sizes.max()), n_signals * (degree + 2), n_signals * (degree + 2))
-    return Batch(np.arange(len(sizes)), sizes, int(sizes.max()))
+    return stacked(np.arange(len(sizes)), sizes, len(sizes), int(sizes.max()))
+
+
+def packed(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
+    """All lanes as one batch, in which short ones share a row, so that a long one pads no others.
+
+    No reading touches the splines of two lanes, so their equations stay apart.
+    """
+    check_size(sizes, n_signals * (degree + 2), n_signals * (degree + 2))
+    length, (rows, offsets), row, used = int(sizes.max()), np.zeros((2, len(sizes)), int), 0, 0
+    for lane in np.argsort(-sizes, kind="stable"):
+        if used + sizes[lane] > length:
+            row, used = row + 1, 0
+        rows[lane], offsets[lane] = row, used
+        used += sizes[lane]
+    return Batch(np.arange(len(sizes)), sizes, rows, offsets, row + 1, length)
 
 
 def check_size(sizes: np.ndarray, working: int, held: int) -> None:
@@ -74,8 +117,13 @@ def check_size(sizes: np.ndarray, working: int, held: int) -> None:
         )
 
 
-def moments(points: Points, batch: Batch, splines: Splines, n_signals: int) -> Moments:
-    """The moments of a batch's points, on the host."""
+def moments(
+    points: Points, batch: Batch, splines: Splines, n_signals: int, units: np.ndarray | None = None
+) -> Moments:
+    """The moments of a batch's points, on the host. Each point's error is multiplied by its `units`."""
     first, values = splines.basis(points.position, batch.sizes[points.lane])
-    readings = Readings(points.lane, points.signal, LocalBasis(first, values.T), points.value)
-    return compute_moments(readings, len(batch.sizes), n_signals, batch.length)
+    if units is not None:
+        values, points = values * units, points._replace(value=points.value * units)
+    basis = LocalBasis(first + batch.offsets[points.lane], values.T)
+    readings = Readings(batch.rows[points.lane], points.signal, basis, points.value)
+    return compute_moments(readings, batch.width, n_signals, batch.length)

@@ -7,7 +7,6 @@ from idlfm_jax.core import em, priors
 from idlfm_jax.fitting import batching, thresholds
 from idlfm_jax.fitting.auto import subjects
 from idlfm_jax.fitting.auto.cohort import Cohort
-from idlfm_jax.fitting.batching import Batch
 from idlfm_jax.fitting.devices import compiled, fetch
 from idlfm_jax.record import Common
 from idlfm_jax.tables import curves
@@ -51,7 +50,7 @@ def learn(cohort: Cohort) -> Cohort | None:
         points._replace(position=points.position + shared.horizon, value=value),
         size + 2 * shared.horizon,
     )
-    batch = Batch(np.zeros(1, int), np.array([size]), -(-size // 256) * 256)
+    batch = batching.stacked(np.zeros(1, int), np.array([size]), 1, -(-size // 256) * 256)
     moments = batching.moments(points, batch, placed.frame.splines, len(params.loadings))
     moments = moments._replace(
         gram=np.pad(moments.gram, [(0, 0)] * 3 + [(0, params.dynamics.shape[1] - degree)])

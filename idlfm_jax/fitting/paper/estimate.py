@@ -50,9 +50,8 @@ def fit(
     progress.stage("fitting")
     rank, n_signals = int(options.rank or 0), len(panel.signals)
     pieces = solvers.prepare(placed.points, placed.sizes, frame.splines, n_signals, rank, options)
-    loadings, weights, trace = solvers.solve(
-        pieces, solvers.jitter(options.seed, n_signals, rank), options, begin, together=True
-    )
+    draws = solvers.jitter(options.seed, n_signals, solvers.live_rank(rank, n_signals, options), rank)
+    loadings, weights, trace = solvers.solve(pieces, draws, options, begin, together=True)
     status = Status(int(trace.status))
     if status == Status.DIVERGED:
         advice = (

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from idlfm_jax.core import agd, als, loop, penalties
+from idlfm_jax.core import agd, als, extrapolation, loop, penalties
 from idlfm_jax.core.moments import Moments
 from idlfm_jax.core.spectral import signal_products, spectral_loadings
 from idlfm_jax.core.splines import even_knots
@@ -51,15 +51,26 @@ def jitter(seed: int, n_signals: int, rank: int, max_rank: int | None = None) ->
     return np.pad(draws, ((0, 0), (0, (max_rank or rank) - rank)))
 
 
+def live_rank(rank: Any, n_signals: int, options: Options) -> Any:
+    """How many factors are switched on. A step of `als` leaves no more of them than there are signals."""
+    return np.minimum(rank, n_signals) if options.method == "als" else rank
+
+
 def prepare(
     points: Points, sizes: np.ndarray, splines: Splines, n_signals: int, rank: int, options: Options
 ) -> list[Piece]:
     """Sum the readings into batches. Gradient descent takes all subjects as one."""
     if options.method == "agd":
-        batch = batching.whole(sizes, n_signals, splines.degree)
-        return [piece(points, batch, len(sizes), splines, n_signals, options)]
-    batches = batching.plan(sizes, n_signals, rank, splines.degree)
+        batches = [one_batch(sizes, n_signals, splines.degree, options)]
+    else:
+        batches = batching.plan(sizes, n_signals, rank, splines.degree)
     return list(each(lambda b: piece(points, b, len(sizes), splines, n_signals, options), batches))
+
+
+def one_batch(sizes: np.ndarray, n_signals: int, degree: int, options: Options) -> Batch:
+    """All subjects at once. A user's penalty may compare them, so it gets a row for each."""
+    lay_out = batching.whole if callable(options.penalty_kind) else batching.packed
+    return lay_out(sizes, n_signals, degree)
 
 
 def piece(
@@ -74,16 +85,18 @@ def piece(
     moments = batching.moments(batch.select(points, n_lanes)[1], batch, splines, n_signals)
     matrix = None
     if options.penalty_kind == "derivative":
-        matrix = fetch(_roughness(batch.sizes, batch.length, splines.degree, bool(splines.clamp)))
+        matrix = fetch(_roughness(batch.ends(), splines.degree, bool(splines.clamp)))
     return Piece(batch, *shard((moments, matrix)))
 
 
-def penalty_function(options: Options, matrix: jax.Array | None) -> Partial:
+def penalty_function(options: Options, piece: Piece) -> Partial:
     """The penalty on W as a pytree, so that it can be an argument of compiled code."""
-    kind = options.penalty_kind or "ridge"
-    if kind == "derivative":
-        return Partial(penalties.roughness, matrix=matrix)
-    return Partial(kind if callable(kind) else getattr(penalties, kind))
+    if options.penalty_kind == "derivative":
+        return Partial(penalties.roughness, matrix=piece.matrix)
+    if options.penalty_kind == "total_variation":
+        linked = np.arange(1, piece.batch.length) < piece.batch.ends()[:, :-1]
+        return Partial(penalties.linked_variation, linked=linked[:, None])
+    return Partial(options.penalty_kind if callable(options.penalty_kind) else penalties.ridge)
 
 
 def solve(
@@ -106,37 +119,41 @@ def solve(
         products = total(add_up(each(lambda p: fetch(_products(p.moments)), pieces)))
     loadings = fetch(_spectral(products, draws)) if begin is None else begin.loadings
     (tol, max_iter), penalty = options.stopping, float(options.penalty or 0)
+    course, (batch, moments, matrix) = fetch(_set_out(loadings)), pieces[0]
 
     if len(pieces) == 1 and not together:
-        batch, moments, matrix = pieces[0]
-        state = als.State(loadings, np.zeros((len(batch.sizes), loadings.shape[1], batch.length)))
+        fit = als.State(loadings, np.zeros((batch.width, loadings.shape[1], batch.length)))
         resume = functools.partial(_resume_als, moments, penalty, matrix, tol)
-        state, trace = _in_bursts(resume, state, max_iter, moments.gram.size * loadings.shape[1])
-        return Solution(np.asarray(state.loadings), _unpad(pieces, [np.asarray(state.weights)]), trace)
+        step_floats = moments.gram.size * loadings.shape[1]
+        (fit, _), trace = _in_bursts(resume, extrapolation.State(fit, course), max_iter, step_floats)
+        return Solution(np.asarray(fit.loadings), _unpad(pieces, [np.asarray(fit.weights)]), trace)
 
     # Only the small sums cross between batches and processes, so the loop runs on the host.
     trace = _start(max_iter)
     while trace.status == loop.Status.OUT_OF_ITERATIONS and trace.n_iter < max_iter:
-        weights, sums = zip(*_solve_pieces(pieces, loadings, penalty), strict=True)
+        solved, sums = zip(*_solve_pieces(pieces, np.asarray(course.start), penalty), strict=True)
         loadings, mixing, loss = fetch(_solve_shared(*total(add_up(sums)), penalty))
-        trace = fetch(_record(trace, loss, tol))
-    return Solution(loadings, _unpad(pieces, [mixing @ w for w in weights]), trace)
+        course, kept = fetch(_steer(course, loadings, loss, tol))
+        if kept:
+            weights = [mixing @ w for w in solved]
+        trace = fetch(_record(trace, course.loss, tol, ~kept))
+    return Solution(np.asarray(course.loadings), _unpad(pieces, weights), trace)
 
 
 def descend(
     piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None, *, hold: bool = False
 ) -> Solution:
     """Run gradient descent. With `hold`, on the weights alone."""
-    batch, moments, matrix = piece
+    batch, moments, _ = piece
     how = {
-        "penalty_fn": penalty_function(options, matrix),
+        "penalty_fn": penalty_function(options, piece),
         "optimizer": options.optimizer,
         "alternate": bool(options.alternate),
     }
     if begin is None:
         state = _init_agd(moments, draws, **how)
     else:
-        state = _restart_agd(begin.loadings, pad(begin.weights, batch.length), **how)
+        state = _restart_agd(begin.loadings, batch.spread(begin.weights), **how)
     tol, max_iter = options.stopping
     step_size = None if options.step_size is None else float(options.step_size)
     resume = functools.partial(
@@ -154,17 +171,10 @@ def weights_given(pieces: list[Piece], loadings: np.ndarray, options: Options) -
     return descend(pieces[0], loadings, options, Start(loadings, zeros), hold=True).weights
 
 
-def pad(weights: tuple[np.ndarray, ...], length: int) -> np.ndarray:
-    """Ragged weights as one (subject, rank, length) array."""
-    return np.stack([np.pad(w[:, :length], ((0, 0), (0, max(length - w.shape[1], 0)))) for w in weights])
-
-
 def _unpad(pieces: list[Piece], padded: list[np.ndarray]) -> tuple[np.ndarray, ...]:
-    found = {
-        lane: weights[k, :, : batch.sizes[k]]
-        for (batch, *_), weights in zip(pieces, padded, strict=True)
-        for k, lane in enumerate(batch.lanes)
-    }
+    found: dict[int, np.ndarray] = {}
+    for (batch, *_), weights in zip(pieces, padded, strict=True):
+        found.update(zip(batch.lanes, batch.gather(weights), strict=True))
     return tuple(found[lane] for lane in range(len(found)))
 
 
@@ -186,19 +196,21 @@ def _in_bursts(resume: Callable, state: Any, max_iter: int, step_floats: int) ->
     return state, trace
 
 
-def _roughness_bands(sizes: jax.Array, length: int, degree: int, clamped: bool) -> jax.Array:
-    """Each lane's penalty on its second derivative (first, for linear splines), in units of knot spacing."""
+def _roughness_bands(ends: jax.Array, degree: int, clamped: bool) -> jax.Array:
+    """Each row's penalty on its second derivative (first, for linear splines), in units of knot spacing."""
+    length = ends.shape[1]
     knots = even_knots(0.0, float(length - degree), length, degree, clamped=clamped)
-    bands = jax.vmap(
-        lambda size: penalties.roughness_matrix(knots, degree, min(degree, 2), size - degree - 0.5)
-    )(sizes)
+    stops = ends[:, : length - degree, None] - degree - 0.5  # one for each knot interval
+    bands = jax.vmap(lambda stop: penalties.roughness_matrix(knots, degree, min(degree, 2), stop))(stops)
     return bands.at[..., 0].add(_ANCHOR)
 
 
 def _als_loop(
     moments: Moments, penalty: float, matrix: Any, tol: float, state: Any, trace: Any, until: int
 ) -> Any:
-    return loop.resume(lambda s: als.step(s, moments, penalty, matrix), state, trace, tol, until)
+    return loop.resume(
+        lambda s: extrapolation.step(s, moments, penalty, matrix, tol), state, trace, tol, until
+    )
 
 
 def _agd_loop(
@@ -223,9 +235,11 @@ _products = compiled(signal_products)
 _spectral = compiled(spectral_loadings, light=True)
 _solve_subjects = compiled(als.solve_subjects)
 _solve_shared = compiled(als.solve_shared, light=True)
+_set_out = compiled(extrapolation.set_out, light=True)
+_steer = compiled(extrapolation.steer, light=True)
 _record = compiled(loop.record, light=True)
 _empty_trace = compiled(loop.start, "max_iter", light=True)
-_roughness = compiled(_roughness_bands, "length", "degree", "clamped")
+_roughness = compiled(_roughness_bands, "degree", "clamped")
 _resume_als = compiled(_als_loop)
 _init_agd = compiled(agd.init, "optimizer", "alternate")
 _restart_agd = compiled(agd.restart, "optimizer", "alternate")
