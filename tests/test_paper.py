@@ -1,4 +1,4 @@
-"""`als` and `agd` from a table, and sweeps over them."""
+"""`als` and `agd` from a table."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import idlfm_jax as idlfm
+from experiments import replications
 from idlfm_jax import core
 from idlfm_jax.fitting import batching
 
@@ -117,15 +118,50 @@ def test_new_numbers_need_no_new_compilation(small, method, compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("kind", ["ridge", "derivative"])
-def test_batches_of_ragged_subjects_give_the_same_fit(small, monkeypatch, kind):
+@pytest.mark.parametrize(("kind", "rank"), [("ridge", 4), ("derivative", 2)])
+def test_batches_of_ragged_subjects_give_the_same_fit(small, monkeypatch, kind, rank):
     table = small.train[small.train.time <= 200 - 30 * small.train.subject]
-    options = {"method": "als", "rank": 2, "penalty": 2.0, "n_basis": 60, "penalty_kind": kind}
+    options = {"method": "als", "rank": rank, "penalty": 2.0, "n_basis": 60, "penalty_kind": kind}
     together = idlfm.fit(table, **options)
     monkeypatch.setattr(batching, "BATCH_FLOATS", 5000)
     apart = idlfm.fit(table, **options)
     np.testing.assert_allclose(apart.history, together.history)
     np.testing.assert_allclose(apart.weights, together.weights, atol=1e-6)
+
+
+def test_a_long_record_pads_no_others():
+    sizes = np.r_[np.random.default_rng(0).integers(4, 40, 500), 5000]
+    batch = batching.packed(sizes, 5, 3)
+    assert batch.width * batch.length < sizes.sum() + 5000
+    weights = [np.full((1, size), lane) for lane, size in enumerate(sizes)]
+    for found, given in zip(batch.gather(batch.spread(weights)), weights, strict=True):
+        np.testing.assert_array_equal(found, given)
+
+
+def test_subjects_that_share_a_row_descend_as_they_do_apart(small):
+    table = small.train[small.train.time <= 200 / (1 + small.train.subject)]
+    options = {"method": "agd", "rank": 2, "penalty": 2.0, "n_basis": 60, "step_size": 1e-3, "max_iter": 30}
+    sizes = np.ceil(57 * table.groupby("subject").time.agg(np.ptp).to_numpy() / 199 - 1e-9).astype(int) + 3
+
+    def each_alone(weights):
+        return sum(core.total_variation(own[:, :size]) for own, size in zip(weights, sizes, strict=True))
+
+    packed, padded = (
+        idlfm.fit(table, penalty_kind=kind, **options) for kind in ("total_variation", each_alone)
+    )
+    np.testing.assert_allclose(packed.history, padded.history)
+    np.testing.assert_allclose(packed.weights, padded.weights, atol=1e-9)
+
+
+def test_leaps_reach_the_loss_of_plain_steps_in_far_fewer(small, strict):
+    moments = replications.summed(small, 0, 60, 4)
+    moments, jitter = jax.tree.map(np.add, moments.train, moments.validation), moments.jitter
+    plain = core.run(lambda state: core.als.step(state, moments, 2.0), core.als.init(moments, jitter))[1]
+    leaping = idlfm.fit(small.train, method="als", **PAPER | {"rank": 4})
+    assert leaping.status == "converged"
+    assert leaping.loss < float(plain.loss) * (1 + 1e-6)
+    assert 2 * len(leaping.history) < plain.n_iter
+    assert (np.diff(leaping.history) <= 0).all()
 
 
 def test_continuing_a_fit_repeats_its_steps(small, model):
@@ -139,59 +175,3 @@ def test_left_out_settings_are_chosen_sensibly(small, model):
     assert error(tuned, small.test) < 1.2 * error(model, small.test)
     dense = idlfm.simulate("1.3", n_subjects=6, n_times=200)
     assert error(idlfm.fit(dense.train, method="als", target=4), dense.test) < dense.test.value.var() / 3
-
-
-@pytest.mark.parametrize(
-    ("method", "extra"), [("als", {}), ("agd", {"step_size": [1e-3, 1.0], "max_iter": 200})]
-)
-def test_each_candidate_matches_its_single_fit(small, method, extra, compilations):
-    grid = {"rank": [1, 3], "penalty": [1.0, 4.0], "seed": [0, 5]}
-    rows = idlfm.sweep(
-        small.train, method=method, validation=small.test, chunk_size=3, **grid, **extra, **BASIS
-    )
-    assert len(compilations) <= 2  # the sweep, and perhaps the probe of the compiler's options
-    diverged = rows.status == "diverged"
-    assert diverged.equals(rows.get("step_size", 0 * rows.seed) == 1)
-    for row in rows[~diverged].iloc[::3].to_dict("records"):
-        single = idlfm.fit(
-            small.train, method=method, **extra | {k: row[k] for k in {*grid, *extra} & {*row}}, **BASIS
-        )
-        assert (row["n_iter"], row["status"]) == (len(single.history), single.status)
-        assert row["validation_mse"] == pytest.approx(error(single, small.test), rel=1e-7)
-
-
-def test_held_out_values_do_not_reach_the_fit(small):
-    held = ((small.train.signal == 4) & (small.train.time % 3 == 0)).to_numpy()
-    spoiled = small.train.assign(value=small.train.value + 1000 * held)
-    clean, dirty = (
-        idlfm.sweep(t, rank=3, penalty=2.0, validation=held, **BASIS) for t in (small.train, spoiled)
-    )
-    assert clean.loss[0] == dirty.loss[0]
-    assert dirty.validation_mse[0] > 1e5
-
-
-def test_validation_schemes_and_the_papers_search(small):
-    options = {"target": 4, "rank": [1, 2, 3], "penalty": [0.1, 2.0, 500.0], **BASIS}
-    tables = [idlfm.sweep(small.train, validation=scheme, **options) for scheme in ("random", "blocks", 3)]
-    assert len({table.validation_mse.min() for table in tables}) == 3
-    assert all(table.penalty[table.validation_mse.idxmin()] < 500 for table in tables)
-    staged = idlfm.sweep(small.train, staged=True, **options)
-    first, second = staged[staged.stage == 1], staged[staged.stage == 2]
-    assert (first["rank"] == 2).all()
-    assert (second.penalty == first.penalty[first.validation_mse.idxmin()]).all()
-    assert second["rank"].tolist() == [1, 2, 3]
-
-
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [
-        ({"method": "auto", "penalty": 1.0}, "penalty applies"),
-        ({"method": "auto", "staged": True}, "staged applies"),
-        ({"rank": []}, "rank"),
-        ({"penalty": [1, -1]}, "penalty"),
-        ({"validation": "some"}, "validation"),
-    ],
-)
-def test_sweep_names_a_bad_argument(small, options, words):
-    with pytest.raises(ValueError, match=words):
-        idlfm.sweep(small.train, **options)

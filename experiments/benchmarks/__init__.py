@@ -16,6 +16,7 @@ BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "banded": partial(apart, rivals.banded_solve),
     "auto": partial(apart, rivals.auto),
     "sweep": partial(apart, rivals.sweep),
+    "replicate": partial(apart, rivals.replicate),
     "scaling": scaling.tenfold,
     "budgets": budgets.whole_processes,
 }

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 
 import idlfm_jax as idlfm
-from experiments import baselines
+from experiments import baselines, fits, replications
 from experiments.benchmarks.measure import Row, Timing, comparison, side_by_side, timed
 from idlfm_jax import core
 from idlfm_jax.fitting import batching, devices
@@ -32,28 +32,12 @@ def setting(quick: bool) -> tuple[Simulation, dict[str, Any]]:
 def als(quick: bool) -> Iterator[Row]:
     """From the table to within 0.1% of the optimal loss, beside dense gradient descent at its best step."""
     data, basis = setting(quick)
-    fit = functools.partial(idlfm.fit, data.train, method="als", rank=_RANK, penalty=_PENALTY, **basis)
+    fit = functools.partial(_fit, data, basis)
     cold = timed(lambda: fit(tol=1e-12))
-    history = fit(tol=1e-12).history
-    goal = 1.001 * history[-1]
-    n_steps = int(np.argmax(history <= goal)) + 1
-
-    arrays = _dense_problem(data.train, basis["n_basis"], basis["time_range"][1])
-    budget, best = 1500, 0.0
-    for step_size in np.geomspace(3e-2 if quick else 4e-3, 1e-4, 22).tolist():
-        steps, loss = _dense_descent(*arrays, step_size, goal, budget)
-        if loss <= goal:
-            budget, best = int(steps), step_size
-        elif best:
-            break
-    if not best:
-        raise ValueError("Dense gradient descent reached the optimum at none of the step sizes tried.")
-    ours, theirs = side_by_side(
-        lambda: fit(max_iter=n_steps),
-        lambda: _dense_descent(*arrays, best, goal, budget),
-        repeats=2 if quick else 9,
-    )
-    yield {"steps": n_steps, "rival_steps": budget, **comparison(ours._replace(compile_seconds=cold), theirs)}
+    n_steps, rival_steps, descend = _dense_rival(data, basis, quick)
+    ours, theirs = side_by_side(lambda: fit(max_iter=n_steps), descend, repeats=2 if quick else 9)
+    row = comparison(ours._replace(compile_seconds=cold), theirs)
+    yield {"steps": n_steps, "rival_steps": rival_steps, **row}
 
 
 def banded_solve(quick: bool) -> Iterator[Row]:
@@ -79,31 +63,66 @@ def auto(quick: bool) -> Iterator[Row]:
 
 
 def sweep(quick: bool) -> Iterator[Row]:
-    """48 candidates at once, beside a warm loop that fits and scores each."""
+    """Ranks 1 to 6 by 8 penalties, beside a warm loop that fits and scores each, and beside dense descent."""
     data, basis = setting(quick)
     held = data.train[data.train.signal == data.target].iloc[::5]
-    train, compilations = data.train.drop(held.index), []
-    grid: dict[str, Any] = {
-        "rank": [2, 3, 4],
-        "penalty": np.geomspace(1, 50, 2 if quick else 8),
-        "seed": [0, 1],
-    }
+    train, found = data.train.drop(held.index), {}
+    grid: dict[str, Any] = {"rank": [1, 2, 3, 4, 5, 6], "penalty": np.geomspace(1, 50, 2 if quick else 8)}
 
-    def listen(event: str, duration_secs: float, **details: str | int) -> None:
-        if event.endswith("backend_compile_duration"):
-            compilations.append(details["fun_name"])
+    def ours() -> None:
+        found["rows"] = idlfm.sweep(train, validation=held, **grid, **basis).validation_mse
 
     def loop() -> None:
-        for values in itertools.product(*grid.values()):
-            idlfm.predict(
-                idlfm.fit(train, method="als", **dict(zip(grid, values, strict=True)), **basis), held
-            )
+        found["fits"] = [
+            fits.mse(idlfm.fit(train, method="als", rank=rank, penalty=penalty, **basis), held)
+            for rank, penalty in itertools.product(*grid.values())
+        ]
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    timings = side_by_side(
-        lambda: idlfm.sweep(train, validation=held, **grid, **basis), loop, repeats=1 if quick else 3
+    swept, looped, dense = side_by_side(
+        ours, loop, _dense_rival(data, basis, quick)[2], repeats=1 if quick else 3
     )
-    yield {"compilations": compilations.count("jit(sweep)"), **comparison(*timings)}
+    gap = abs(found["rows"] / found["fits"] - 1).max()
+    yield {**comparison(swept, looped), "dense_fits": swept.seconds / dense.seconds, "largest_gap": gap}
+
+
+def replicate(quick: bool) -> Iterator[Row]:
+    """50 replications of tuned `als` as one vmapped program, beside a loop in which `fit` tunes itself."""
+    n_reps, sizes = (2, {"n_subjects": 6, "n_times": 200}) if quick else (50, {})
+    basis, found = setting(quick)[1], {}
+
+    def ours() -> None:
+        found["mse"] = replications.tuned_als("1.1", n_reps, n_basis=basis["n_basis"], **sizes).test_mse
+
+    def loop() -> None:
+        draws = (idlfm.simulate("1.1", seed=seed, **sizes) for seed in range(n_reps))
+        found["rival_mse"] = [
+            fits.mse(idlfm.fit(draw.train, target=draw.target, method="als", **basis), draw.test)
+            for draw in draws
+        ]
+
+    row = comparison(*side_by_side(ours, loop, repeats=1))
+    yield row | {name: np.mean(errors) for name, errors in found.items()}
+
+
+def _fit(data: Simulation, basis: dict[str, Any], **options: Any) -> idlfm.Model:
+    return idlfm.fit(data.train, method="als", rank=_RANK, penalty=_PENALTY, **basis, **options)
+
+
+def _dense_rival(data: Simulation, basis: dict[str, Any], quick: bool) -> tuple[int, int, Callable[[], Any]]:
+    """The steps that `als` and dense descent take to within 0.1% of the optimal loss, and that descent."""
+    history = _fit(data, basis, tol=1e-12).history
+    goal = 1.001 * history[-1]
+    arrays = _dense_problem(data.train, basis["n_basis"], basis["time_range"][1])
+    budget, best = 1500, 0.0
+    for step_size in np.geomspace(3e-2 if quick else 4e-3, 1e-4, 22).tolist():
+        steps, loss = _dense_descent(*arrays, step_size, goal, budget)
+        if loss <= goal:
+            budget, best = int(steps), step_size
+        elif best:
+            break
+    if not best:
+        raise ValueError("Dense gradient descent reached the optimum at none of the step sizes tried.")
+    return int(np.argmax(history <= goal)) + 1, budget, lambda: _dense_descent(*arrays, best, goal, budget)
 
 
 def _banded_row(n_subjects: int, n_basis: int, rank: int) -> Row:
