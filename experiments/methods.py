@@ -45,7 +45,7 @@ METHODS = {
     "linear": Method(baselines.linear, reps=50),
     "spline": Method(baselines.spline, reps=50),
     "spline_gcv": Method(baselines.gcv_spline, reps=50),
-    "als": Method(partial(paper_estimator, method="als"), reps=50),
+    "als": Method(partial(paper_estimator, method="als"), reps=50, revision=2),
     "auto": Method(auto, reps=50, revision=2),
     "fpca": Method(baselines.functional_pca, reps=5),
     "boosted": Method(baselines.boosted_trees, reps=5),
@@ -53,6 +53,6 @@ METHODS = {
     "dlm": Method(baselines.dynamic_linear_model, reps=5),
     "mts": Method(baselines.vector_autoregression, reps=5),
     "drnn": Method(baselines.deep_rnn, reps=5),
-    "agd": Method(partial(paper_estimator, method="agd"), reps=5),
+    "agd": Method(partial(paper_estimator, method="agd"), reps=5, revision=2),
     "dfmq": Method(baselines.dynamic_factor, reps=2),
 }

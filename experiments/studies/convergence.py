@@ -41,7 +41,7 @@ def run(job: Job) -> list[Row]:
 STUDY = Study(
     summary="Integrated error as I, J and K grow, beside the rate in the theorems",
     settings=["I", "J", "K"],
-    methods={"als": Method(partial(fits.fit, method="als", rank=3), reps=10)},
+    methods={"als": Method(partial(fits.fit, method="als", rank=3), reps=10, revision=2)},
     run=run,
     options={"I": 4, "J": 5, "K": 50, "growth": [1, 2, 4, 8, 16]},
     quick={"growth": [1, 2]},

@@ -54,7 +54,7 @@ STUDY = Study(
     summary="Regression before and after interpolation and on full data, for T = 50, 100 and 200",
     settings=["50", "100", "200"],
     methods={
-        "als": Method(partial(fits.fit, method="als"), reps=50),
+        "als": Method(partial(fits.fit, method="als"), reps=50, revision=2),
         "auto": Method(partial(fits.fit, method="auto"), reps=5, revision=2),
     },
     run=run,

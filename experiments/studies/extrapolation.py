@@ -43,8 +43,8 @@ STUDY = Study(
     summary="Forecasts 1, 3, 6 and 10 steps past the last reading",
     settings=["1.1"],
     methods={
-        "als": Method(partial(forecast, method="als", extend=True), reps=20),
-        "als_held": Method(partial(forecast, method="als", extend=False), reps=20),
+        "als": Method(partial(forecast, method="als", extend=True), reps=20, revision=2),
+        "als_held": Method(partial(forecast, method="als", extend=False), reps=20, revision=2),
         "auto": Method(partial(forecast, method="auto", extend=False), reps=5, revision=2),
     },
     run=run,

@@ -22,7 +22,7 @@ STUDY = Study(
     settings=[f"{mechanism}/{size}" for size in ("few", "many") for mechanism in ("MCAR", "MAR", "MNAR")],
     methods={
         "spline_gcv": Method(baselines.gcv_spline, reps=10),
-        "als": Method(partial(fits.interpolate, method="als", rank=3), reps=10),
+        "als": Method(partial(fits.interpolate, method="als", rank=3), reps=10, revision=2),
         "auto": Method(partial(fits.interpolate, method="auto"), reps=2, revision=2),
     },
     run=run,

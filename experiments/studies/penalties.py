@@ -11,8 +11,8 @@ STUDY = Study(
     summary="Ridge, derivative and total-variation penalties, each tuned on a validation split",
     settings=["1.1", "1.3"],
     methods={
-        "ridge": Method(partial(_tuned, method="als", penalty_kind="ridge"), reps=20),
-        "derivative": Method(partial(_tuned, method="als", penalty_kind="derivative"), reps=20),
+        "ridge": Method(partial(_tuned, method="als", penalty_kind="ridge"), reps=20, revision=2),
+        "derivative": Method(partial(_tuned, method="als", penalty_kind="derivative"), reps=20, revision=2),
         "total_variation": Method(
             partial(_tuned, method="agd", penalty_kind="total_variation", tol=1e-5, max_iter=2000), reps=3
         ),

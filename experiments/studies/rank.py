@@ -63,7 +63,7 @@ def run(job: Job) -> list[Row]:
 STUDY = Study(
     summary="How often validation chooses each rank, and the error at each",
     settings=["1.1", "1.2", "1.3"],
-    methods={"als": Method(search, reps=100)},
+    methods={"als": Method(search, reps=100, revision=2)},
     run=run,
     options={"n_subjects": 30, "n_times": 1000, "max_rank": 6},
     quick={"n_subjects": 4, "n_times": 100, "max_rank": 3},

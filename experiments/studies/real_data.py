@@ -125,7 +125,7 @@ STUDY = Study(
         "linear": Method(baselines.linear, reps=3),
         "spline": Method(baselines.spline, reps=3),
         "spline_gcv": Method(baselines.gcv_spline, reps=3),
-        "als": Method(partial(model_of, method="als"), reps=2),
+        "als": Method(partial(model_of, method="als"), reps=2, revision=2),
         "boosted": Method(baselines.boosted_trees, reps=2),
         "auto": Method(partial(model_of, method="auto"), reps=2, revision=3),
         "rnn": Method(baselines.rnn, reps=2),
