@@ -18,6 +18,7 @@ BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "sweep": partial(apart, rivals.sweep),
     "replicate": partial(apart, rivals.replicate),
     "scaling": scaling.tenfold,
+    "demo": budgets.second_demo,
     "budgets": budgets.whole_processes,
 }
 

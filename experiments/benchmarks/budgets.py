@@ -6,13 +6,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from experiments.benchmarks.measure import Row, watched
+from experiments.benchmarks.measure import Row, ratio, side_by_side, watched
 
 _MISSING = {"movement": 0.18, "activity": 0.37, "heart_rate": 0.64, "stress": 0.80, "steps": 0.97}
 
@@ -21,15 +22,26 @@ def whole_processes(quick: bool) -> Iterator[Row]:
     """The help, the demo, and a table the size of the paper's smartwatch study."""
     yield _command("idlfm --help", "--help")
     if not quick:
-        yield _command("idlfm demo", "demo")
+        yield _command("idlfm demo", "demo", "--no-cache")
         with tempfile.TemporaryDirectory() as folder:
             _study_table().to_csv(path := Path(folder, "study.csv"), index=False)
             yield from (interpolate(path, "stress", method) for method in ("als", "auto"))
 
 
+def second_demo(quick: bool) -> Iterator[Row]:
+    """`idlfm demo` with its compiled code kept, over the time to import the libraries that it needs."""
+    demo = ["-m", "idlfm_jax", "demo", "--quiet", *(["--method", "als"] if quick else [])]
+    imports = ["-c", "import jax, pandas, scipy.linalg, matplotlib.pyplot"]
+    with tempfile.TemporaryDirectory() as cache:
+        kept = {"XDG_CACHE_HOME": cache, "JAX_ENABLE_COMPILATION_CACHE": "true"}
+        works = (partial(_python, *arguments, environment=kept) for arguments in (demo, imports))
+        ours, theirs = side_by_side(*works, repeats=1 if quick else 3)
+    yield ratio(ours, theirs)
+
+
 def interpolate(path: Path, target: str | None = None, method: str = "auto") -> Row:
     """`idlfm interpolate` on a file, with default options."""
-    flags = ["--method", method, "-o", "out.csv", *(["--target", target] if target else [])]
+    flags = ["--method", method, "--no-cache", "-o", "out.csv", *(["--target", target] if target else [])]
     return _command(f"{method} on {path.name}", "interpolate", str(path.resolve()), *flags)
 
 

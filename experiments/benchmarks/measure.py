@@ -74,6 +74,12 @@ def _rows(benchmark: Callable[..., Iterable[Row]], *args: Any) -> list[Row]:
     return list(benchmark(*args))
 
 
+def ratio(ours: Timing, theirs: Timing) -> Row:
+    """The columns of a comparison with something faster."""
+    row = comparison(ours, theirs)
+    return row | {"times_as_long": 1 / row.pop("speed_up")}
+
+
 def comparison(ours: Timing, theirs: Timing) -> Row:
     """The columns that every comparison has."""
     return {

@@ -87,8 +87,8 @@ def sweep(quick: bool) -> Iterator[Row]:
 
 def replicate(quick: bool) -> Iterator[Row]:
     """50 replications of tuned `als` as one vmapped program, beside a loop in which `fit` tunes itself."""
-    n_reps, sizes = (2, {"n_subjects": 6, "n_times": 200}) if quick else (50, {})
-    basis, found = setting(quick)[1], {}
+    sizes: dict[str, Any] = {"n_subjects": 6, "n_times": 200} if quick else {}
+    n_reps, basis, found = 2 if quick else 50, setting(quick)[1], {}
 
     def ours() -> None:
         found["mse"] = replications.tuned_als("1.1", n_reps, n_basis=basis["n_basis"], **sizes).test_mse

@@ -21,7 +21,8 @@ def keeping_programs() -> Iterator[None]:
     Enter it inside `catch_warnings`. JAX never mends a damaged entry, so a cache that has one is removed.
     """
     folder, troubles, show = user_cache_path("idlfm-jax") / "compiled", [], warnings.showwarning
-    wanted = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir is None
+    settings = jax.config.values
+    wanted = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"] is None
     if wanted:
         with suppress(OSError):
             folder.mkdir(0o700, parents=True, exist_ok=True)  # it holds code that will run
