@@ -3,6 +3,7 @@
 Its cost is cubic in a subject's readings and nearly free in curves, so it suits visits and short stays.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from idlfm_jax.core import dense, priors
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, lengthened, pulls, split
+from idlfm_jax.core.joint.linear import Latent, Linear, Points, lengthened, pulls
+from idlfm_jax.core.splines import LocalBasis
 
 
 class Covariance(NamedTuple):
@@ -26,32 +28,33 @@ def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Arr
     """The log density of the residuals."""
     seen = model.precision > 0
     constant = -seen.sum().astype(residual.dtype) * jnp.log(2 * jnp.pi) / 2
-    return constant + _log_density(_marginal(model), jnp.where(seen, residual, 0))
+    return constant + _log_density(_half(model), _noise(model), jnp.where(seen, residual, 0))
 
 
 def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
     """The posterior mean."""
-    return _solve(model, dense.root(_marginal(model)), residual)
+    return _solve(model, _root(model), residual)
 
 
 def posterior(model: Linear, residual: Float[Array, " point"]) -> tuple[Latent, Covariance]:
     """The posterior mean and covariance."""
-    lower, seen = dense.root(_marginal(model)), model.precision[:, None] > 0
-    whitened = dense.whiten(lower, jnp.where(seen, _with_coefficients(model, model.points), 0))
+    lower = _root(model)
+    whitened = dense.whiten(lower, _design(model, _readings(model)) @ model.prior)
     return _solve(model, lower, residual), Covariance(lower, model.prior - whitened.T @ whitened)
 
 
 def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, " at"]:
     """The posterior variance of the fitted values."""
-    with_readings = jnp.where(model.precision[:, None] > 0, _between(model, model.points, at), 0)
-    signal, (_, values), terms, predictors = at
+    signal, values, design = at.signal, at.basis.values, _design(model, at)
     lags = abs(np.subtract.outer(*2 * [np.arange(values.shape[1])]))
     kernel = (model.loadings**2 @ _correlations(model))[:, lags]
-    b, c = split(_with_coefficients(model, at).T, len(model.loadings), terms.shape[1])
     prior = (values[:, :, None] * values[:, None] * kernel[signal]).sum((1, 2))
-    prior += (terms * b[signal, :, jnp.arange(len(signal))]).sum(1)
-    prior += lengthened((predictors * c.T[: len(predictors)]).sum(1), at)
-    return prior - (dense.whiten(covariance.lower, with_readings) ** 2).sum(0)
+    prior += (design @ model.prior * design).sum(1)
+    return prior - (dense.whiten(covariance.lower, _with_readings(model, at)) ** 2).sum(0)
+
+
+def _root(model: Linear) -> Float[Array, "point point"]:
+    return dense.root(_marginal(_half(model), _noise(model)))
 
 
 def _solve(model: Linear, lower: Array, residual: Array) -> Latent:
@@ -80,57 +83,77 @@ def _correlated(model: Linear, columns: Float[Array, "basis curve"]) -> Float[Ar
     return lax.scan(add, jnp.zeros_like(columns.T), (jnp.arange(size)[::-1], columns))[0]
 
 
-def _kernel(model: Linear, rows: Points, columns: Points) -> Float[Array, "row column lag"]:
-    """The covariance of two points' curves' weights, at the 2 * width - 1 lags at which their splines meet.
+def _curves(model: Linear, rows: Points, columns: Points) -> Callable[[int], Float[Array, "row column"]]:
+    """The curves' prior covariance at two sets of points, in terms: of a row's spline a and a column's a - k.
 
-    One wide look-up fetches them, from a table with a row for each unordered pair of signals.
+    Each term is one look-up in a table by pair of signals and lag. Wider ones take twice the time and memory.
     """
-    width, (high, low) = rows.basis.values.shape[1], np.tril_indices(len(model.loadings))
-    table = (model.loadings[high] * model.loadings[low]) @ _both_ways(model)
-    j, k = (f(rows.signal[:, None], columns.signal[None]) for f in (jnp.maximum, jnp.minimum))
+    width, loadings = rows.basis.values.shape[1], model.loadings
+    table = ((loadings[:, None] * loadings[None]) @ _correlations(model)).ravel()
+    start = (rows.signal * len(loadings) * model.n_basis)[:, None] + (columns.signal * model.n_basis)[None]
     lag = rows.basis.first[:, None] - columns.basis.first[None]
-    start = (j * (j + 1) // 2 + k) * table.shape[1] + lag + model.n_basis - width
-    axes = lax.GatherDimensionNumbers(offset_dims=(2,), collapsed_slice_dims=(), start_index_map=(0,))
-    return lax.gather(table.ravel(), start[..., None], axes, (2 * width - 1,))
+
+    def term(k: int) -> Array:
+        low, high = max(k, 0), min(width + k, width)
+        weight = rows.basis.values[:, low:high] @ columns.basis.values[:, low - k : high - k].T
+        return weight * jnp.take(table, start + abs(lag + k), mode="clip")
+
+    return term
 
 
-def _with_coefficients(model: Linear, points: Points) -> Float[Array, "point coefficient"]:
-    """The prior covariance of the fitted values with the coefficients."""
-    b, c = split(model.prior, len(model.loadings), points.terms.shape[1])
-    return (points.terms[..., None] * b[points.signal]).sum(1) + lengthened(points.predictors @ c, points)
+def _design(model: Linear, points: Points) -> Float[Array, "point coefficient"]:
+    """What multiplies each coefficient in the fitted values."""
+    mine = jax.nn.one_hot(points.signal, len(model.loadings), dtype=points.terms.dtype)
+    terms = (mine[:, :, None] * points.terms[:, None]).reshape(len(mine), -1)
+    return jnp.c_[terms, lengthened(points.predictors, points)]
 
 
-def _between(model: Linear, rows: Points, columns: Points) -> Float[Array, "row column"]:
-    """The prior covariance of the fitted values at two sets of points."""
-    width = rows.basis.values.shape[1]
-    # Entry [a, column, lag] is the column's spline that lies at that lag from a row's spline a.
-    shifted = jnp.stack(
-        [jnp.pad(columns.basis.values[:, ::-1], ((0, 0), (a, width - 1 - a))) for a in range(width)]
-    )
-    curves = (jnp.tensordot(rows.basis.values, shifted, 1) * _kernel(model, rows, columns)).sum(2)
-    b, c = split(_with_coefficients(model, columns).T, len(model.loadings), rows.terms.shape[1])
-    return curves + (rows.terms[..., None] * b[rows.signal]).sum(1) + lengthened(rows.predictors @ c, rows)
-
-
-def _marginal(model: Linear) -> Float[Array, "point point"]:
-    """The covariance of the readings. Padding is independent, with unit variance."""
+def _readings(model: Linear) -> Points:
+    """The points, of which padding has nothing to do with any weight or coefficient."""
+    signal, (first, values), terms, predictors = model.points
     seen = model.precision > 0
-    fitted = jnp.where(seen[:, None] & seen[None], _between(model, model.points, model.points), 0)
-    return fitted + jnp.diag(1 / jnp.where(seen, model.precision, 1))
+    values, terms, predictors = (jnp.where(seen[: len(x), None], x, 0) for x in (values, terms, predictors))
+    return Points(signal, LocalBasis(first, values), terms, predictors)
+
+
+def _with_readings(model: Linear, at: Points) -> Float[Array, "point at"]:
+    """The prior covariance of the readings with the fitted values at other points."""
+    points, width = _readings(model), at.basis.values.shape[1]
+    coefficients = _design(model, points) @ model.prior @ _design(model, at).T
+    return sum(map(_curves(model, points, at), range(1 - width, width)), coefficients)
+
+
+def _half(model: Linear) -> Float[Array, "point point"]:
+    """With its transpose, the prior covariance of the readings' fitted values. That spares half the terms."""
+    points = _readings(model)
+    design, term = _design(model, points), _curves(model, points, points)
+    symmetric = design @ model.prior @ design.T + term(0)
+    return sum(map(term, range(1, points.basis.values.shape[1])), symmetric / 2)
+
+
+def _noise(model: Linear) -> Float[Array, " point"]:
+    """Padding has unit variance."""
+    return 1 / jnp.where(model.precision > 0, model.precision, 1)
+
+
+def _marginal(half: Array, noise: Array) -> Float[Array, "point point"]:
+    """The covariance of the readings."""
+    return half + half.T + jnp.diag(noise)
 
 
 @jax.custom_jvp
-def _log_density(marginal: Array, residual: Array) -> Array:
-    root = dense.inverse_root(marginal)
+def _log_density(half: Array, noise: Array, residual: Array) -> Array:
+    root = dense.inverse_root(_marginal(half, noise))
     return jnp.log(jnp.diag(root)).sum() - ((root @ residual) ** 2).sum() / 2
 
 
 @_log_density.defjvp
-def _log_density_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _log_density_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The textbook derivative, which is several times cheaper than differentiating the factorization."""
-    marginal, residual = primals
-    root = dense.inverse_root(marginal)
-    inverse = root.T @ root
-    score = inverse @ residual
-    slope = ((jnp.outer(score, score) - inverse) * tangents[0]).sum() / 2 - score @ tangents[1]
+    half, noise, residual = primals
+    root = dense.inverse_root(_marginal(half, noise))
+    score = root @ residual @ root
+    slope = ((jnp.outer(score, score) - root.T @ root) * tangents[0]).sum()
+    # The noise has a term of its own, so that left-out errors need no more of the inverse than its diagonal.
+    slope += (score**2 - (root**2).sum(0)) @ tangents[1] / 2 - score @ tangents[2]
     return jnp.log(jnp.diag(root)).sum() - score @ residual / 2, slope

@@ -65,18 +65,23 @@ def plan(sizes: np.ndarray, params: joint.Params, *, steady: bool) -> list[tuple
     def seconds(size: np.ndarray) -> float:
         return shape_of(size).seconds(n_curves, n_coefficients)
 
-    order, batches = np.argsort([seconds(size) for size in sizes], kind="stable"), []
-    while len(order):
-        # The cheapest lanes are left for a smaller shape, if that saves more than it takes to compile.
+    def alike(order: np.ndarray) -> list[np.ndarray]:
+        """Lanes in order of cost, cut wherever a smaller shape saves more than it takes to compile."""
         largest = np.maximum.accumulate(sizes[order])
         cuts = np.unique(np.linspace(1, len(order), 32).astype(int))
         savings = [cut * (seconds(largest[-1]) - seconds(largest[cut - 1])) for cut in cuts]
-        cut = cuts[np.argmax(savings)] if max(savings) > thresholds.COMPILE_SECONDS else 0
-        order, group, shape = order[:cut], np.sort(order[cut:]), shape_of(largest[-1])
+        if max(savings) <= thresholds.COMPILE_SECONDS:
+            return [np.sort(order)]
+        cheap, costly = np.split(order, [cuts[np.argmax(savings)]])
+        return alike(costly) + alike(cheap)
+
+    batches = []
+    for group in alike(np.argsort([seconds(size) for size in sizes], kind="stable")) if len(sizes) else []:
+        shape = shape_of(sizes[group].max(0))
         if not shape.dense:
             width = params.dynamics.shape[1] + 1
             batching.check_size(np.array([shape.basis]), n_curves * (n_curves * width + n_coefficients), 0)
-        room = min(_BATCH_SECONDS / seconds(largest[-1]), len(group) / 2, 64)
+        room = min(_BATCH_SECONDS / shape.seconds(n_curves, n_coefficients), len(group) / 2, 64)
         room = min(room, BATCH_PAIRS / shape.points**2) if shape.dense else room
         shape = shape._replace(lanes=2 ** int(np.log2(max(room, 1))))
         batches += divided(group, shape)

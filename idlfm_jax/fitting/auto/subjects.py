@@ -17,6 +17,9 @@ from idlfm_jax.tables.windows import Windows, rows_in
 
 _DRAWS = 10  # at a time
 _QUERIES = 2**13  # in a batch at a time
+_QUERY_PAIRS = (
+    2 * shapes.BATCH_PAIRS
+)  # with readings, in the covariance form; they need no room for a gradient
 _Visitor = Callable[[joint.Params, joint.Data, np.ndarray, Iterator], None]
 
 
@@ -209,7 +212,7 @@ def _visit_group(
         lanes, shape = batches[k]
         data, (picked, lane) = on_device(cohort.data(windows, lanes, shape)[0], k), rows_in(subject, lanes)
         lanes = np.pad(lanes, (0, shape.lanes - len(lanes)), mode="edge")
-        room = min(usual * shape.lanes, shapes.BATCH_PAIRS // shape.points) if shape.dense else _QUERIES
+        room = min(usual * shape.lanes, _QUERY_PAIRS // shape.points) if shape.dense else _QUERIES
         width = room // shape.lanes
         shape = shape._replace(points=width, target_points=width * bool(shared.predictors))
         function(
