@@ -12,6 +12,7 @@ from test_gradients import assert_slope
 from idlfm_jax import core
 from idlfm_jax.core import joint, priors
 from idlfm_jax.core.joint import learning, precision_form
+from idlfm_jax.fitting.auto import shapes
 
 pytestmark = pytest.mark.usefixtures("strict")
 either_form = pytest.mark.parametrize("dense", [False, True], ids=["precision", "covariance"])
@@ -22,11 +23,11 @@ CURVES = RANK + len(OWN)
 
 def parameters(seed=0):
     rng = np.random.default_rng(seed)
-    shapes = joint.Params(
+    sizes = joint.Params(
         (SIGNALS, RANK), (len(OWN),), (CURVES, 2), (CURVES,), (SIGNALS,), (2, SIGNALS), (SIGNALS, 2, TERMS),
         (SIGNALS, VARYING), (SIGNALS, VARYING, 2), (RANK,), (PREDICTORS,), (2,),
     )  # fmt: skip
-    params = joint.Params(*(0.5 * rng.normal(size=shape) for shape in shapes))
+    params = joint.Params(*(0.5 * rng.normal(size=shape) for shape in sizes))
     return params._replace(log_noise=params.log_noise - 1, spread=1 + params.spread / 2)
 
 
@@ -217,3 +218,11 @@ def test_a_step_descends_and_can_be_differentiated():
 def test_a_wrong_shape_is_named(spoil, words):
     with pytest.raises(ValueError, match=words):
         joint.condition(*spoil(parameters(), subject(dense=True)))
+
+
+def test_one_long_record_does_not_pad_the_other_long_ones():
+    lengths = np.repeat([2048, 4096, 16384], [4000, 100, 1])
+    batches = shapes.plan(np.c_[lengths, lengths, 0 * lengths], parameters(), steady=False)
+    assert sorted(np.concatenate([lanes for lanes, _ in batches])) == list(range(len(lengths)))
+    assert all(shape.basis >= lengths[lanes].max() for lanes, shape in batches)
+    assert sum(shape.lanes * shape.basis for _, shape in batches) < 1.02 * lengths.sum()

@@ -1,5 +1,6 @@
 import csv
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -38,6 +39,15 @@ def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
     write_table(written, tmp_path / "a.xlsx")
     sheet = openpyxl.load_workbook(tmp_path / "a.xlsx").active
     assert [(sheet[at].value, sheet[at].data_type) for at in ("A2", "D2")] == [("=1+1", "s"), (-1.234, "n")]
+
+
+@pytest.mark.parametrize("n_rows", [0, 6, 7])
+def test_text_written_in_pieces_is_what_pandas_writes(tmp_path, monkeypatch, n_rows):
+    monkeypatch.setattr("idlfm_jax.files.writing._TEXT_ROWS", 3)
+    values = np.array([1, np.nan, 1e-7, 1e22, -np.inf, 0.1 + 0.2, -0.0])
+    written = pd.DataFrame({"double": values, "single": values.astype("float32"), "label": 'a,"b'})[:n_rows]
+    write_table(written, tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text() == written.to_csv(index=False, lineterminator="\n")
 
 
 def test_a_failure_leaves_the_old_file_and_nothing_else(tmp_path):

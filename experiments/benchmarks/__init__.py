@@ -15,6 +15,7 @@ BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "als": partial(apart, rivals.als),
     "banded": partial(apart, rivals.banded_solve),
     "auto": partial(apart, rivals.auto),
+    "trees": partial(apart, rivals.trees),
     "sweep": partial(apart, rivals.sweep),
     "replicate": partial(apart, rivals.replicate),
     "scaling": scaling.tenfold,

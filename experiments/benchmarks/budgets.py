@@ -9,13 +9,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-from scipy.signal import lfilter
-
 from experiments.benchmarks.measure import Row, ratio, side_by_side, watched
-
-_MISSING = {"movement": 0.18, "activity": 0.37, "heart_rate": 0.64, "stress": 0.80, "steps": 0.97}
+from experiments.benchmarks.tables import smartwatch_study
 
 
 def whole_processes(quick: bool) -> Iterator[Row]:
@@ -24,7 +19,7 @@ def whole_processes(quick: bool) -> Iterator[Row]:
     if not quick:
         yield _command("idlfm demo", "demo", "--no-cache")
         with tempfile.TemporaryDirectory() as folder:
-            _study_table().to_csv(path := Path(folder, "study.csv"), index=False)
+            smartwatch_study().to_csv(path := Path(folder, "study.csv"), index=False)
             yield from (interpolate(path, "stress", method) for method in ("als", "auto"))
 
 
@@ -57,21 +52,3 @@ def _python(*arguments: str, environment: dict[str, str] | None = None) -> Row:
         if process.returncode:
             raise OSError(f"python {' '.join(arguments)} ended with exit code {process.returncode}.")
         return {"seconds": time.perf_counter() - started, "peak_mb": peak}
-
-
-def _study_table() -> pd.DataFrame:
-    """33 subjects and 23,000 minutes at the study's missing rates, from three autoregressive factors."""
-    rng, shape = np.random.default_rng(0), (33, 23_000)
-    factors = [lfilter([np.sqrt(1 - a**2)], [1, -a], rng.normal(size=shape)) for a in (0.998, 0.98, 0.9)]
-    tables = []
-    for signal, missing in _MISSING.items():
-        values = np.tensordot(rng.normal(size=3), factors, 1) + 0.5 * rng.normal(size=shape)
-        subject, minute = np.nonzero(rng.random(shape) > missing)
-        columns = {
-            "subject": subject,
-            "signal": signal,
-            "time": minute,
-            "value": values[subject, minute].round(3),
-        }
-        tables.append(pd.DataFrame(columns))
-    return pd.concat(tables)

@@ -14,7 +14,8 @@ from scipy.linalg import solveh_banded
 
 import idlfm_jax as idlfm
 from experiments import baselines, fits, replications
-from experiments.benchmarks.measure import Row, Timing, comparison, side_by_side, timed
+from experiments.benchmarks.measure import Row, Timing, comparison, ratio, side_by_side, timed
+from experiments.benchmarks.tables import smartwatch_study
 from idlfm_jax import core
 from idlfm_jax.fitting import batching, devices
 from idlfm_jax.simulation import Simulation
@@ -60,6 +61,22 @@ def auto(quick: bool) -> Iterator[Row]:
 
     row = comparison(side_by_side(ours, repeats=1 if quick else 3)[0], Timing(timed(theirs), 0))
     yield row | {name: ((mean - data.test.value) ** 2).mean() for name, mean in found.items()}
+
+
+def trees(quick: bool) -> Iterator[Row]:
+    """The default fit and its predictions, over the time of boosted trees, on a week of a dozen watches."""
+    table, found = smartwatch_study(*((3, 300) if quick else (12, 7 * 24 * 60))), {}
+    test = table[table.signal == "stress"].sample(frac=0.3, random_state=0)
+    train = table.drop(test.index)
+
+    def ours() -> None:
+        found["mse"] = idlfm.predict(idlfm.fit(train, target="stress", progress=False), test)["mean"]
+
+    def theirs() -> None:
+        found["rival_mse"] = baselines.boosted_trees(train, "stress", test)
+
+    row = ratio(*side_by_side(ours, theirs, repeats=1 if quick else 3))
+    yield row | {name: ((mean - test.value) ** 2).mean() for name, mean in found.items()}
 
 
 def sweep(quick: bool) -> Iterator[Row]:

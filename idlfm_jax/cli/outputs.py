@@ -65,7 +65,7 @@ def write(args: Namespace, result: Result) -> None:
             result.figure.savefig(temporary, dpi=150)
         say(args, f"Wrote {paths.figure}")
     if result.table is not None and not paths.table:
-        writing.escape_formulas(result.table).to_csv(sys.stdout, index=False, lineterminator="\n")
+        writing.write_text(result.table, sys.stdout)
     if result.text:
         print(result.text)
 

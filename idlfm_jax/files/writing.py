@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -17,6 +17,7 @@ from idlfm_jax.files.reader.files import PathLike, find_files, require
 # Leading apostrophes are matched too, so that the reader can always remove exactly one.
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)'*[-=+@\t\r]")
 _XLSX_ROWS = 1_048_575
+_TEXT_ROWS = 2**17  # at a time
 
 
 @contextmanager
@@ -63,8 +64,16 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         else:
             opener = gzip.open if suffix.endswith(".gz") else open
             with opener(temporary, "wt", encoding="utf-8", newline="") as file:
-                separator = "\t" if suffix.startswith(".tsv") else ","
-                escape_formulas(table).to_csv(file, sep=separator, index=False, lineterminator="\n")
+                write_text(table, file, "\t" if suffix.startswith(".tsv") else ",")
+
+
+def write_text(table: pd.DataFrame, file: IO[str], separator: str = ",") -> None:
+    """Write CSV to an open file. pandas is a third faster on Python's floats, and gives the same digits."""
+    table = _without_formulas(table)
+    floats = {name: object for name, dtype in table.dtypes.items() if dtype == "float64"}
+    for start in range(0, max(len(table), 1), _TEXT_ROWS):
+        rows = table.iloc[start : start + _TEXT_ROWS].astype(floats)
+        rows.to_csv(file, sep=separator, header=not start, index=False, lineterminator="\n")
 
 
 def table_format(path: PathLike) -> str:
@@ -78,7 +87,7 @@ def table_format(path: PathLike) -> str:
     return found[0]
 
 
-def escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
+def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe before each label that a spreadsheet would run as a formula."""
     escaped = table.copy(deep=False)
     for position, dtype in enumerate(table.dtypes):

@@ -66,15 +66,10 @@ def _correlations(model: Linear) -> Float[Array, "curve lag"]:
     return jax.vmap(priors.autocorrelations, (0, None))(model.dynamics, model.n_basis)
 
 
-def _both_ways(model: Linear) -> Float[Array, "curve lag"]:
-    """The correlations at lags from 1 - n_basis to n_basis - 1."""
-    forwards = _correlations(model)
-    return jnp.c_[forwards[:, :0:-1], forwards]
-
-
 def _correlated(model: Linear, columns: Float[Array, "basis curve"]) -> Float[Array, "curve basis"]:
     """Each curve's correlation matrix times its column, without building those matrices."""
-    size, both_ways = model.n_basis, _both_ways(model)
+    size, forwards = model.n_basis, _correlations(model)
+    both_ways = jnp.c_[forwards[:, :0:-1], forwards]
 
     def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
         start, pull = column
@@ -89,7 +84,7 @@ def _curves(model: Linear, rows: Points, columns: Points) -> Callable[[int], Flo
     Each term is one look-up in a table by pair of signals and lag. Wider ones take twice the time and memory.
     """
     width, loadings = rows.basis.values.shape[1], model.loadings
-    table = ((loadings[:, None] * loadings[None]) @ _correlations(model)).ravel()
+    table = jnp.einsum("jc,kc,cl->jkl", loadings, loadings, _correlations(model)).ravel()
     start = (rows.signal * len(loadings) * model.n_basis)[:, None] + (columns.signal * model.n_basis)[None]
     lag = rows.basis.first[:, None] - columns.basis.first[None]
 

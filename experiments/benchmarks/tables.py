@@ -1,0 +1,25 @@
+"""Made-up readings at the size of real ones, so that the benchmarks need no download."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+_MISSING = {"movement": 0.18, "activity": 0.37, "heart_rate": 0.64, "stress": 0.80, "steps": 0.97}
+
+
+def smartwatch_study(n_subjects: int = 33, n_minutes: int = 23_000) -> pd.DataFrame:
+    """The missing rates of the paper's study, and by default its size, from three autoregressive factors."""
+    rng, shape = np.random.default_rng(0), (n_subjects, n_minutes)
+    factors = [lfilter([np.sqrt(1 - a**2)], [1, -a], rng.normal(size=shape)) for a in (0.998, 0.98, 0.9)]
+    tables = []
+    for signal, missing in _MISSING.items():
+        values = np.tensordot(rng.normal(size=3), factors, 1) + 0.5 * rng.normal(size=shape)
+        subject, minute = np.nonzero(rng.random(shape) > missing)
+        columns = {
+            "subject": subject,
+            "signal": signal,
+            "time": minute,
+            "value": values[subject, minute].round(3),
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)
