@@ -81,7 +81,7 @@ def _correlated(model: Linear, columns: Float[Array, "basis curve"]) -> Float[Ar
 def _curves(model: Linear, rows: Points, columns: Points) -> Callable[[int], Float[Array, "row column"]]:
     """The curves' prior covariance at two sets of points, in terms: of a row's spline a and a column's a - k.
 
-    Each term is one look-up in a table by pair of signals and lag. Wider ones take twice the time and memory.
+    Each term is one look-up in a table by pair of signals and lag. One wide look-up would take more memory.
     """
     width, loadings = rows.basis.values.shape[1], model.loadings
     table = jnp.einsum("jc,kc,cl->jkl", loadings, loadings, _correlations(model)).ravel()
