@@ -123,8 +123,8 @@ def test_a_sweep_of_the_default_scores_what_single_fits_do():
 def test_the_regressions_mean_and_spread_are_pooled_from_subjects():
     rng, mean, sd = np.random.default_rng(6), np.array([0.5, -0.2, 0]), np.array([0.3, 0, 0.1])
     x = rng.normal(size=(200, 80, 3)) + rng.normal(size=(200, 80, 1))
-    y = np.matvec(x, mean + sd * rng.normal(size=(200, 3))) + rng.normal(size=(200, 80))
-    found, variance = regression._pooled(x.mT @ x, np.vecmat(y, x))
+    y = np.einsum("itk,ik->it", x, mean + sd * rng.normal(size=(200, 3))) + rng.normal(size=(200, 80))
+    found, variance = regression._pooled(x.mT @ x, np.einsum("it,itk->ik", y, x))
     np.testing.assert_allclose(found, mean, atol=0.05)
     np.testing.assert_allclose(np.sqrt(variance), sd, atol=0.05)
 

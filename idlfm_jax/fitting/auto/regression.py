@@ -42,9 +42,8 @@ def _quadratics(cohort: Cohort, seed: int) -> tuple[np.ndarray, np.ndarray]:
         real, data = len(batches[k][0]), on_device(cohort.data(windows, *batches[k])[0], k)
         mean, covariance = subjects.posteriors(params, data)
         precision = np.linalg.inv(fetch(covariance.coefficients)[:real, -size:, -size:])
-        return precision - np.eye(size) / _PROBE**2, np.matvec(
-            precision, fetch(mean.coefficients)[:real, -size:]
-        )
+        cross = np.einsum("ijk,ik->ij", precision, fetch(mean.coefficients)[:real, -size:])
+        return precision - np.eye(size) / _PROBE**2, cross
 
     gram, cross = map(np.concatenate, zip(*each(one, range(len(batches))), strict=True))
     return gram, cross
@@ -57,8 +56,8 @@ def _pooled(gram: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray
         covariance = np.linalg.inv(gram + np.diag(1 / variance))
         gain = gram @ covariance
         uncertainty = np.linalg.inv((gram - gain @ gram).sum(0) + np.diag(1 / prior))
-        mean = uncertainty @ (cross - np.matvec(gain, cross)).sum(0)
-        departures = np.matvec(covariance, cross - gram @ mean)
+        mean = uncertainty @ (cross - np.einsum("ijk,ik->ij", gain, cross)).sum(0)
+        departures = np.einsum("ijk,ik->ij", covariance, cross - gram @ mean)
         variance = ((departures**2).sum(0) / np.einsum("ikk->k", gain).clip(1e-9)).clip(1e-8, 4)
         # Each mean has its own prior variance, steadied by the others' so that noise cannot inflate it.
         used = (1 - np.diag(uncertainty) / prior).clip(1e-9)
