@@ -10,7 +10,8 @@ from scipy import integrate, linalg, stats
 from scipy.interpolate import BSpline
 
 from idlfm_jax import core
-from idlfm_jax.core import agd, als, banded, em
+from idlfm_jax.core import agd, als, banded, em, priors
+from idlfm_jax.core.dense import inverse_root
 from idlfm_jax.fitting import batching
 from idlfm_jax.tables import curves
 
@@ -220,6 +221,19 @@ def prior_covariance(partials, volatility):
             variance *= 1 - partials[m - 1] ** 2
         filters[m, m - len(coefficients) : m], variances[m] = -coefficients[::-1], variance * volatility[m]
     return np.linalg.inv(filters.T @ (filters / variances[:, None]))
+
+
+@pytest.mark.parametrize("partials", [[0.5], [0.999, -0.9], [0.9, -0.6, 0.3]])
+def test_autocorrelations_are_a_row_of_the_prior_covariance(partials):
+    found = jax.jit(priors.autocorrelations, static_argnums=1)(np.array(partials), 143)
+    np.testing.assert_allclose(found, prior_covariance(partials, np.ones(143))[0], atol=1e-7)
+
+
+def test_a_large_triangle_is_inverted_by_halves():
+    factors = draws(2, 261, 300)
+    matrices = factors @ factors.mT
+    expected = [linalg.inv(linalg.cholesky(matrix, lower=True)) for matrix in matrices]
+    np.testing.assert_allclose(jax.jit(jax.vmap(inverse_root))(matrices), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("degree", "bursts"), [(1, False), (2, True), (3, False)])

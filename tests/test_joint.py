@@ -12,7 +12,7 @@ from test_gradients import assert_slope
 from idlfm_jax import core
 from idlfm_jax.core import joint, priors
 from idlfm_jax.core.joint import learning, precision_form
-from idlfm_jax.fitting.auto import shapes
+from idlfm_jax.fitting.auto import leaving_out, shapes
 
 pytestmark = pytest.mark.usefixtures("strict")
 either_form = pytest.mark.parametrize("dense", [False, True], ids=["precision", "covariance"])
@@ -135,6 +135,25 @@ def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dens
     variances = 1 / np.diag(precision) - both[0].slack[seen]
     for found in (left_out, jax.jit(learning.left_out)(params, data)):
         np.testing.assert_allclose([x[0, seen] for x in found], [errors, variances], rtol=1e-5)
+
+
+@pytest.mark.parametrize("has_sites", [(1, 1), (1, 0), (0, 0)])
+def test_left_out_errors_follow_the_sites_without_a_new_factorization(has_sites):
+    params, rng, before, after = parameters(), np.random.default_rng(0), [], []
+    for seed, has in enumerate(has_sites):
+        data = subject(dense=True, seed=seed)
+        data = data._replace(value=np.nan_to_num(data.value), slack=has * data.slack * (data.weight > 0))
+        shift, growth = (data.slack > 0) * rng.normal(size=(2, len(data.value)))
+        before.append(data)
+        after.append(data._replace(value=data.value + shift, slack=data.slack * np.exp(3 * growth)))
+    changed = stacked(*after)
+    found = leaving_out._updated(params, stacked(*before), 0)(changed.value, changed.slack)
+    for lane, data in enumerate(after):
+        mean, covariance, seen = readings_distribution(params, data)
+        precision = np.linalg.inv(covariance)
+        errors = precision @ (data.value[seen] - mean) / np.diag(precision)
+        variances = 1 / np.diag(precision) - data.slack[seen]
+        np.testing.assert_allclose([x[lane, seen] for x in found], [errors, variances], rtol=1e-5)
 
 
 @either_form

@@ -3,7 +3,11 @@
 A batched LAPACK call hands its matrices to XLA's thread pool and waits for them from inside that pool,
 so as many such calls at once as there are cores wait for ever. Here they go one at a time under `vmap`.
 That hides them from automatic differentiation, so each function states its derivative.
+LAPACK stores matrices by column, so that loop is handed their transposes, which it need not copy.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +17,47 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 Square = Float[Array, "n n"]
+_HALVED = 128  # rows, from which a triangle is inverted by halves
+
+
+def _in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A function of matrices, which `vmap` calls in a loop."""
+    looped = sequential_vmap(lambda *transposes: function(*(x.T for x in transposes)).T)
+    return lambda *matrices: looped(*(x.T for x in matrices)).T
+
+
+def _inverted(lower: Square) -> Square:
+    """A plain solve would spend two thirds of its time on the zeros above the diagonal."""
+    size, half = len(lower), len(lower) // 2 * (len(lower) >= _HALVED)
+    right = solve_triangular(lower[half:, half:], jnp.eye(size - half, dtype=lower.dtype), lower=True)
+    if not half:
+        return right
+    top = _inverted(lower[:half, :half])
+    corner = solve_triangular(lower[half:, half:], -lower[half:, :half] @ top, lower=True)
+    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, right]])
+
+
+_cholesky = _in_turn(partial(lax.linalg.cholesky, symmetrize_input=False))
+_forward = _in_turn(partial(solve_triangular, lower=True))
+_backward = _in_turn(partial(solve_triangular, lower=True, trans="T"))
 
 
 @jax.custom_jvp
-@sequential_vmap
 def root(matrix: Square) -> Square:
     """The lower triangular L for which `matrix` is LL'. Only the upper triangle is read."""
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return _cholesky(matrix.T)
 
 
 @jax.custom_jvp
-@sequential_vmap
 def whiten(lower: Square, columns: Float[Array, "n column"]) -> Float[Array, "n column"]:
     """inv(L) @ columns."""
-    return solve_triangular(lower, columns, lower=True)
+    return _forward(lower, columns)
 
 
+@jax.custom_jvp
 def solve(lower: Square, right: Float[Array, " n"]) -> Float[Array, " n"]:
     """inv(LL') @ right."""
-    # With its rows and columns reversed, L' is lower triangular too.
-    return whiten(lower.T[::-1, ::-1], whiten(lower, right[:, None])[::-1])[::-1, 0]
+    return _backward(lower, _forward(lower, right[:, None]))[:, 0]
 
 
 def inverse_root(matrix: Square) -> Square:
@@ -40,8 +65,9 @@ def inverse_root(matrix: Square) -> Square:
     return _inverse(root(matrix))
 
 
+@jax.custom_jvp
 def _inverse(lower: Square) -> Square:
-    return whiten(lower, jnp.eye(len(lower), dtype=lower.dtype))
+    return _in_turn(_inverted)(lower)
 
 
 @root.defjvp
@@ -56,3 +82,16 @@ def _root_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, 
 def _whiten_jvp(primals: tuple[Square, Array], tangents: tuple[Square, Array]) -> tuple[Array, Array]:
     whitened = whiten(*primals)
     return whitened, _inverse(primals[0]) @ (tangents[1] - jnp.tril(tangents[0]) @ whitened)
+
+
+@solve.defjvp
+def _solve_jvp(primals: tuple[Square, Array], tangents: tuple[Square, Array]) -> tuple[Array, Array]:
+    lower, change, solved, inverse = primals[0], jnp.tril(tangents[0]), solve(*primals), _inverse(primals[0])
+    missed = tangents[1] - change @ (solved @ lower) - lower @ (solved @ change)
+    return solved, inverse @ missed @ inverse
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse @ jnp.tril(tangents[0]) @ inverse

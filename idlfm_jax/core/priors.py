@@ -4,6 +4,7 @@ A prior is given by its partial autocorrelations, each in (-1, 1). Its order is 
 degree, so its precision has the band of the data's moments.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -66,12 +67,15 @@ def autocorrelations(dynamics: Dynamics, n_lags: int) -> Float[Array, " lag"]:
     recent = jnp.ones(1, dynamics.dtype)  # the latest first
     for order in range(1, len(dynamics) + 1):
         recent = jnp.r_[-polynomial(dynamics[:order])[1:] @ recent, recent]
-    taps = -polynomial(dynamics)[1:]
+    taps, stride = -polynomial(dynamics)[1:], math.isqrt(n_lags) + 1
 
     def step(recent: Array, _: None) -> tuple[Array, Array]:
-        return jnp.r_[taps @ recent[:-1], recent[:-1]], recent[-1]
+        return jnp.r_[(taps[:, None] * recent[:-1]).sum(0)[None], recent[:-1]], recent[-1]
 
-    return lax.scan(step, recent, length=n_lags)[1]
+    # The recursion is linear, so a stride of it is one matrix. Two short loops are faster than a long one.
+    leap, within = lax.scan(step, jnp.eye(len(recent), dtype=recent.dtype), length=stride)
+    starts = lax.scan(lambda x, _: ((leap * x[None]).sum(1), x), recent, length=stride)[1]
+    return (starts[:, None] * within[None]).sum(2).ravel()[:n_lags]
 
 
 def correlogram(dynamics: np.ndarray, n_lags: int) -> np.ndarray:

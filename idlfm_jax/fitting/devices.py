@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 _MAX_THREADS = 4  # each holds a batch, so this bounds working memory
 
 
-def _compiler_options(light: bool) -> dict[str, Any]:
+def _compiler_options(light: bool, one_core: bool) -> dict[str, Any]:
     """Options that save a CPU compile time and memory, as far as this version of XLA has them."""
     options = {
         "xla_cpu_use_fusion_emitters": False,
@@ -29,6 +29,8 @@ def _compiler_options(light: bool) -> dict[str, Any]:
         # Sums left to XLA's own loops fuse with what they add up, which spares an array each.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
+    if one_core:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return {name: value for name, value in options.items() if _accepted(name, value)}
 
 
@@ -41,15 +43,18 @@ def _accepted(option: str, value: Any) -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(function: Callable[..., Any], *static: str, light: bool = False) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], *static: str, light: bool = False, one_core: bool = False
+) -> Callable[..., Any]:
     """`jax.jit` in float64, whatever the caller's configuration.
 
-    `light` skips machine-code optimization, for functions of a few numbers.
+    `light` skips machine-code optimization, for functions of a few numbers. `one_core` keeps XLA from
+    splitting loops over cores, for functions with which `each` already fills them.
     """
 
     @functools.cache
     def jitted() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(light))
+        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(light, one_core))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

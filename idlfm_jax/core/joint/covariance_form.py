@@ -33,14 +33,19 @@ def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Arr
 
 def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
     """The posterior mean."""
-    return _solve(model, _root(model), residual)
+    return _solve(model, dense.root(_covariance(model)), residual)
 
 
 def posterior(model: Linear, residual: Float[Array, " point"]) -> tuple[Latent, Covariance]:
     """The posterior mean and covariance."""
-    lower = _root(model)
+    lower = dense.root(_covariance(model))
     whitened = dense.whiten(lower, _design(model, _readings(model)) @ model.prior)
     return _solve(model, lower, residual), Covariance(lower, model.prior - whitened.T @ whitened)
+
+
+def whitening(model: Linear) -> Float[Array, "point point"]:
+    """The triangular matrix that turns the residuals into independent standard normal numbers."""
+    return dense.inverse_root(_covariance(model))
 
 
 def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, " at"]:
@@ -53,8 +58,9 @@ def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, 
     return prior - (dense.whiten(covariance.lower, _with_readings(model, at)) ** 2).sum(0)
 
 
-def _root(model: Linear) -> Float[Array, "point point"]:
-    return dense.root(_marginal(_half(model), _noise(model)))
+def _covariance(model: Linear) -> Float[Array, "point point"]:
+    """Of the readings."""
+    return _with_readings(model, _readings(model)) + jnp.diag(_noise(model))
 
 
 def _solve(model: Linear, lower: Array, residual: Array) -> Latent:
@@ -84,7 +90,9 @@ def _curves(model: Linear, rows: Points, columns: Points) -> Callable[[int], Flo
     Each term is one look-up in a table by pair of signals and lag. One wide look-up would take more memory.
     """
     width, loadings = rows.basis.values.shape[1], model.loadings
-    table = jnp.einsum("jc,kc,cl->jkl", loadings, loadings, _correlations(model)).ravel()
+    # With einsum the table comes out transposed, and XLA then undoes that anew in every look-up.
+    pairs = (loadings[:, None] * loadings[None]).reshape(len(loadings) ** 2, -1)
+    table = (pairs @ _correlations(model)).ravel()
     start = (rows.signal * len(loadings) * model.n_basis)[:, None] + (columns.signal * model.n_basis)[None]
     lag = rows.basis.first[:, None] - columns.basis.first[None]
 

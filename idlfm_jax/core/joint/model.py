@@ -139,6 +139,12 @@ def moved(params: Params, change: Params, data: Data, mean: Latent) -> Latent:
     return jax.tree.map(jnp.add, latent, _form(data).mean(model, missed))
 
 
+def whitened(params: Params, data: Data) -> tuple[Float[Array, "point point"], Float[Array, " point"]]:
+    """The `whitening` of one subject in the covariance form, and the residuals that it applies to."""
+    residual = jnp.where(data.weight > 0, _residual(params, data), 0)
+    return covariance_form.whitening(_linear(params, data)), residual
+
+
 def evaluate(params: Params, data: Data, latent: Latent, at: Points) -> Float[Array, " point"]:
     """One subject's signals without noise, for given weights and coefficients."""
     loadings = _loadings(params, data) * params.spread[None]

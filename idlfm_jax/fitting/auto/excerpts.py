@@ -21,7 +21,7 @@ from idlfm_jax.tables.windows import Windows, ranks
 Values = tuple[joint.Params, np.ndarray]  # the parameters, and each signal's power
 _HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
 
-_misfit = compiled(learning.misfit)
+_misfit = compiled(learning.misfit, one_core=True)
 _penalty = compiled(learning.penalty, light=True)
 
 

@@ -48,7 +48,7 @@ def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
 
         return jax.vmap(one)(data, *rest)
 
-    return compiled(batch)
+    return compiled(batch, one_core=True)
 
 
 _condition = mapped(joint.condition)
