@@ -43,11 +43,31 @@ def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
 
 @pytest.mark.parametrize("n_rows", [0, 6, 7])
 def test_text_written_in_pieces_is_what_pandas_writes(tmp_path, monkeypatch, n_rows):
-    monkeypatch.setattr("idlfm_jax.files.writing._TEXT_ROWS", 3)
+    monkeypatch.setattr("idlfm_jax.files.delimited._ROWS", 3)
     values = np.array([1, np.nan, 1e-7, 1e22, -np.inf, 0.1 + 0.2, -0.0])
     written = pd.DataFrame({"double": values, "single": values.astype("float32"), "label": 'a,"b'})[:n_rows]
     write_table(written, tmp_path / "a.csv")
     assert (tmp_path / "a.csv").read_text() == written.to_csv(index=False, lineterminator="\n")
+
+
+def test_every_kind_of_column_is_written_as_pandas_writes_it(tmp_path):
+    rng = np.random.default_rng(0)
+    n = 3000
+    columns = {
+        "number": rng.normal(size=n) * 10.0 ** rng.integers(-20, 20, n),
+        "whole": rng.integers(-9, 9, n),
+        "rounded": rng.integers(-9, 9, n) * 1e15,
+        "yes": rng.random(n) < 0.5,
+        "gaps": pd.array([1, None, 3] * (n // 3), "Int64"),
+        "a,b": pd.Categorical(["x\ny", None, '"'] * (n // 3)),
+        "day": pd.date_range("2024-01-01", periods=n).where(rng.random(n) < 0.9),
+        "instant": pd.date_range("2024-01-01", periods=n, freq="250ms"),
+        "zoned": pd.date_range("2024-03-01", periods=n, freq="h", tz="Europe/London"),
+        "span": pd.to_timedelta(rng.integers(10**6, size=n), "s"),
+    }
+    for written in pd.DataFrame(columns), pd.DataFrame(columns)[["gaps"]]:
+        write_table(written, tmp_path / "a.csv")
+        assert (tmp_path / "a.csv").read_text() == written.to_csv(index=False, lineterminator="\n")
 
 
 def test_a_failure_leaves_the_old_file_and_nothing_else(tmp_path):

@@ -8,16 +8,14 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 
+from idlfm_jax.files.delimited import write_text
 from idlfm_jax.files.reader.files import PathLike, find_files, require
 
-# Leading apostrophes are matched too, so that the reader can always remove exactly one.
-_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)'*[-=+@\t\r]")
 _XLSX_ROWS = 1_048_575
-_TEXT_ROWS = 2**17  # at a time
 
 
 @contextmanager
@@ -67,15 +65,6 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
                 write_text(table, file, "\t" if suffix.startswith(".tsv") else ",")
 
 
-def write_text(table: pd.DataFrame, file: IO[str], separator: str = ",") -> None:
-    """Write CSV to an open file. pandas is a third faster on Python's floats, and gives the same digits."""
-    table = _without_formulas(table)
-    floats = {name: object for name, dtype in table.dtypes.items() if dtype == "float64"}
-    for start in range(0, max(len(table), 1), _TEXT_ROWS):
-        rows = table.iloc[start : start + _TEXT_ROWS].astype(floats)
-        rows.to_csv(file, sep=separator, header=not start, index=False, lineterminator="\n")
-
-
 def table_format(path: PathLike) -> str:
     """Return the suffix that decides how `path` is written, or raise: worth calling before a long fit."""
     found = re.search(r"\.((csv|tsv|txt)(\.gz)?|parquet|xlsx)$", Path(path).name.lower())
@@ -85,22 +74,6 @@ def table_format(path: PathLike) -> str:
         )
     require(found[0])
     return found[0]
-
-
-def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
-    """Put an apostrophe before each label that a spreadsheet would run as a formula."""
-    escaped = table.copy(deep=False)
-    for position, dtype in enumerate(table.dtypes):
-        if dtype.kind == "O":
-            column = table.iloc[:, position]
-            changes = {cell: _escape(cell) for cell in column.dropna().unique() if _escape(cell) != cell}
-            if changes:
-                escaped.isetitem(position, column.astype(object).replace(changes))
-    return escaped.rename(columns=_escape)
-
-
-def _escape(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _check_target(path: PathLike) -> None:
