@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.core import joint, priors
-from idlfm_jax.fitting.auto import cohort, subjects
+from idlfm_jax.fitting.auto import cohort, estimate, subjects
 from idlfm_jax.fitting.auto.uncertainty import Uncertainty
 from idlfm_jax.record import Joint, Penalized, Record
 
@@ -58,7 +58,7 @@ class Model:
     def weights(self) -> np.ndarray:
         """The paper's W, of shape (subjects, rank, n_basis). Shorter records are padded with zeros."""
         weights = np.stack(
-            [np.pad(w, ((0, 0), (0, self.n_basis - w.shape[1]))) for w in self._record.weights]
+            [np.pad(w, ((0, 0), (0, self.n_basis - w.shape[1]))) for w in self._with_weights.weights]
         )
         weights.flags.writeable = False
         return weights
@@ -117,6 +117,10 @@ class Model:
         return _frozen(subjects.everyone(cohort.place(self._record)))
 
     @functools.cached_property
+    def _with_weights(self) -> Record:
+        return _frozen(estimate.with_weights(self._record))
+
+    @functools.cached_property
     def _uncertainties(self) -> dict[Callable, Uncertainty]:
         return {}
 
@@ -161,13 +165,13 @@ def _frozen(tree: Any) -> Any:
     return tree
 
 
-def record_of(model: Model) -> Record:
-    """The record of a model that is fit for use."""
+def record_of(model: Model, *, weights: bool = False) -> Record:
+    """The record of a model that is fit for use. If asked, it is sure to have its subjects' `weights`."""
     if not isinstance(model, Model):
         raise TypeError(f"Expected a model from fit or load, not {type(model).__name__}.")
     if model.status == "diverged":
         raise ValueError("This model diverged. Fit again with a lower step_size, or leave step_size out.")
-    return model._record
+    return model._with_weights if weights else model._record
 
 
 def uncertainty_of(model: Model, purpose: Callable[[Record], Uncertainty]) -> Uncertainty:

@@ -94,7 +94,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     `at` has the columns subject and time; by default, every time at which a subject has a reading.
     Past the fitted range the curves hold their edge values.
     """
-    record = record_of(model)
+    record = record_of(model, weights=True)
     at = grids.times(record.panel) if at is None else at
     require_columns(at, ("subject", "time"), "query table")
     record, subject, _, time = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))

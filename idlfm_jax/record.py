@@ -69,7 +69,7 @@ class Joint(NamedTuple):
 class Individual(NamedTuple):
     """What belongs to one subject. `als` and `agd` have only weights."""
 
-    weights: np.ndarray  # (rank, size)
+    weights: np.ndarray  # (rank, size); `auto` leaves it without rows until it is asked for
     volatility: np.ndarray | None = None  # (rank, size)
     prior_weights: np.ndarray | None = None  # (rank, size): a prior mean of the subject's own, if it has one
     prior_coefficients: np.ndarray | None = None  # likewise, for every signal's terms and the predictors

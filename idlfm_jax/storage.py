@@ -11,7 +11,7 @@ def save(model: Model, path: str | os.PathLike) -> None:
     """Write a model, its readings included. If writing fails, an older file at `path` stays whole."""
     if not isinstance(model, Model):
         raise TypeError(f"save takes a model and then a path; got {type(model).__name__} first.")
-    models.write(model._record, path)
+    models.write(model._with_weights, path)
 
 
 def load(path: str | os.PathLike) -> Model:

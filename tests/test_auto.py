@@ -132,6 +132,15 @@ def test_fold_in_adds_a_subject_with_or_without_the_target(data, model, unseen):
     np.testing.assert_allclose(error(full, unseen), error(model, unseen))
 
 
+def test_weights_are_worked_out_for_the_subjects_that_lack_them(data, model, tmp_path):
+    idlfm.save(model, tmp_path / "model.npz")
+    new = data.train[data.train.subject == 7]
+    fresh, mixed = (idlfm.fold_in(old, new) for old in (model, idlfm.load(tmp_path / "model.npz")))
+    assert [sum(not len(w) for w in record_of(x).weights) for x in (fresh, mixed)] == [16, 1]
+    assert fresh.weights.any(axis=(1, 2)).all()
+    np.testing.assert_allclose(mixed.weights, fresh.weights, atol=1e-8)
+
+
 @pytest.mark.slow
 def test_settings_are_respected_and_a_fit_can_continue(data, model, unseen):
     fixed = idlfm.fit(data.train, rank=6, n_basis=70, time_range=(0, 250), max_iter=2)

@@ -66,21 +66,32 @@ def fit(
 
 @one_blas_thread()
 def individuals(record: Record) -> tuple[Individual, ...]:
-    """Condition on each of the record's subjects, with all that they share held fixed."""
+    """What conditioning on each of the record's subjects needs, with all that they share held fixed."""
     cohort, everyone = place(record._replace(individuals=())), range(len(record.panel.subjects))
     differ, widths = record.joint.calibration and record.joint.calibration.widths, [None for _ in everyone]
     if differ or len(cohort.sites.rows):
         cohort, left_out = leaving_out.settled(cohort)
         widths = list(calibration.subjects_widths(cohort, left_out)) if differ else widths
     volatility = bursts.volatilities(cohort)
-    unsolved = tuple(Individual(np.zeros(0), volatility.get(i)) for i in everyone)
-    weights = subjects.weights(cohort._replace(record=record._replace(individuals=unsolved)))
+    weights = [np.zeros((0, size)) for size in cohort.placed.sizes]
     rows, _, shift, slack = cohort.sites
     sites = np.hsplit(np.stack([shift, slack]), np.searchsorted(cohort.panel.subject[rows], everyone[1:]))
     return tuple(
         Individual(weights[i], volatility.get(i), sites=sites[i] if sites[i].size else None, widths=widths[i])
         for i in everyone
     )
+
+
+@one_blas_thread()
+def with_weights(record: Record) -> Record:
+    """The record with every subject's weights. They cost as much as a prediction, which does not use them."""
+    lacking = np.flatnonzero([not len(weights) for weights in record.weights])
+    if not len(lacking):
+        return record
+    found, solved = subjects.weights(place(record.only(lacking))), list(record.individuals)
+    for k, i in enumerate(lacking):
+        solved[i] = solved[i]._replace(weights=found[k])
+    return record._replace(individuals=tuple(solved))
 
 
 def _from_scratch(record: Record, transform: Transform, options: Options) -> Fit:
