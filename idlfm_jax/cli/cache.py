@@ -10,6 +10,8 @@ from typing import Any
 import jax
 from platformdirs import user_cache_path
 
+from idlfm_jax.fitting import tracing
+
 _MAX_BYTES = 256 * 2**20  # beyond which JAX drops the programs that have gone unused the longest
 _COMPLAINT = "persistent compilation cache"  # in JAX's warning, after which it just compiles
 
@@ -41,7 +43,8 @@ def keeping_programs() -> Iterator[None]:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.showwarning = sort
     try:
-        yield
+        with tracing.keeping(folder):
+            yield
     finally:
         if troubles:
             shutil.rmtree(folder, ignore_errors=True)

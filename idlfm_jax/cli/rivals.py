@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
 
 from idlfm_jax.tables.panel import Panel
@@ -57,6 +56,8 @@ def smooth(times: np.ndarray, values: np.ndarray, at: np.ndarray, penalty: float
 
     It is level past the ends, and never leaves the range of the readings.
     """
+    from scipy.interpolate import CubicSpline  # slow to import, and the demo does without
+
     # Nearly repeated times would make the system singular.
     knots, means, counts = _pooled(np.round(times, 2), values)
     if len(knots) < 3:

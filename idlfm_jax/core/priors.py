@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
-from scipy.interpolate import BSpline
 
 from idlfm_jax.core import banded
 from idlfm_jax.core.moments import lagged, mirrored
+from idlfm_jax.core.splines import cox_de_boor
 from idlfm_jax.core.types import float64
 
 Dynamics = Float[Array, " order"]
@@ -87,7 +87,8 @@ def correlogram(dynamics: np.ndarray, n_lags: int) -> np.ndarray:
 def spline_variance(dynamics: np.ndarray, degree: int) -> np.ndarray:
     """The mean variance of each curve. It is below 1, since splines average neighbouring weights."""
     lags = np.arange(-degree, degree + 1)
-    overlaps = BSpline.basis_element(np.arange(-degree - 1, degree + 2))(lags)
+    # Two splines overlap by the value, at their lag, of one of twice the order.
+    overlaps = np.array(cox_de_boor(0.0, list(range(-2 * degree, 2 * degree + 2)))[:-1])
     return correlogram(dynamics, degree + 1)[:, abs(lags)] @ overlaps
 
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter, lfiltic
 
 from idlfm_jax.core import LocalBasis, joint, priors
 from idlfm_jax.fitting.auto import sites
@@ -194,6 +193,8 @@ def _focused(shared: Joint, signals: np.ndarray, degree: int) -> Joint:
 
 def _continued(weights: np.ndarray, partials: np.ndarray, before: int, size: int) -> np.ndarray:
     """`size` weights: these, with the autoregression's forecasts before and after them."""
+    from scipy.signal import lfilter, lfiltic  # slow to import, and only models of version 1 need it
+
     taps = priors.polynomial(partials)
 
     def forecast(latest_first: np.ndarray, n: int) -> np.ndarray:

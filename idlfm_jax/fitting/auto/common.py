@@ -8,12 +8,13 @@ from idlfm_jax.fitting import batching, thresholds
 from idlfm_jax.fitting.auto import subjects
 from idlfm_jax.fitting.auto.cohort import Cohort
 from idlfm_jax.fitting.devices import compiled, fetch
+from idlfm_jax.fitting.tracing import stored
 from idlfm_jax.record import Common
 from idlfm_jax.tables import curves
 from idlfm_jax.tables.curves import Splines
 from idlfm_jax.tables.quantiles import quantile
 
-_posterior = compiled(jax.vmap(em.posterior, (None, 0, 0)))
+_posterior = compiled(stored(jax.vmap(em.posterior, (None, 0, 0))))
 
 
 def learn(cohort: Cohort) -> Cohort | None:

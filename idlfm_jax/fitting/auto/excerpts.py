@@ -13,6 +13,7 @@ from idlfm_jax.fitting.auto import shapes
 from idlfm_jax.fitting.auto.cohort import Cohort, Slots
 from idlfm_jax.fitting.auto.shapes import Shape
 from idlfm_jax.fitting.devices import add_up, compiled, each, fetch, on_device
+from idlfm_jax.fitting.tracing import stored
 from idlfm_jax.tables import splits
 from idlfm_jax.tables import windows as cutting
 from idlfm_jax.tables.panel import lottery
@@ -21,7 +22,7 @@ from idlfm_jax.tables.windows import Windows, ranks
 Values = tuple[joint.Params, np.ndarray]  # the parameters, and each signal's power
 _HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
 
-_misfit = compiled(learning.misfit, one_core=True)
+_misfit = compiled(stored(learning.misfit), one_core=True)
 _penalty = compiled(learning.penalty, light=True)
 
 

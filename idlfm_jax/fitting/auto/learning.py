@@ -17,6 +17,7 @@ from idlfm_jax.fitting.auto.excerpts import Excerpt, Score, Values
 from idlfm_jax.fitting.auto.shapes import Shape
 from idlfm_jax.fitting.devices import compiled, fetch
 from idlfm_jax.fitting.options import Options
+from idlfm_jax.fitting.tracing import stored
 from idlfm_jax.record import Record
 from idlfm_jax.tables.windows import Windows
 
@@ -178,5 +179,5 @@ def _one_update(
     return (params._replace(scaling=params.scaling.clip(0, 1)), power.clip(0, 1)), memory
 
 
-_update = compiled(_one_update, light=True)
+_update = compiled(stored(_one_update), light=True)
 _no_memory = compiled(learning.ADAM.init, light=True)

@@ -11,9 +11,10 @@ from idlfm_jax.fitting import thresholds
 from idlfm_jax.fitting.auto import subjects
 from idlfm_jax.fitting.auto.cohort import Cohort, groups
 from idlfm_jax.fitting.devices import compiled, each, fetch, on_device
+from idlfm_jax.fitting.tracing import stored
 
 _Errors = Callable[[np.ndarray, np.ndarray], LeftOut]  # of a batch, given its values and their slack
-_left_out = compiled(learning.left_out, one_core=True)
+_left_out = compiled(stored(learning.left_out), one_core=True)
 _whitened = subjects.mapped(joint.model.whitened)
 
 

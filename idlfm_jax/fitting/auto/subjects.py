@@ -1,5 +1,6 @@
 """The joint model's pure functions, run over whole subjects in batches."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from idlfm_jax.fitting.auto import shapes
 from idlfm_jax.fitting.auto.cohort import Cohort, Slots, groups
 from idlfm_jax.fitting.auto.shapes import Shape
 from idlfm_jax.fitting.devices import compiled, each, fetch, on_device
+from idlfm_jax.fitting.tracing import stored
 from idlfm_jax.tables.panel import lottery
 from idlfm_jax.tables.windows import Windows, rows_in
 
@@ -41,6 +43,7 @@ class Draws(NamedTuple):
 def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(params, data, ...)` for each lane of a batch, compiled. The lanes share any keywords."""
 
+    @functools.wraps(function)
     def batch(params: joint.Params, data: joint.Data, *rest: Any, **shared: Any) -> Any:
         # With `own` outside the map, what depends on the parameters alone is computed once.
         def one(lane: joint.Data, *rest: Any) -> Any:
@@ -48,7 +51,7 @@ def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
 
         return jax.vmap(one)(data, *rest)
 
-    return compiled(batch, one_core=True)
+    return compiled(stored(batch), one_core=True)
 
 
 _condition = mapped(joint.condition)
