@@ -20,6 +20,7 @@ BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "replicate": partial(apart, rivals.replicate),
     "scaling": scaling.tenfold,
     "demo": budgets.second_demo,
+    "stays": budgets.stays,
     "budgets": budgets.whole_processes,
 }
 

@@ -10,7 +10,9 @@ from functools import partial
 from pathlib import Path
 
 from experiments.benchmarks.measure import Row, ratio, side_by_side, watched
-from experiments.benchmarks.tables import smartwatch_study
+from experiments.benchmarks.tables import hospital_stays, smartwatch_study
+
+_IMPORTS = ["-c", "import jax, pandas, scipy.linalg, matplotlib.pyplot"]
 
 
 def whole_processes(quick: bool) -> Iterator[Row]:
@@ -23,13 +25,22 @@ def whole_processes(quick: bool) -> Iterator[Row]:
             yield from (interpolate(path, "stress", method) for method in ("als", "auto"))
 
 
+def stays(quick: bool) -> Iterator[Row]:
+    """Many short records of many signals, with no target: predict a tenth of the readings from the rest."""
+    table = hospital_stays(8 if quick else 4000)
+    hidden = table.sample(frac=0.1, random_state=0)
+    with tempfile.TemporaryDirectory() as folder:
+        table.drop(hidden.index).to_csv(seen := Path(folder, "seen.csv"), index=False)
+        hidden.drop(columns="value").to_csv(asked := Path(folder, "asked.csv"), index=False)
+        yield _command("stays", "interpolate", str(seen), "--at", str(asked), "--no-cache", "-o", "out.csv")
+
+
 def second_demo(quick: bool) -> Iterator[Row]:
     """`idlfm demo` with its compiled code kept, over the time to import the libraries that it needs."""
     demo = ["-m", "idlfm_jax", "demo", "--quiet", *(["--method", "als"] if quick else [])]
-    imports = ["-c", "import jax, pandas, scipy.linalg, matplotlib.pyplot"]
     with tempfile.TemporaryDirectory() as cache:
         kept = {"XDG_CACHE_HOME": cache, "JAX_ENABLE_COMPILATION_CACHE": "true"}
-        works = (partial(_python, *arguments, environment=kept) for arguments in (demo, imports))
+        works = (partial(_python, *arguments, environment=kept) for arguments in (demo, _IMPORTS))
         ours, theirs = side_by_side(*works, repeats=1 if quick else 3)
     yield ratio(ours, theirs)
 
@@ -41,7 +52,9 @@ def interpolate(path: Path, target: str | None = None, method: str = "auto") -> 
 
 
 def _command(title: str, *arguments: str) -> Row:
-    return {"work": title, **_python("-m", "idlfm_jax", *arguments)}
+    """With its time as a multiple of the time to import its libraries, just before and just after."""
+    before, row, after = _python(*_IMPORTS), _python("-m", "idlfm_jax", *arguments), _python(*_IMPORTS)
+    return {"work": title, **row, "over_imports": 2 * row["seconds"] / (before["seconds"] + after["seconds"])}
 
 
 def _python(*arguments: str, environment: dict[str, str] | None = None) -> Row:

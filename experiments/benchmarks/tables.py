@@ -23,3 +23,14 @@ def smartwatch_study(n_subjects: int = 33, n_minutes: int = 23_000) -> pd.DataFr
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
+
+
+def hospital_stays(n_subjects: int = 4000) -> pd.DataFrame:
+    """48 hours of 7 vital signs, read in most hours, and 28 tests, read in few, from five factors."""
+    rng, chances = np.random.default_rng(0), np.repeat([0.75, 0.06], [7, 28])
+    factors = lfilter([0.3], [1, -0.95], rng.normal(size=(n_subjects, 5, 100)))[..., -48:]
+    values = rng.normal(size=(35, 5)) @ factors + rng.normal(size=(n_subjects, 35, 1))
+    values += 0.5 * rng.normal(size=values.shape)
+    watched = rng.uniform(0.7, 1.3, (n_subjects, 1, 1))
+    subject, signal, hour = where = np.nonzero(rng.random(values.shape) < watched * chances[:, None])
+    return pd.DataFrame({"subject": subject, "signal": signal, "time": hour, "value": values[where].round(3)})
