@@ -9,6 +9,7 @@ import pandas as pd
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.prediction import predict, sample
 from idlfm_jax.tables import grids
+from idlfm_jax.tables.frames import as_pandas
 from idlfm_jax.tables.panel import Panel, lookup, require_columns
 
 
@@ -82,7 +83,7 @@ def _rows(panel: Panel, at: Any, every: Any, n_signals: int) -> pd.DataFrame:
         return grids.times(panel, every, n_signals)
     if every is not None:
         raise ValueError("Give the times as at or as every, not both.")
-    if not isinstance(at, pd.DataFrame):
+    if not isinstance(at := as_pandas(at), pd.DataFrame):
         if np.ndim(at) != 1:
             raise ValueError(f"at must be a list of times, or a table of subjects and times; got {at!r}.")
         at = pd.DataFrame({"time": at})

@@ -17,6 +17,7 @@ __all__ = ["multisensor"]
 
 _COMMIT = "1fe9f1737cf1e3a63963ffe5ae3a9e4ce8c31d8d"
 _URL = f"https://raw.githubusercontent.com/naef-lab/MultiSensor/{_COMMIT}/"
+_RETRIES = 3
 _MIN_HRV_QUALITY = 0.8
 
 
@@ -48,11 +49,12 @@ def _checksums() -> dict[str, str]:
 
 def _download(checksums: dict[str, str], cache: str | os.PathLike[str] | None) -> dict[str, bytes]:
     folder = Path(cache or pooch.os_cache("idlfm-jax")).expanduser() / "multisensor"
-    contents = {}
-    for path, digest in checksums.items():
-        name = Path(path).name
+    registry = {Path(path).name: f"sha256:{digest}" for path, digest in checksums.items()}
+    urls = {Path(path).name: _URL + quote(path) for path in checksums}
+    remote, contents = pooch.Pooch(folder, _URL, registry, urls, retry_if_failed=_RETRIES), {}
+    for name in registry:
         try:
-            saved = pooch.retrieve(_URL + quote(path), f"sha256:{digest}", name, folder)
+            saved = remote.fetch(name)
         except OSError as error:
             raise OSError(
                 f"Could not download {name} to {folder} ({error}). Try again, or pass the path of a copy of "

@@ -17,6 +17,7 @@ from idlfm_jax.model import Model, record_of
 from idlfm_jax.record import Joint, Record
 from idlfm_jax.tables import outliers, support
 from idlfm_jax.tables.covariates import design, learn_terms, rows_of
+from idlfm_jax.tables.frames import as_pandas, limits_of
 from idlfm_jax.tables.panel import Panel, lookup, merge, to_panel
 
 if TYPE_CHECKING:
@@ -91,7 +92,8 @@ def fit(
             "slopes", "regression", "factors", "own", "scales", "bursts" and "calibration".
         bounds: For "auto", (low, high) by signal, with None for an open end. A reading at a bound
             stands for anything beyond it, as at a ceiling or a detection limit. Signals that are not
-            named get the bounds that their readings clearly show, unless the mapping is empty.
+            named get the bounds that their readings clearly show, or that `read` found marked, as in <5,
+            unless the mapping is empty.
         discrete: For "auto", the signals that take only certain values: ratings, counts, yes or no.
             Left out, they are inferred. `Model.bounds` and `Model.discrete` report both.
         init: A model to continue from. Its rank, splines, scaling and covariates are kept.
@@ -121,7 +123,8 @@ def fit(
     ).checked()
     if options.method == "agd" and processes.count() > 1:
         raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
-    panel = to_panel(data, times, start.panel if start else None)
+    panel, covariates = to_panel(data, times, start.panel if start else None), as_pandas(covariates)
+    options = options._replace(limits=processes.merged(limits_of(data)))
     if start:
         # A continued fit keeps its terms, so the covariates travel as rows of the design.
         covariates = pd.DataFrame(_design(start, covariates, panel), panel.subjects)
@@ -154,7 +157,8 @@ def estimate(
             (start.frame, options) if start else paper.choose(excerpt, rows[1], target, options, share)
         )
         return paper.fit(panel, rows[0], target, frame, options, start)._replace(terms=terms)
-    possible = start.support if start else support.learn(excerpt, fences, options.bounds, options.discrete)
+    stated = options.bounds, options.discrete, options.limits
+    possible = start.support if start else support.learn(excerpt, fences, *stated)
     possible.check(panel, fences)
     record = auto.fit(excerpt, rows[1], target, fences, possible, options, start)
     record = record._replace(panel=panel, design=rows[0], terms=terms).sharing(n_fitted=len(panel.subjects))
@@ -177,7 +181,7 @@ def fold_in(
     record = record_of(model)
     new = to_panel(data, times, record.panel)
     panel = merge(record.panel, new)
-    baseline = _design(record, covariates, panel)
+    baseline = _design(record, as_pandas(covariates), panel)
     changed = np.sort(panel.subjects.get_indexer(new.subjects))
     if isinstance(record.shared, Joint):
         record.support.check(new, record.shared.fences)

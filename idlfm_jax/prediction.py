@@ -13,6 +13,7 @@ from idlfm_jax.fitting.paper import estimate as paper
 from idlfm_jax.model import Model, record_of, uncertainty_of
 from idlfm_jax.record import Record
 from idlfm_jax.tables import curves, grids
+from idlfm_jax.tables.frames import as_pandas
 from idlfm_jax.tables.panel import lookup, require_columns
 
 _MAX_DRAWN = 2**29
@@ -95,7 +96,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     Past the fitted range the curves hold their edge values.
     """
     record = record_of(model, weights=True)
-    at = grids.times(record.panel) if at is None else at
+    at = grids.times(record.panel) if at is None else as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
     record, subject, _, time = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
     factors = np.zeros((0, model.rank))
@@ -112,6 +113,7 @@ def _queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
         at = grids.times(record.panel).merge(pd.DataFrame({"signal": signals}), how="cross")
         at = at.sort_values("signal", kind="stable", key=signals.get_indexer, ignore_index=True)
         return at[["subject", "signal", "time"]]
+    at = as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
     if "signal" not in at and len(signals) == 1:
         return at.assign(signal=signals[0])

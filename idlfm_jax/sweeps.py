@@ -15,6 +15,7 @@ from idlfm_jax.fitting.auto import sweeping as auto
 from idlfm_jax.fitting.options import Options
 from idlfm_jax.fitting.paper import sweeping as paper
 from idlfm_jax.tables import splits
+from idlfm_jax.tables.frames import as_pandas, limits_of
 from idlfm_jax.tables.panel import to_panel
 
 if TYPE_CHECKING:
@@ -93,7 +94,8 @@ def sweep(
     )
     if staged and method == "auto":
         raise ValueError("staged applies to method als or agd: 'auto' has no penalty to search first.")
-    panel = to_panel(data, times)
+    data, validation = as_pandas(data), as_pandas(validation)
+    panel, options = to_panel(data, times), options._replace(limits=limits_of(data))
     code = target_code(panel, target)
     folds = splits.folds(data, panel, code, validation, holdout, seeds.from_key(split_seed))
     with reporting.showing(progress):

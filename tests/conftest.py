@@ -85,3 +85,24 @@ def wearable():
     table = pd.concat(tables, ignore_index=True)
     held = (table.signal == "stress") & (rng.random(len(table)) < 0.6)
     return table[~held], table[held]
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, name="data.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def folder(tmp_path):
+    def write(files):
+        for name, text in files.items():
+            path = tmp_path / "study" / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text)
+        return tmp_path / "study"
+
+    return write

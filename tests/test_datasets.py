@@ -6,6 +6,7 @@ from urllib.parse import unquote
 
 import pooch
 import pytest
+from requests import Timeout
 
 from idlfm_jax import datasets
 
@@ -52,6 +53,7 @@ def requests(copy, monkeypatch):
         Path(output).write_bytes((copy / unquote(url.removeprefix(datasets._URL))).read_bytes())
 
     monkeypatch.setattr(pooch.HTTPDownloader, "__call__", staticmethod(download))
+    monkeypatch.setattr("pooch.core.time.sleep", lambda _: None)
     return urls
 
 
@@ -68,6 +70,18 @@ def test_each_file_is_downloaded_once(requests, tmp_path):
     for _ in range(2):
         assert datasets.multisensor(cache=tmp_path / "cache").to_numpy().tolist() == EXPECTED
     assert len(requests) == len(FILES)
+
+
+def test_a_failed_download_is_tried_again(requests, tmp_path, monkeypatch):
+    download, failures = pooch.HTTPDownloader.__call__, [Timeout(), Timeout()]
+
+    def flaky(*args):
+        if failures:
+            raise failures.pop()
+        download(*args)
+
+    monkeypatch.setattr(pooch.HTTPDownloader, "__call__", staticmethod(flaky))
+    assert datasets.multisensor(cache=tmp_path / "cache").to_numpy().tolist() == EXPECTED
 
 
 def test_a_changed_or_absent_file_is_refused(copy, requests, tmp_path):

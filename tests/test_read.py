@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
-from idlfm_jax.files.reader import ReadWarning, decoding, layout, read, read_queries
+from idlfm_jax.files.reader import ReadWarning, read, read_queries, sizes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -23,15 +23,6 @@ EXPECTED = [
 
 def rows(table):
     return sorted(table.itertuples(index=False, name=None))
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="data.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
 
 
 FORMS = {
@@ -168,7 +159,7 @@ def test_numbers(file, cells, decimal, values):
 @pytest.mark.parametrize(
     ("text", "message", "n_rows"),
     [
-        ("time,a\n0,1\n1,High\n2,3\n", r"1 cell .*'High'.*line 3", 2),
+        ("time,a\n0,1\n1,Error\n2,3\n", r"1 cell .*'Error'.*line 3", 2),
         ("time,a\nmin,bpm\n0,1\n1,2\n", "'min' on line 2", 2),
         ("id,time,a\nx,0,1\nx,1,2\nTotal,1,3\n", "totals", 2),
         ("id,time,a\nx,0,1\n,1,2\nx,2,2\n", "no label", 2),
@@ -197,7 +188,6 @@ def test_what_is_lost_or_suspect_warns(file, text, message, n_rows):
         ("time,a\n0,x\n", {}, "no column holds numbers"),
         ("time,a\n0,NA\n", {}, "missing"),
         ("time,a\n0,1\n1,inf\n", {}, "line 3.*infinite"),
-        ("time,a,a\n0,1,2\n", {}, "several columns"),
         ("time,a\n0,1\n1,2,5\n", {}, "line 3 has more cells"),
         ("time,a\n" + "0,1\n" * 400 + "1,2,5,6\n", {}, "line 402 has more cells"),
         ('time,a\n0,1\n1,"2\n', {}, "quotation"),
@@ -232,10 +222,10 @@ def test_named_encoding(file):
 
 def test_limits(file, monkeypatch):
     path = file(gzip.compress(b"time,a\n" + b"0,1\n" * 1000))
-    monkeypatch.setattr(layout, "MAX_CELLS", 1000)
+    monkeypatch.setattr(sizes, "MAX_CELLS", 1000)
     with pytest.raises(ValueError, match="1,000 cells"):
         read(path)
-    monkeypatch.setattr(decoding, "MAX_BYTES", 1000)
+    monkeypatch.setattr(sizes, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="1,000 bytes"):
         read(path)
 

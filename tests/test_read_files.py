@@ -8,18 +8,6 @@ from idlfm_jax.files.reader import ReadWarning, read
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture
-def folder(tmp_path):
-    def write(files):
-        for name, text in files.items():
-            path = tmp_path / "study" / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(text)
-        return tmp_path / "study"
-
-    return write
-
-
 # Each entry is "file name, name of its value column, expected subject, expected signal".
 NAMINGS = [
     ["heart value study heart", "stress value study stress"],

@@ -1,4 +1,7 @@
 import csv
+import os
+import subprocess
+import sys
 
 import numpy as np
 import openpyxl
@@ -91,6 +94,27 @@ def test_permissions_and_links_are_kept(tmp_path):
     with atomic(link) as temporary:
         temporary.write_text("two")
     assert (new.read_text(), new.stat().st_mode & 0o777, link.is_symlink()) == ("two", 0o640, True)
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root can give a file away")
+def test_owner_and_group_are_kept(tmp_path):
+    (path := tmp_path / "a.csv").touch()
+    os.chown(path, 1234, 5678)
+    write_table(table(), path)
+    assert (path.stat().st_uid, path.stat().st_gid) == (1234, 5678)
+
+
+def test_what_a_killed_run_left_is_removed_and_a_live_runs_is_not(tmp_path):
+    killed = (
+        "import os, sys; from idlfm_jax.files.writing import atomic\n"
+        "with atomic(sys.argv[1]) as temporary: temporary.write_text('half'); os._exit(9)"
+    )
+    subprocess.run([sys.executable, "-c", killed, tmp_path / "killed.csv"])
+    assert len(list(tmp_path.iterdir())) == 1
+    with atomic(tmp_path / "live.csv") as temporary:
+        temporary.write_text("whole")
+        write_table(table(), tmp_path / "other.csv")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["live.csv", "other.csv"]
 
 
 def test_bad_targets(tmp_path):

@@ -8,12 +8,16 @@ from idlfm_jax import __version__
 _EXAMPLES = {
     "idlfm": """
   idlfm demo
+  idlfm inspect exports/
   idlfm evaluate exports/ --target stress
   idlfm interpolate exports/ --target stress -o stress.csv --plot stress.png
   idlfm interpolate --help""",
     "demo": """
   idlfm demo
   idlfm demo --method als --seed 1""",
+    "inspect": """
+  idlfm inspect exports/
+  idlfm inspect export.zip --pattern '{subject}/*' --timezone Europe/London""",
     "interpolate": """
   idlfm interpolate heart.csv stress.csv --target stress -o filled.csv
   idlfm interpolate exports/ --target stress --every 5min --missing stress=-1 --dayfirst
@@ -70,6 +74,11 @@ def parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "", "fit simulated data; write idlfm_demo.csv and idlfm_demo.png")
     _add_shared(demo, reads=False)
+
+    look = command("inspect", "FILE... ", "show what is understood of some files, and fit nothing")
+    look.add_argument("files", metavar="FILE", nargs="+", help="tables, folders or zip archives")
+    look.set_defaults(cache=False)
+    _add_reading(look)
 
     fill = command("interpolate", "FILE... ", "estimate a signal where it was not measured")
     fill.add_argument("--target", metavar="S", help="the signal to fill in (default: all)")
@@ -148,9 +157,13 @@ def _add_shared(command: argparse.ArgumentParser, *, reads: bool, intervals: boo
         )
     if reads:
         model.add_argument("--covariates", metavar="FILE", help="baseline covariates, a row per subject")
-        reading = command.add_argument_group("reading (needed only where the files cannot say)")
-        for name, how in _READING.items():
-            reading.add_argument(flag(name), **how)
+        _add_reading(command)
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    reading = command.add_argument_group("reading (needed only where the files cannot say)")
+    for name, how in _READING.items():
+        reading.add_argument(flag(name), **how)
 
 
 def _level(text: str) -> float:

@@ -21,7 +21,8 @@ _TASKS = {"Random readings": False, "Gaps of 24 sampling periods": True}  # whet
 
 def run(args: Namespace) -> Result:
     """Fit once for each task, on all but the readings that it hides."""
-    panel, baseline = to_panel(inputs.readings(args)), inputs.covariates(args)
+    table = inputs.readings(args)
+    panel, baseline = to_panel(table), inputs.covariates(args)
     target = None if args.target is None else inputs.find_signal(args.target, panel.signals)
     code, seed = None if target is None else panel.signals.get_loc(target), args.seed or 0
     hidden = {title: hide(panel, code, seed, blocks) for title, blocks in _TASKS.items()}
@@ -38,7 +39,9 @@ def run(args: Namespace) -> Result:
             continue
         train, held = panel.where(~mask), panel.where(mask)
         say(args, f"{title}: holding out {mask.sum():,}")
-        model = inputs.fit(args, train.table(), target, baseline)
+        seen = train.table()
+        seen.attrs = table.attrs
+        model = inputs.fit(args, seen, target, baseline)
         fitted = idlfm.predict(model, held.table(), args.level)
         n_subjects = len(np.unique(held.subject))
         # Errors go together within a subject; among few subjects, at least within a block of time.

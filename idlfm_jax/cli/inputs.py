@@ -15,9 +15,10 @@ import idlfm_jax as idlfm
 from idlfm_jax.cli.arguments import fitting_options, reading_options
 from idlfm_jax.cli.outputs import say
 from idlfm_jax.files.reader import ReadWarning, names, numbers
-from idlfm_jax.files.reader.layout import load_sheet
+from idlfm_jax.files.reader.files import File
 from idlfm_jax.files.reader.notes import Notes, count, some
 from idlfm_jax.files.reader.options import Options
+from idlfm_jax.files.reader.sheets import load_sheet
 
 if TYPE_CHECKING:
     from idlfm_jax.model import Model
@@ -40,7 +41,7 @@ def covariates(args: Namespace) -> pd.DataFrame | None:
     options, notes = Options(**reading_options(args)), Notes()
     codes = {code for signal, code in options.missing_codes() if signal is None}
     with notes.about(args.covariates):
-        sheet = load_sheet(Path(args.covariates), options.encoding, notes)
+        sheet = load_sheet(File(Path(args.covariates).expanduser()), options, notes)
         subject = names.usual(sheet.columns, [names.bare_key(args.subject or "subject"), *names.SUBJECT])
         if subject is None or len(sheet.columns) < 2:
             raise ValueError("covariates need a column named subject and at least one other.")

@@ -7,7 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -47,13 +47,19 @@ def _run(argv: Sequence[str], *, owner: bool) -> int:
         args = parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    from idlfm_jax.cli import cache, outputs
+    from idlfm_jax.cli import outputs
 
     with warnings.catch_warnings():
         outputs.show_warnings()
-        with cache.keeping_programs() if owner and args.cache else nullcontext():
+        with _cache() if owner and args.cache else nullcontext():
             outputs.write(args, _interruptibly(_compute, args))
     return 0
+
+
+def _cache() -> AbstractContextManager[None]:
+    from idlfm_jax.cli import cache  # and so JAX, which `inspect` does without
+
+    return cache.keeping_programs()
 
 
 def _compute(args: Namespace) -> Any:

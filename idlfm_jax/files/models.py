@@ -246,7 +246,7 @@ def read(path: str | os.PathLike, older: Mapping[int, Callable[[dict, Arrays], R
         ValueError,
         RuntimeError,
     )
-    with open(path, "rb") as file:
+    with open(os.path.expanduser(path), "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())

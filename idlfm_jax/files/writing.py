@@ -6,49 +6,56 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from filelock import FileLock
 
 from idlfm_jax.files.delimited import write_text
 from idlfm_jax.files.reader.files import PathLike, find_files, require
 
 _XLSX_ROWS = 1_048_575
+_PREFIX, _LOCK = ".idlfm-", ".idlfm-lock"
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same name, which replaces `path` only if the block succeeds."""
-    target = Path(os.path.realpath(path))
+    target = _resolved(path)
     _check_target(path)
+    _sweep(target.parent)
     # A folder of its own keeps the suffix, by which libraries choose a format, and the usual permissions.
-    with tempfile.TemporaryDirectory(prefix=".idlfm-", dir=target.parent) as folder:
+    with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=target.parent) as folder, ExitStack() as held:
+        with suppress(OSError, NotImplementedError):  # some file systems have no locks
+            held.enter_context(FileLock(Path(folder, _LOCK), timeout=10))
         temporary = Path(folder, Path(path).name)
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         if target.exists():
+            _copy_owner(target, temporary)
             shutil.copymode(target, temporary)
         temporary.replace(target)
 
 
 def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
     """Raise if an output is an input, is another output or cannot be written. None entries are skipped."""
-    sources = [Path(path) for path in inputs if path is not None and os.path.exists(path)]
-    files = find_files(sources)[0]
+    sources = [_resolved(path) for path in inputs if path is not None]
+    files = [file.path for file in find_files(path for path in sources if path.exists())[0]]
     seen = set()
     for output in outputs:
         if output is None:
             continue
         _check_target(output)
+        target = _resolved(output)
         for file in files:
-            if os.path.exists(output) and file.samefile(output):
+            if target.exists() and file.samefile(target):
                 raise ValueError(f"Writing {output} would overwrite the input {file}. Choose another name.")
-        if os.path.realpath(output) in seen:
+        if target in seen:
             raise ValueError(f"Two outputs are both named {output}. Give each its own name.")
-        seen.add(os.path.realpath(output))
+        seen.add(target)
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
@@ -76,8 +83,30 @@ def table_format(path: PathLike) -> str:
     return found[0]
 
 
+def _resolved(path: PathLike) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def _sweep(folder: Path) -> None:
+    """Remove what killed runs left. A live one takes its folder's lock before it puts anything else there."""
+    for lock in folder.glob(f"{_PREFIX}*/{_LOCK}"):
+        with suppress(OSError, NotImplementedError):
+            if not (lock.is_symlink() or lock.parent.is_symlink()) and len(os.listdir(lock.parent)) > 1:
+                with FileLock(lock, timeout=0):
+                    pass
+                shutil.rmtree(lock.parent)
+
+
+def _copy_owner(old: Path, new: Path) -> None:
+    """As far as this user may: only root can give a file away, but any member can keep its group."""
+    status = old.stat()
+    for owner in (-1, status.st_gid), (status.st_uid, -1):
+        with suppress(OSError, AttributeError):  # Windows has no chown
+            os.chown(new, *owner)
+
+
 def _check_target(path: PathLike) -> None:
-    target = Path(os.path.realpath(path))
+    target = _resolved(path)
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
     if not target.parent.is_dir():

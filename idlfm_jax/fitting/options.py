@@ -70,6 +70,7 @@ class Options(NamedTuple):
     without: Collection[str] | str | None = None
     bounds: Mapping[Any, Any] | None = None
     discrete: Collection | None = None
+    limits: Mapping[Any, Any] | None = None  # no argument: they come with the table
 
     @property
     def left_out(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ the same choices alone. `total` adds up the sums of each step of `als`.
 """
 
 import pickle
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -72,6 +73,11 @@ def total(tree: Tree) -> Tree:
     flat = _gather(np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)).sum(0)
     parts = np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     return jax.tree.unflatten(structure, map(np.reshape, parts, map(np.shape, leaves)))
+
+
+def merged(mapping: Mapping) -> Mapping:
+    """The entries of every process."""
+    return mapping if count() == 1 else {k: v for part in _exchange(mapping) for k, v in part.items()}
 
 
 def _exchange(value: Any) -> list[Any]:

@@ -84,10 +84,10 @@ def _grid(
     first = np.flatnonzero(np.r_[True, skipped | ~same])
     start, stop = time[first], time[np.r_[first[1:] - 1, -1]]
     # Count from local midnight, so that hours and days fall where the user's clock has them.
-    shift = np.zeros(len(start))
-    if timeline.zone:
-        shift = np.array([stamp.utcoffset().total_seconds() for stamp in timeline.decode(start)])
-    low, high = (np.floor(np.nextafter((end + shift) / step, np.inf) + 1e-9) for end in (start, stop))
+    on_the_clock = bool(timeline.zone) and step > 3600 and 0 in (86400 % step, step % 86400)
+    shift = _offsets(start, timeline)
+    ends = start + shift, stop + (_offsets(stop, timeline) if on_the_clock else shift)
+    low, high = (np.floor(np.nextafter(end / step, np.inf) + 1e-9) for end in ends)
     check_size((high - low + 1).sum() * n_signals)
     if skipped.any():
         longest = int(np.argmax(gaps * skipped))
@@ -101,7 +101,21 @@ def _grid(
     multiple = np.repeat(low - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
     # Through the exact decimal, so that the third step of 0.1 is the 0.3 that a file holds.
     top, bottom = Fraction(f"{step:.12g}").as_integer_ratio()
-    return np.repeat(subject[first], sizes), multiple * float(top) / float(bottom) - np.repeat(shift, sizes)
+    local, subject = multiple * float(top) / float(bottom), np.repeat(subject[first], sizes)
+    if not on_the_clock:
+        return subject, local - np.repeat(shift, sizes)
+    # Of a time that comes twice this takes the first, and for one that is skipped, the moment after.
+    stamps = pd.to_datetime(local, unit="s").tz_localize(
+        timeline.zone, np.ones(len(local), bool), "shift_forward"
+    )
+    return subject, timeline.encode(stamps)[1]
+
+
+def _offsets(time: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """The seconds by which the local clock is ahead of UTC."""
+    if not timeline.zone:
+        return np.zeros(len(time))
+    return np.array([stamp.utcoffset().total_seconds() for stamp in timeline.decode(time)])
 
 
 def check_size(n_rows: float) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from idlfm_jax.tables.frames import as_pandas, from_array
 from idlfm_jax.tables.timeline import Timeline
 
 COLUMNS = ("subject", "signal", "time", "value")
@@ -92,7 +93,7 @@ def to_panel(data: Any, times: Any = None, like: Panel | None = None) -> Panel:
 
     With `like`, the signals and the kind of time must be that panel's.
     """
-    table = _long_table(data, times)
+    table = _long_table(as_pandas(data), times)
     require_columns(table, COLUMNS, "table")
     value = _values(table["value"])
     subject, subjects = _encode(table, "subject")
@@ -149,7 +150,7 @@ def merge(old: Panel, new: Panel) -> Panel:
 def require_columns(table: Any, names: Iterable[str], what: str) -> None:
     """Raise unless `table` is a DataFrame with each of these columns once."""
     if not isinstance(table, pd.DataFrame):
-        raise TypeError(f"The {what} must be a pandas DataFrame, not {type(table).__name__}.")
+        raise TypeError(f"The {what} must be a pandas or polars DataFrame, not {type(table).__name__}.")
     for name in names:
         if (found := list(table.columns).count(name)) != 1:
             raise ValueError(
@@ -193,14 +194,11 @@ def _long_table(data: Any, times: Any) -> pd.DataFrame:
             f"(subjects, signals, times); got {type(data).__name__} of shape {np.shape(data)}. "
             "For a file, call idlfm.read first."
         )
-    array: np.ndarray = np.ma.filled(np.ma.asarray(data, float), np.nan)
-    times = pd.Index(np.arange(array.shape[2]) if times is None else times)
-    if len(times) != array.shape[2]:
-        raise ValueError(f"times has {len(times)} entries, but the array has {array.shape[2]} times.")
-    kept = ~np.isnan(array)
-    kept[:, :, :1] = True  # so that a subject or signal with no reading keeps its place
-    subject, signal, index = np.nonzero(kept)
-    return pd.DataFrame({"subject": subject, "signal": signal, "time": times[index], "value": array[kept]})
+    n_subjects, n_signals, n_times = np.shape(data)
+    times = pd.Index(np.arange(n_times) if times is None else times)
+    if len(times) != n_times:
+        raise ValueError(f"times has {len(times)} entries, but the array has {n_times} times.")
+    return from_array(data, pd.RangeIndex(n_subjects), pd.RangeIndex(n_signals), times)
 
 
 def _values(column: pd.Series) -> np.ndarray:

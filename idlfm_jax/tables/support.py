@@ -125,9 +125,16 @@ def unlimited(n_signals: int) -> Support:
 
 
 def learn(
-    panel: Panel, fences: np.ndarray, bounds: Mapping[Hashable, Any] | None, discrete: Collection | None
+    panel: Panel,
+    fences: np.ndarray,
+    bounds: Mapping[Hashable, Any] | None,
+    discrete: Collection | None,
+    limits: Mapping[Hashable, Any] | None = None,
 ) -> Support:
-    """What the arguments of `fit` state, and for the rest what the readings clearly show."""
+    """What the arguments of `fit` state, and for the rest what the readings clearly show.
+
+    One of the reader's `limits` counts only if the readings still end there: their units may have changed.
+    """
     support, levels, cuts = unlimited(len(panel.signals)), [], []
     support.stated[:] = bounds == {}
     for label, ends in (bounds or {}).items():
@@ -142,7 +149,9 @@ def learn(
         levels.append(distinct if is_discrete else np.zeros(0))
         cuts.append(ndtri(np.cumsum(counts)[:-1] / len(values)) if is_discrete else np.zeros(0))
         if not (is_discrete or support.stated[j]):
-            support.bounds[:, j] = _apparent_bounds(distinct, counts, runs)
+            marked = np.array((limits or {}).get(panel.signals[j], (None, None)), float)
+            reached = marked == (distinct[[0, -1]] if len(distinct) > 1 else np.nan)
+            support.bounds[:, j] = np.where(reached, marked, _apparent_bounds(distinct, counts, runs))
     return support._replace(levels=tuple(levels), cuts=tuple(cuts))
 
 

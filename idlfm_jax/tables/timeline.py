@@ -1,5 +1,9 @@
 """A user's times as float64 numbers, and back."""
 
+import os
+import warnings
+from contextlib import suppress
+from datetime import timezone
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +55,9 @@ class Timeline(NamedTuple):
 
 def _typed(times: pd.Series) -> pd.Series:
     """Parse text and objects the way the file reader does."""
+    if isinstance(times.dtype, pd.ArrowDtype):
+        plain = times.array.__arrow_array__().to_pandas(date_as_object=False)
+        times = plain.set_axis(times.index)
     if times.dtype.kind in "iufmM" or times.empty:
         return times
     times = times.astype(object).infer_objects()
@@ -64,10 +71,13 @@ def _typed(times: pd.Series) -> pd.Series:
 
 
 def _zone_name(times: pd.Series) -> str:
-    """A name that pandas can read back: the zone's own, or else UTC."""
-    name = str(times.dt.tz)
-    try:
-        pd.Timestamp(0, tz=name)
-    except (KeyError, ValueError):
-        return "UTC"
-    return name
+    """A name that pandas can read back: the zone's own, or its fixed offset, or else UTC."""
+    zone = times.dt.tz
+    offset, file = zone.utcoffset(None), getattr(zone, "_filename", "")  # dateutil keeps only the latter
+    path = os.path.realpath(file) if file == "/etc/localtime" else file
+    for name in str(zone), path.rpartition("zoneinfo/")[2], "" if offset is None else str(timezone(offset)):
+        with suppress(KeyError, ValueError):
+            if name and pd.Timestamp(0, tz=name):
+                return name
+    warnings.warn(f"The time zone {zone} has no name to keep, so times come back in UTC.", stacklevel=1)
+    return "UTC"

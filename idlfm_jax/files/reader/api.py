@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.files.reader import names
+from idlfm_jax.files.reader import gathering
 from idlfm_jax.files.reader.cells import Sheet
-from idlfm_jax.files.reader.columns import Roles, check_named, find_keys, find_roles
-from idlfm_jax.files.reader.filenames import label_files
-from idlfm_jax.files.reader.files import PathLike, find_files
-from idlfm_jax.files.reader.layout import load_sheet, typed_column
+from idlfm_jax.files.reader.columns import Roles, find_keys
+from idlfm_jax.files.reader.files import PathLike
 from idlfm_jax.files.reader.merging import merge
 from idlfm_jax.files.reader.notes import Notes, some
 from idlfm_jax.files.reader.numbers import is_numeric
-from idlfm_jax.files.reader.options import Missing, Options, listed
-from idlfm_jax.files.reader.readings import Block, Rows, find_blocks, find_rows
+from idlfm_jax.files.reader.options import Missing, Options
+from idlfm_jax.files.reader.readings import find_rows
 from idlfm_jax.files.reader.report import describe
-from idlfm_jax.files.reader.times import order_evidence
+from idlfm_jax.files.reader.sheets import load_sheets
+from idlfm_jax.files.reader.typed import typed_column
 
 
 def read(
@@ -41,10 +40,11 @@ def read(
 
     Labels are strings as typed, times are floats or datetimes, and a missing value is an absent row.
     `table.attrs["report"]` says what was understood, guessed and skipped. Options are needed only where
-    the files cannot say, and the error then names the one to give.
+    the files cannot say, and the error then names the one to give. If cells such as <5 or High mark
+    readings at a limit, `table.attrs["limits"]` has those limits, and `fit` uses them.
 
     Args:
-        paths: CSV, TSV, gzip, Parquet or xlsx files, folders of them, or lists of either.
+        paths: Tables or devices' exports, folders or zip archives of them, or lists of any of those.
         subject, signal, value: The columns with these roles, if their names are unusual.
         time: The time column, or several from the largest unit down, such as `["Date", "Hour"]`.
         signals: The signals to keep.
@@ -71,19 +71,17 @@ def read(
         decimal=decimal,
     )
     notes = Notes()
-    sheets = _load_sheets(paths, options, notes)
-    blocks = _read_blocks(_read_rows(sheets, options, notes), options, notes)
+    files = gathering.usable_rows(load_sheets(paths, options, notes), options, notes)
+    blocks = gathering.blocks(files, options, notes)
     filled = [(path, block) for path, block in blocks if len(block.value)]
     if not filled:
-        reasons = "".join(f"\n{line}" for line in notes.lines(serious=True))
-        raise ValueError(
-            f"Every value in {some(s.path.name for s in sheets)} is missing or unreadable.{reasons}"
-        )
-    table = merge(filled, notes)
-    report = describe(table, len(sheets), sum(block.n_missing for _, block in blocks), notes)
+        listing = some(rows.sheet.path.name for rows in files)
+        raise notes.failure(f"Every value in {listing} is missing or unreadable.")
+    table, limits = merge(filled, notes)
+    report = describe(table, len(files), sum(block.n_missing for _, block in blocks), notes)
     for role in "subject", "signal":
         table[role] = table[role].cat.categories.take(table[role].cat.codes)
-    table.attrs["report"] = report
+    table.attrs = {"report": report} | ({"limits": limits} if limits else {})
     notes.emit()
     return table
 
@@ -94,11 +92,11 @@ def read_queries(path: PathLike, **keywords: Any) -> pd.DataFrame:
     Takes the options of `read`. Every row is kept, in order, or an error names the line.
     """
     options, notes = Options(**{**keywords, "signals": None}), Notes()
-    sheet, *others = _load_sheets([path], options, notes)
+    sheet, *others = load_sheets([path], options, notes)
     if others:
         raise ValueError(f"{path} holds several tables. Give the one file of times to predict at.")
     with notes.about(sheet.path):
-        roles, rest = find_keys(sheet, options, queries=True)
+        roles, rest = find_keys(sheet, options, notes, queries=True)
         rows = find_rows(sheet, roles._replace(values=[]), [], options, notes, strict=True)
         texts = [column.name for column in rest if not is_numeric(column)]
         if texts and not (roles.subject and roles.signal):
@@ -132,72 +130,3 @@ def parse_times(
         rows = find_rows(sheet, Roles(None, None, column, []), [], options, notes, strict=True)
     notes.emit()
     return pd.Series(rows.times, index=series.index, name=series.name)
-
-
-def _load_sheets(
-    paths: Iterable[PathLike | Iterable[PathLike]], options: Options, notes: Notes
-) -> list[Sheet]:
-    files, others = find_files(paths)
-    if not files:
-        raise ValueError("Found no table to read. Give CSV, TSV, Parquet or xlsx files, or a folder of them.")
-    if others:
-        notes.add(f"passed over {some(file.name for file in others)}, not named as tables")
-    sheets = []
-    for file in files:
-        with notes.about(file):
-            sheet = load_sheet(file, options.encoding, notes)
-            if len(sheet.lines):
-                sheets.append(sheet)
-            else:
-                notes.warn("skipped, as there are no rows of data")
-    if not sheets:
-        raise ValueError(f"There are no rows of data in {some(files, quote=False)}. Check the export.")
-    return sheets
-
-
-def _read_rows(sheets: Sequence[Sheet], options: Options, notes: Notes) -> list[Rows]:
-    check_named(sheets, options)
-    roles = []
-    for sheet in sheets:
-        with notes.about(sheet.path):
-            roles.append(find_roles(sheet, options, notes))
-    siblings = [found for own in roles if (found := order_evidence(own.time))] if sheets[1:] else []
-    rows = []
-    for sheet, own in zip(sheets, roles, strict=True):
-        with notes.about(sheet.path):
-            rows.append(find_rows(sheet, own, siblings, options, notes, strict=False))
-    counted = {
-        names.key(own.roles.time.name): own.roles.time.name for own in rows if own.times.dtype.kind == "f"
-    }
-    if len(counted) > 1:
-        notes.warn(f"the time columns {some(counted.values())} are taken to have the same unit and origin")
-    return rows
-
-
-def _read_blocks(files: Sequence[Rows], options: Options, notes: Notes) -> list[tuple[Path, Block]]:
-    labels = label_files([rows.source for rows in files], options.pattern, notes)
-    present = sorted(
-        {name or own[1] for rows, own in zip(files, labels, strict=True) for name in rows.source.signals}
-    )
-
-    def resolve(name: str, keyword: str) -> list[str]:
-        if found := names.match(name, present):
-            return found
-        raise ValueError(
-            f"There is no signal {name!r} for {keyword}= / --{keyword} among {some(present, 40)}."
-        )
-
-    wanted = names.expand(listed(options.signals), present)
-    chosen = {found for name in wanted for found in resolve(name, "signals")} or set(present)
-    codes: list[tuple[str | None, str]] = []
-    for name, code in options.missing_codes():
-        codes += [(None, code)] if name is None else [(found, code) for found in resolve(name, "missing")]
-    blocks = []
-    for rows, own in zip(files, labels, strict=True):
-        with notes.about(rows.sheet.path):
-            blocks += [
-                (rows.sheet.path, block) for block in find_blocks(rows, own, chosen, codes, options, notes)
-            ]
-    if empty := chosen.difference(*(block.signal.texts for _, block in blocks)):
-        notes.warn(f"left out {some(sorted(empty))}, with no values at all")
-    return blocks

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from idlfm_jax.files.reader.layouts import UNKNOWN, Layout
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -56,6 +58,9 @@ class Sheet:
     columns: list[Column]
     lines: np.ndarray
     separator: str = ""
+    title: str = ""  # the file's first cell
+    layout: Layout = UNKNOWN
+    named: bool = True  # by the user, and not merely found in a folder
 
 
 def tidy(text: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from idlfm_jax.files.reader import names
 from idlfm_jax.files.reader.cells import tidy
@@ -24,6 +25,7 @@ _ID = re.compile(
     rf"((?:{'|'.join(names.PEOPLE)})[-_ ]?|(?<![a-z])[a-z]{{1,3}})?(\d+)(?![a-z\d])", re.IGNORECASE
 )
 _TOKEN = re.compile(r"([-_ ./]+|(?<=[a-z])(?=[A-Z]))")
+_PARTITION = re.compile(r"[^/=]+=([^/]*)/(?:[^/=]*$)?")  # with its file, whose name means nothing
 _EDGES = "-_ ./"
 
 
@@ -34,26 +36,35 @@ class Source(NamedTuple):
     subjects: list[str]  # empty without a subject column
     signals: frozenset[str]  # "" stands for a column called only `value`
     years: range  # of its times, to know a date in its name
+    stock_name: str  # the part of its path that says nothing of whose it is
 
 
-def label_files(sources: Sequence[Source], pattern: str | None, notes: Notes) -> list[tuple[str, str]]:
-    """Return for each file the subject and the signal to use where its columns give none."""
-    root = os.path.commonpath([os.path.abspath(source.path.parent) for source in sources])
-    titles = [_title(source, root) for source in sources]
-    given = [_apply(pattern, source) for source in sources]
-    ids = _ids(titles, sources)
+class Labels(NamedTuple):
+    """What a file's name says, for use where its columns say nothing."""
+
+    subject: str
+    signal: str
+    topic: str  # the pattern's signal, for a file whose columns name their own
+
+
+def label_files(sources: Sequence[Source], pattern: str | None, notes: Notes) -> list[Labels]:
+    """Return each file's labels."""
+    named, given = titles(sources), [_apply(pattern, source) for source in sources]
+    numbers = ids(named, sources)
     signals = [
         found.get("signal") or ("value" if found else _signal(title, id_, bool(source.subjects)))
-        for found, title, id_, source in zip(given, titles, ids, sources, strict=True)
+        for found, title, id_, source in zip(given, named, numbers, sources, strict=True)
     ]
     subjects = [found.get("subject", "") for found in given]
     if bare := [i for i, source in enumerate(sources) if not source.subjects and not subjects[i]]:
         kinds = [frozenset(name or signals[i] for name in sources[i].signals) for i in bare]
         known = {subject for source in sources for subject in source.subjects}
         if not pattern:
-            _refuse_grid([titles[i] for i in bare if "" in sources[i].signals and not ids[i]])
-        own_ids = [ids[i] if not given[i] else "" for i in bare]
-        guesses = _guess_subjects([titles[i] for i in bare], own_ids, kinds, known, Path(root).name)
+            _refuse_grid([named[i] for i in bare if "" in sources[i].signals and not numbers[i]])
+        own_ids = [numbers[i] if not given[i] else "" for i in bare]
+        guesses = _guess_subjects(
+            [named[i] for i in bare], own_ids, kinds, known, _root(sources).name.removesuffix(".zip")
+        )
         for i, subject in zip(bare, guesses, strict=True):
             subjects[i] = subject
         pairs = (f"{subjects[i]!r} for {sources[i].path.name}" for i in bare)
@@ -64,16 +75,48 @@ def label_files(sources: Sequence[Source], pattern: str | None, notes: Notes) ->
         notes.add(
             f"signals named after their files: {some(dict.fromkeys(nameless))}; see pattern= / --pattern"
         )
-    return list(zip(subjects, signals, strict=True))
+    topics = [
+        found.get("signal", "") * ("" not in s.signals) for found, s in zip(given, sources, strict=True)
+    ]
+    unused = (
+        topic for topic, s in zip(topics, sources, strict=True) if topic and not names.match(topic, s.signals)
+    )
+    if unused_topics := dict.fromkeys(unused):
+        notes.warn(
+            f"signals keep the names that their columns give them. The pattern's {some(unused_topics)} "
+            "serves only to tell apart signals of the same name"
+        )
+    return list(map(Labels, subjects, signals, topics))
+
+
+def titles(sources: Sequence[Source]) -> list[str]:
+    """Return the part of each path that may say whose the file is."""
+    root = _root(sources)
+    return [_title(source, root) for source in sources]
+
+
+def parts(pattern: str, path: Path) -> dict[str, str] | None:
+    """Return the subject and the signal that a pattern finds in a path, if it fits."""
+    regex = re.escape(SUFFIX.sub("", pattern)).replace(r"\}\{", r"\}(?:(?<=\D)(?=\d)|(?<=\d)(?=\D))\{")
+    for role in "subject", "signal":
+        regex = regex.replace(rf"\{{{role}\}}", f"(?P<{role}>[^/]+?)", 1)
+    regex = regex.replace(r"\.zip/", "/").replace(r"\*", "[^/]*?")
+    found = re.search(f"(?:^|/){regex}$", _stem(Path(os.path.abspath(path))))
+    return found.groupdict() if found else None
+
+
+def _root(sources: Sequence[Source]) -> Path:
+    return Path(os.path.commonpath([os.path.abspath(source.path.parent) for source in sources]))
 
 
 def _stem(path: Path) -> str:
-    return tidy(SUFFIX.sub("", path.as_posix()))
+    return tidy(SUFFIX.sub("", path.as_posix()).replace(".zip/", "/"))
 
 
-def _title(source: Source, root: str) -> str:
+def _title(source: Source, root: Path) -> str:
     """Return the path below the common folder, without what marks it as one piece of a longer record."""
-    stem = _stem(Path(os.path.relpath(source.path, root)))
+    stem = re.sub(source.stock_name, "", _stem(Path(os.path.relpath(source.path, root))), flags=re.IGNORECASE)
+    stem = _PARTITION.sub(lambda found: f"{unquote(found[1])}/", stem)
     year = f"({'|'.join(map(str, source.years)) or '(?!)'})"
     day = rf"(?<!\d)({year}([-_./]?[01]\d([-_./]?[0-3]\d([T_ -]\d\d[-_.]?\d\d([-_.]?\d\d)?)?)?)?"
     day += rf"|\d\d[-_.]\d\d[-_.]{year})(?!\d)"
@@ -84,21 +127,15 @@ def _title(source: Source, root: str) -> str:
 
 
 def _apply(pattern: str | None, source: Source) -> dict[str, str]:
-    if pattern is None or (source.subjects and "" not in source.signals):
-        return {}
-    regex = re.escape(SUFFIX.sub("", pattern)).replace(r"\}\{", r"\}(?:(?<=\D)(?=\d)|(?<=\d)(?=\D))\{")
-    for role in "subject", "signal":
-        regex = regex.replace(rf"\{{{role}\}}", f"(?P<{role}>[^/]+?)", 1)
-    regex = regex.replace(r"\*", "[^/]*?")
-    found = re.search(f"(?:^|/){regex}$", _stem(Path(os.path.abspath(source.path))))
-    if not found:
+    found = parts(pattern, source.path) if pattern else {}
+    if found is None and (not source.subjects or "" in source.signals):
         raise ValueError(
-            f"{source.path} does not fit {option('pattern', pattern)}. Use * for a part to skip."
+            f"{source.path} does not fit {option('pattern', str(pattern))}. Use * for a part to skip."
         )
-    return found.groupdict()
+    return found or {}
 
 
-def _ids(titles: Sequence[str], sources: Sequence[Source]) -> list[str]:
+def ids(titles: Sequence[str], sources: Sequence[Source]) -> list[str]:
     """Find the one number in each name, such as 2307 or P01."""
     found = [set(_ID.findall(_NOT_AN_ID.sub(" ", title))) for title in titles]
     pairs = [ids.pop() if len(ids) == 1 else ("", "") for ids in found]

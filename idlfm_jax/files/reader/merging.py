@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from idlfm_jax.files.reader import limits
 from idlfm_jax.files.reader.cells import Column
 from idlfm_jax.files.reader.notes import Notes, count
 from idlfm_jax.files.reader.numbers import parse_number
@@ -16,17 +17,22 @@ from idlfm_jax.files.reader.zones import ASK_ZONE
 _KEY = ["subject", "signal", "time"]
 
 
-def merge(files: Sequence[tuple[Path, Block]], notes: Notes) -> pd.DataFrame:
-    """Return the long table with categorical labels, keeping once a reading that several files hold."""
+def merge(files: Sequence[tuple[Path, Block]], notes: Notes) -> tuple[pd.DataFrame, limits.Limits]:
+    """Return the long table, with categorical labels, and its signals' limits."""
     paths, blocks = [path for path, _ in files], [block for _, block in files]
-    table = pd.DataFrame(
-        {
-            "subject": _merge_labels([block.subject for block in blocks], paths, "subjects", notes),
-            "signal": _merge_labels([block.signal for block in blocks], paths, "signals", notes),
-            "time": _merge_times([block.time for block in blocks], paths),
-            "value": np.concatenate([block.value for block in blocks]),
-        }
+    subject = _merge_labels([block.subject for block in blocks], paths, "subjects", notes)
+    signal = _merge_labels([block.signal for block in blocks], paths, "signals", notes)
+    time = _merge_times([block.time for block in blocks], paths)
+    value, side = (
+        np.concatenate(x) for x in zip(*((block.value, block.side) for block in blocks), strict=True)
     )
+    found = limits.settle(signal, value, side, notes)
+    table = pd.DataFrame({"subject": subject, "signal": signal, "time": time, "value": value})
+    return _once(table, paths, blocks, notes), found
+
+
+def _once(table: pd.DataFrame, paths: Sequence[Path], blocks: Sequence[Block], notes: Notes) -> pd.DataFrame:
+    """Keep once a reading that several files hold."""
     distinct = {path: i for i, path in enumerate(dict.fromkeys(paths))}
     if len(distinct) == 1:
         return table

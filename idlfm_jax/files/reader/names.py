@@ -10,28 +10,39 @@ PEOPLE = "subject participant patient person individual user subj sub".split()
 _PLACES = "record stay animal station site".split()
 _ENDINGS = ("id", "", "no", "nr", "number", "code", "name")
 
+PERSON = [word + ending for word in PEOPLE for ending in _ENDINGS]
 SUBJECT = [
-    *(word + ending for word in PEOPLE for ending in _ENDINGS),
+    *PERSON,
     *"id pid usubjid subjid ptid uniqueid".split(),
     *(word + ending for word in _PLACES for ending in _ENDINGS),
-    *"locationid deviceid".split(),
 ]
+# These may stand for a subject, or be shared by several.
+HOLDER = ["locationid", "deviceid"]
 SIGNAL = (
     "signal signalname parameter parametername param variable variablename metric pollutant analyte".split()
 )
 # These name a signal only when a value column stands beside them.
 VAGUE_SIGNAL = "measure measurement channel feature sensor datatype type itemid item test key name".split()
-VALUE = "value values valuenum val reading measurement result".split()
+VALUE = "valuenum value values val reading measurement result".split()
 # These name the values only when a signal column stands beside them.
 VAGUE_VALUE = "concentration y mean".split()
 TIME = "time timestamp datetime epoch unixtime elapsed elapsedtime times".split()
 # T is as often a temperature, so these name the time only when nothing else does.
 VAGUE_TIME = ["t", "ts"]
 CALENDAR = "year month day hour minute second".split()
-COUNTER = ["", *"no nr n index idx row rowid id record recordid unnamed0".split()]
+COUNTER = ["", *"no nr n index idx row rowid id record recordid unnamed0 line".split()]
 
 _TIME_WORDS = {*TIME, *"ts date unix zeit uhrzeit datum heure hora ora tijd tid fecha".split()}
 _SPANS = {*CALENDAR, *(f"{unit}s" for unit in CALENDAR), *"week weeks min mins sec secs".split()}
+_CONTEXTS = set(
+    "source phone model app client data tag context type event session summary activity log meter "
+    "transmitter sample specimen batch order".split()
+)
+_CODES = set("id uuid guid code type ver version firmware serial counter seq idx rowname rownames".split())
+_NUMBERED = re.compile(
+    r"(row|line|record|sample|sequence|seq|packet|frame|serial|batch|version)(names?|no|nr|num|number|index)"
+    r"|(time|timezone|zone|tz|utc|gmt)?offset(in)?(ms|s|sec|seconds|min|minutes|h|hours)?|timezone|sequence"
+)
 
 
 def key(name: str) -> str:
@@ -59,6 +70,41 @@ def names_a_time(name: str) -> bool:
     """Tell whether a name is that of a time axis, as `time_min` is and `sleep_time` is not."""
     axis = _TIME_WORDS | _SPANS | set("s ms us ns h d utc local abs rel relative study stamp in".split())
     return hints_at_time(name) and (bare_key(name) in TIME or axis.issuperset(words(name)))
+
+
+def may_be_time(name: str) -> bool:
+    """Tell whether a title could be that of a time, if only for lack of a better."""
+    return hints_at_time(name) or bare_key(name) in VAGUE_TIME
+
+
+def is_title(text: str) -> bool:
+    """Tell whether a cell could name a column, as a number, a date or a time of day could not."""
+    return not re.search(r"^[-+(.]?\d|\b\d{4}\b|\d:\d\d", text)
+
+
+def is_id(name: str) -> bool:
+    return words(name)[-1:] == ["id"]
+
+
+def is_context(name: str) -> bool:
+    """Tell whether a name is that of a device or an occasion, of which one subject may have many."""
+    return not _CONTEXTS.isdisjoint(words(name))
+
+
+def is_code(name: str) -> bool:
+    """Tell whether a name is that of an id, a code, a version, a counter or a clock's offset."""
+    parts = words(name)
+    tails = ("".join(parts[k:]) for k in range(len(parts)) if k == 0 or parts[k] != "offset")
+    return not _CODES.isdisjoint(parts[-1:]) or any(map(_NUMBERED.fullmatch, tails))
+
+
+def fits(pattern: str, name: str) -> bool:
+    return bool(re.fullmatch(pattern, name, re.IGNORECASE))
+
+
+def fitting(columns: Sequence[Column], patterns: Iterable[str]) -> Column | None:
+    """Return the column whose name fits the earliest of the patterns."""
+    return next((column for pattern in patterns for column in columns if fits(pattern, column.name)), None)
 
 
 def usual(columns: Iterable[Column], names: Sequence[str]) -> Column | None:

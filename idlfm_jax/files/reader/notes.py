@@ -1,14 +1,20 @@
 """Collect the guesses made and the data lost while reading."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import partial
 
 _MAX_LINES = 25
 
 
 class ReadWarning(UserWarning):
     """Something was skipped or looks wrong. The report repeats it."""
+
+
+class NotReadings(ValueError):
+    """A file holds no table of readings that can be read. One that was found in a folder is then skipped."""
 
 
 class Notes:
@@ -19,15 +25,30 @@ class Notes:
         self._file = ""
 
     @contextmanager
-    def about(self, file: object) -> Iterator[None]:
-        """Attribute the block's remarks and errors to a file."""
+    def about(self, file: object, *, optional: bool = False) -> Iterator[None]:
+        """Attribute the block's remarks and errors to a file. An `optional` one need not hold readings."""
         self._file = str(file)
         try:
             yield
         except ValueError as error:
-            raise ValueError(f"{file}: {error}") from None
+            if not (optional and isinstance(error, NotReadings)):
+                raise ValueError(f"{file}: {error}") from None
+            self._forget(self._file)
+            self.warn(f"skipped: {error}")
         finally:
             self._file = ""
+
+    def mark(self) -> Callable[[], None]:
+        """Return a function that takes back every remark from here on."""
+        return partial(setattr, self, "_remarks", deepcopy(self._remarks))
+
+    def failure(self, text: str) -> ValueError:
+        """An error that says this, and then the warnings that explain it."""
+        return ValueError("\n".join([text, *self.lines(serious=True)]))
+
+    def _forget(self, file: str) -> None:
+        others = {remark: [x for x in files if x != file] for remark, files in self._remarks.items()}
+        self._remarks = {remark: files for remark, files in others.items() if files}
 
     def add(self, text: str) -> None:
         self._remarks.setdefault((False, text), []).append(self._file)

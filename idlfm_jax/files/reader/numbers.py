@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from idlfm_jax.files.reader import limits
 from idlfm_jax.files.reader.cells import Column
 from idlfm_jax.files.reader.options import option
 
@@ -41,11 +42,17 @@ def parse_number(text: str) -> tuple[float, str]:
     return np.nan, ""
 
 
+def either_precision(*numbers: float) -> np.ndarray:
+    """The numbers, and what single precision makes of their fractions: -99.9 is -99.90000153 there."""
+    return np.r_[numbers, [np.float32(number) for number in numbers if number % 1 > 0]]
+
+
 def is_numeric(column: Column) -> bool:
-    """Tell whether at least half the cells that hold anything are numbers."""
+    """Tell whether at least half the cells that hold anything, limits apart, are numbers."""
     rows = column.codes[:: max(1, len(column.codes) // 100)]
     for texts in [column.texts[code] for code in rows], column.sample(50):
-        numbers = [not np.isnan(parse_number(text)[0]) for text in texts if not is_missing(text)]
+        plain = (text for text in texts if not (is_missing(text) or limits.split(text)[0]))
+        numbers = [not np.isnan(parse_number(text)[0]) for text in plain]
         if numbers and np.mean(numbers) >= 0.5:
             return True
     return all(map(is_missing, column.texts))

@@ -1,6 +1,7 @@
 """The reader's options, checked once."""
 
 import codecs
+import re
 import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 TIME_UNITS = ("s", "ms", "us", "ns", "excel", "number")
 DAYFIRST = "dayfirst=True / --dayfirst or dayfirst=False / --no-dayfirst"
+_CODE_OF = re.compile(r"(|.*[^<>=])=(.*)")  # hr=0. After a bare =, a code may hold another
 
 Code = str | float
 Missing = Code | Iterable[Code] | Mapping[str, Code | Iterable[Code]]
@@ -16,8 +18,9 @@ Missing = Code | Iterable[Code] | Mapping[str, Code | Iterable[Code]]
 
 def option(name: str, value: str) -> str:
     """Spell an option for both Python and the command line."""
-    shown = shlex.quote(value)
-    return f"{name}={value!r} / --{name.replace('_', '-')} {shown}"
+    looks_like_a_flag = value.startswith("-") and not re.fullmatch(r"-\d*\.?\d+", value)
+    flag = f"--{name.replace('_', '-')}{'=' if looks_like_a_flag else ' '}"
+    return f"{name}={value!r} / {flag}{shlex.quote(value)}"
 
 
 def listed(value: Any) -> list[Any]:
@@ -73,5 +76,5 @@ class Options:
         """List (signal, code) pairs, with None for a code that holds for every signal."""
         if isinstance(self.missing, Mapping):
             return [(str(name), str(code)) for name, codes in self.missing.items() for code in listed(codes)]
-        parts = [str(code).rpartition("=") for code in listed(self.missing)]
-        return [(name or None, code) for name, _, code in parts]
+        pairs = ((code, _CODE_OF.fullmatch(code)) for code in map(str, listed(self.missing)))
+        return [(pair[1] or None, pair[2]) if pair else (None, code) for code, pair in pairs]

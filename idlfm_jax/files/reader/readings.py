@@ -1,18 +1,19 @@
 """Turn one file's columns into readings, accounting for every cell that gives none."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.files.reader import names, zones
+from idlfm_jax.files.reader import limits, names, zones
 from idlfm_jax.files.reader.cells import Column, Sheet
 from idlfm_jax.files.reader.columns import Roles
 from idlfm_jax.files.reader.day_order import Evidence
-from idlfm_jax.files.reader.filenames import Source
-from idlfm_jax.files.reader.notes import Notes, count, some
-from idlfm_jax.files.reader.numbers import is_missing, parse_number, parse_numbers
+from idlfm_jax.files.reader.filenames import Labels, Source
+from idlfm_jax.files.reader.notes import Notes, NotReadings, count, some
+from idlfm_jax.files.reader.numbers import either_precision, is_missing, parse_number, parse_numbers
 from idlfm_jax.files.reader.options import Options, listed, option
 from idlfm_jax.files.reader.times import parse_column
 
@@ -32,20 +33,39 @@ class Rows(NamedTuple):
     source: Source
 
 
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One column of values, with the labels of its cells."""
+
+    rows: Rows
+    subject: Column
+    signal: Column
+    cells: Column
+    topic: str  # what its file is about, if that is known
+
+    def renaming(self, signals: dict[str, str]) -> "Series":
+        texts = [signals.get(text, text) for text in self.signal.texts]
+        return replace(self, signal=replace(self.signal, texts=texts))
+
+
 class Block(NamedTuple):
     """The readings of one value column, and how many of its cells were missing."""
 
     subject: Column
     signal: Column
     time: pd.Index
-    value: np.ndarray
+    value: np.ndarray  # NaN at a limit that is not stated
+    side: np.ndarray  # -1 at a lower limit, 1 at an upper one, and else 0
     n_missing: int
 
 
 def find_rows(
     sheet: Sheet, roles: Roles, siblings: Sequence[Evidence], options: Options, notes: Notes, *, strict: bool
 ) -> Rows:
-    """Keep the rows that have a time and their labels. A few may be skipped, unless `strict`."""
+    """Keep the rows that have a time and their labels. Unless `strict`, the others are skipped.
+
+    Many readings with a time that cannot be read are an error, as that is no accident.
+    """
     times = parse_column(roles.time, sheet, siblings, options, notes)
     kept = np.ones(len(sheet.lines), bool)
     checks = [(roles.time, pd.isna(times.values), "no readable time", _TIME_FORMS)]
@@ -54,13 +74,14 @@ def find_rows(
         if not (bad := bad & kept).any():
             continue
         kept &= ~bad
-        first = bad.argmax()
+        garbled = _with_numbers(bad & ~column.where(is_missing), roles.values)
+        first = (garbled if garbled.any() else bad).argmax()
         text = (
             f"{count(int(bad.sum()), 'row')} with {problem} in {column.name!r}, "
             f"such as {column.at(first)[:60]!r} on line {sheet.lines[first]}"
         )
-        if strict or not kept.any() or bad.sum() > max(3, 0.05 * len(bad)):
-            raise ValueError(f"found {text}. {remedy}")
+        if strict or not kept.any() or garbled.sum() > max(3, 0.05 * len(bad)):
+            raise (ValueError if garbled.any() else NotReadings)(f"found {text}. {remedy}")
         notes.warn(f"skipped {text}")
     subjects = roles.subject.texts if roles.subject else []
     signals = {_signal_name(column, options) for column in roles.values}
@@ -75,40 +96,62 @@ def find_rows(
     index = zones.place(times, kept, roles.labels, options.timezone, notes)
     dated = isinstance(index, pd.DatetimeIndex) and len(index)
     years = range(index.min().year, index.max().year + 1) if dated else range(0)
-    source = Source(sheet.path, [text for text in subjects if text], frozenset(signals), years)
+    source = Source(
+        sheet.path, [text for text in subjects if text], frozenset(signals), years, sheet.layout.stock_name
+    )
     return Rows(sheet, roles, kept, index, source)
 
 
-def find_blocks(
-    rows: Rows,
-    labels: tuple[str, str],
-    chosen: set[str],
-    codes: Sequence[tuple[str | None, str]],
-    options: Options,
-    notes: Notes,
-) -> Iterator[Block]:
-    """Parse the values of the chosen signals. `labels` stand in for absent subject and signal columns."""
-    sheet, roles = rows.sheet, rows.roles
-    same = np.zeros(len(sheet.lines), np.int32)
-    subject = roles.subject or Column("subject", [labels[0]], same)
+def find_series(rows: Rows, labels: Labels, options: Options) -> Iterator[Series]:
+    """A file's columns of values. The `labels` from its name stand in for columns that it lacks."""
+    sheet, roles, same = rows.sheet, rows.roles, np.zeros(len(rows.kept), np.int32)
+    subject = roles.subject or Column("subject", [labels.subject], same)
+    topic = labels.topic or (sheet.title if sheet.layout.titled else "")
     for column in roles.values:
-        signal = roles.signal or Column("signal", [_signal_name(column, options) or labels[1]], same)
-        wanted = rows.kept & signal.where(chosen.__contains__)
-        if not wanted.any():
-            continue
-        cells, signal = column.take(wanted), signal.take(wanted)
-        numbers = parse_numbers(cells, options.decimal, roles.values, sheet.separator)
-        values = numbers[cells.codes]
-        missing = cells.where(is_missing)
-        for name, code in codes:
-            hits = (numbers == parse_number(code)[0])[cells.codes] | cells.where(_equals(code))
-            missing |= hits if name is None else hits & signal.where(name.__eq__)
-        _account(cells, values, missing, sheet.lines[wanted], notes)
-        good = ~missing & ~np.isnan(values)
-        times = rows.times[wanted[rows.kept]][good]
-        yield Block(
-            subject.take(wanted).take(good), signal.take(good), times, values[good], int(missing.sum())
-        )
+        signal = roles.signal or Column("signal", [_signal_name(column, options) or labels.signal], same)
+        yield Series(rows, subject, signal, column, topic)
+
+
+def find_block(
+    series: Series, chosen: set[str], codes: Sequence[tuple[str | None, str]], options: Options, notes: Notes
+) -> Block | None:
+    """Parse the values of the chosen signals, if the series has any."""
+    rows, sheet = series.rows, series.rows.sheet
+    wanted = rows.kept & series.signal.where(chosen.__contains__)
+    if not wanted.any():
+        return None
+    cells, signal = series.cells.take(wanted), series.signal.take(wanted)
+    sides, numbers = _parse(cells, rows, options)
+    side, values, missing = sides[cells.codes], numbers[cells.codes], cells.where(is_missing)
+    for name, code in codes:
+        equal = (sides == 0) & np.isin(numbers, either_precision(parse_number(code)[0]))
+        hits = equal[cells.codes] | cells.where(_equals(code))
+        missing |= hits if name is None else hits & signal.where(name.__eq__)
+    # Low and High are limits only in a signal that has numbers.
+    side = side * np.isin(signal.codes, signal.codes[~missing & ~np.isnan(values)]) if sides.any() else side
+    _account(cells, np.where(side, 0, values), missing, sheet.lines[wanted], notes)
+    good = ~missing & (~np.isnan(values) | (side != 0))
+    times, subject = rows.times[wanted[rows.kept]][good], series.subject.take(wanted).take(good)
+    return Block(subject, signal.take(good), times, values[good], side[good], int(missing.sum()))
+
+
+def _parse(cells: Column, rows: Rows, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """For each distinct text, on which side it is a limit, and its number."""
+    sides, texts = zip(*map(limits.split, cells.texts), strict=True)
+    plain, side = replace(cells, texts=list(texts)), np.array(sides, np.int8)
+    numbers = parse_numbers(plain, options.decimal, rows.roles.values, rows.sheet.separator)
+    for pattern, low, high in rows.sheet.layout.limits:
+        if names.fits(pattern, cells.name):
+            numbers = np.where(np.isnan(numbers), np.choose(side + 1, [low, np.nan, high]), numbers)
+    return side, numbers
+
+
+def _with_numbers(rows: np.ndarray, columns: Sequence[Column]) -> np.ndarray:
+    """Those of the marked rows that have a number in any of the columns."""
+    found = np.zeros(len(rows), bool)
+    for column in columns:
+        found[rows] |= column.take(rows).where(lambda text: not np.isnan(parse_number(text)[0]))
+    return found
 
 
 def _equals(code: str) -> Callable[[str], bool]:
@@ -130,8 +173,9 @@ def _account(cells: Column, values: np.ndarray, missing: np.ndarray, lines: np.n
         )
     if (unreadable := np.isnan(values) & ~missing).any():
         texts = cells.take(unreadable).texts
+        code = f"={shortest}" if "=" in (shortest := min(texts, key=len)) else shortest
         notes.warn(
             f"skipped {count(int(unreadable.sum()), 'cell')} of {cells.name!r} with no number "
             f"({some(texts, 3)}), first on line {lines[unreadable.argmax()]}. "
-            f"If that means missing, say {option('missing', texts[0][:60])}"
+            f"If that means missing, say {option('missing', code)}"
         )

@@ -4,26 +4,12 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.files.reader.notes import Notes, count, some
+from idlfm_jax.files.reader.numbers import either_precision
 from idlfm_jax.files.reader.options import option
 
 _MAX_SIGNALS = 50
 _SMALL_CODES = (-1, -2, -9)
-_LARGE_CODES = (
-    -99,
-    -99.9,
-    -99.99,
-    -200,
-    -999,
-    -999.9,
-    -999.99,
-    -9999,
-    -99999,
-    -32768,
-    999,
-    999.9,
-    9999,
-    99999,
-)
+_LARGE_CODES = -99, -99.9, -99.99, -200, -999, -999.9, -999.99, -9999, -99999, -32768, 999, 999.9, 9999, 99999
 
 
 def describe(table: pd.DataFrame, n_files: int, n_missing: int, notes: Notes) -> str:
@@ -34,7 +20,7 @@ def describe(table: pd.DataFrame, n_files: int, n_missing: int, notes: Notes) ->
     suspects: dict[float, list[str]] = {}
     for signal, group in table.groupby("signal", observed=True):
         values = group["value"].to_numpy()
-        period = _spell_period(periods.get(signals.index(signal)), table["time"].dtype.kind == "M")
+        period = spell_period(periods.get(signals.index(signal)), table["time"].dtype.kind == "M")
         sizes = f"{len(values):,}", f"{group['subject'].nunique():,}"
         rows.append((signal, *sizes, period, f"{values.min():.6g}", f"{values.max():.6g}"))
         for code in _suspect_codes(values):
@@ -80,7 +66,7 @@ def _periods(table: pd.DataFrame) -> tuple[pd.Series, int]:
     return pd.Series(steps[steps > 0]).groupby(owners[steps > 0]).median(), int((steps == 0).sum())
 
 
-def _spell_period(period: float | None, in_seconds: bool) -> str:
+def spell_period(period: float | None, in_seconds: bool) -> str:
     if period is None:
         return "-"
     if not in_seconds:
@@ -94,7 +80,7 @@ def _spell_period(period: float | None, in_seconds: bool) -> str:
 def _suspect_codes(values: np.ndarray) -> list[float]:
     """Find the customary codes for missing that stand apart from a signal's other values."""
     distinct, counts = np.unique(values, return_counts=True)
-    large = np.isin(distinct, _LARGE_CODES)
+    large = np.isin(distinct, either_precision(*_LARGE_CODES))
     others = distinct[~large]
     found = [code for code in distinct[large] if (np.abs(others - code) > abs(code) / 2).all()]
     negative = (distinct < 0) & ~large

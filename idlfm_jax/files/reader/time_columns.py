@@ -2,26 +2,73 @@
 
 import re
 from collections.abc import Sequence
+from datetime import timedelta
 
 from idlfm_jax.files.reader import dates, names
-from idlfm_jax.files.reader.cells import Column, join
-from idlfm_jax.files.reader.notes import some
+from idlfm_jax.files.reader.cells import Column, join, row_codes
+from idlfm_jax.files.reader.notes import Notes, NotReadings, some
+from idlfm_jax.files.reader.numbers import is_missing, parse_number
 from idlfm_jax.files.reader.options import option
-from idlfm_jax.files.reader.times import epoch_unit, is_compact, kind_of
+from idlfm_jax.files.reader.times import epoch_unit, excel_day, is_compact, is_excel_date, kind_of
 
 _ASK = f"Name it with {option('time', 'NAME')}, or several as in {option('time', 'Date,Hour')}."
-_LENGTHS = {"duration", "length", "pace", "total", "offset", "zone"}
+_NO_TIMES = {"duration", "length", "pace", "total", "offset", "zone"}
+_BIRTH = re.compile("birth|^dob$")
+_STORING = re.compile("creat|updat|modif|export|import|store|upload|download|sync|receiv|insert|ingest|saved")
+_EVENTS = {"bed", "bedtime", "sleep", "asleep", "wake", "wakeup", "waketime", "onset", "sunrise", "sunset"}
 
 
-def find_time(columns: Sequence[Column]) -> list[Column]:
-    """Choose the time by name and content. Several columns come largest unit first."""
+def find_time(columns: Sequence[Column], labels: Sequence[Column], notes: Notes) -> list[Column]:
+    """Choose the time by name and content. Several columns come largest unit first.
+
+    `labels` are those that the user named for the subject and the signal.
+    """
     kinds: dict[str, list[Column]] = {kind: [] for kind in ("stamp", "date", "clock", "number", "text")}
     for column in sorted(columns, key=_rank):
         kind = kind_of(column)
         if kind == "number" and names.hints_at_time(column.name) and is_compact(column):
             kind = "date" if max(map(len, column.sample())) == 8 else "stamp"
-        if not _LENGTHS & set(names.words(column.name)):
+        if not _NO_TIMES & set(names.words(column.name)) and not _BIRTH.search(names.key(column.name)):
             kinds[kind].append(column)
+    epochs = [c for c in kinds["number"] if names.may_be_time(c.name) and epoch_unit(c)]
+    dated = [*kinds["stamp"], *epochs, *kinds["date"]]
+    labels = [*labels, *filter(None, (names.usual(columns, x) for x in (names.SUBJECT, names.SIGNAL)))]
+    if any(_suffices(column, kinds, labels) for column in dated if not _is_incidental(column)):
+        kinds = {
+            kind: [c for c in found if c not in dated or not _is_incidental(c)]
+            for kind, found in kinds.items()
+        }
+    chosen = _choose(columns, kinds, labels)
+    if rivals := [column for column in dated if column not in chosen]:
+        is_tie = any(
+            _rank(c) == _rank(chosen[0]) and _rank(c)[1] and kind_of(c) == kind_of(chosen[0]) for c in rivals
+        )
+        (notes.warn if is_tie else notes.add)(
+            f"took {some(c.name for c in chosen)} for the time, and not {some(c.name for c in rivals)}. "
+            f"To choose another, say {option('time', rivals[0].name)}"
+        )
+    return chosen
+
+
+def _is_incidental(column: Column) -> bool:
+    """Tell whether a time is that of storing the row or of an event that it reports, such as going to bed."""
+    return bool(_STORING.search(names.key(column.name)) or _EVENTS & set(names.words(column.name)))
+
+
+def _suffices(column: Column, kinds: dict[str, list[Column]], labels: Sequence[Column]) -> bool:
+    """Tell whether a column gives the time in full. A date does beside a clock, or in a daily table."""
+    has_clock = any(not _is_incidental(clock) and names.hints_at_time(clock.name) for clock in kinds["clock"])
+    is_filled = column.where(is_missing).mean() < 0.5 and not _rank(column)[0]
+    return is_filled and (column not in kinds["date"] or has_clock or _is_daily(column, labels))
+
+
+def _is_daily(day: Column, labels: Sequence[Column]) -> bool:
+    return row_codes([day, *labels]).max() + 1 > 0.95 * len(day.codes)
+
+
+def _choose(
+    columns: Sequence[Column], kinds: dict[str, list[Column]], labels: Sequence[Column]
+) -> list[Column]:
     vague = [column for column in kinds["number"] if names.bare_key(column.name) in names.VAGUE_TIME]
     numbers = [
         column for column in kinds["number"] if names.names_a_time(column.name) and column not in vague
@@ -36,8 +83,10 @@ def find_time(columns: Sequence[Column]) -> list[Column]:
     if plain in kinds["clock"] and not days:
         days = [column for column in kinds["date"] if not _rank(column)[0]]
     clocks = [c for c in kinds["clock"] if names.hints_at_time(c.name)] or kinds["clock"]
-    if days and len(days[0].texts) == len(days[0].codes):  # in a daily table, a bedtime is not the row's time
+    if days and len(days[0].texts) == len(days[0].codes):  # in a daily table, few clocks are the row's time
         clocks = [column for column in clocks if names.names_a_time(column.name)]
+    elif days and _is_daily(days[0], labels):
+        clocks = [column for column in clocks if not _is_incidental(column)]
     year, month, day, *hours = (names.usual(columns, [unit]) for unit in names.CALENDAR)
     parts = [part for part in hours if part] if hours[0] in kinds["number"] else []
 
@@ -61,12 +110,14 @@ def find_time(columns: Sequence[Column]) -> list[Column]:
     if unreadable := names.usual(kinds["text"], [*names.TIME, "date"]):
         return [unreadable]
     problem = f"{some(c.name for c in numbers)} could each be the time" if numbers else "found no time column"
-    raise ValueError(f"{problem} among {some((c.name for c in columns), 12)}. {_ASK}")
+    raise (ValueError if numbers else NotReadings)(
+        f"{problem} among {some((c.name for c in columns), 12)}. {_ASK}"
+    )
 
 
 def _rank(column: Column) -> tuple[bool, bool, bool]:
     """Sort the likeliest names for the time of a reading first."""
-    aside = re.search("creat|updat|modif|export|store|upload|birth|dob|^end", names.key(column.name))
+    aside = _STORING.search(names.key(column.name)) or names.key(column.name).startswith("end")
     return bool(aside), not names.names_a_time(column.name), not names.hints_at_time(column.name)
 
 
@@ -80,6 +131,7 @@ def merge_time(columns: Sequence[Column]) -> Column:
         names.bare_key(first.name) == "year"
         or any(re.fullmatch(r"(19|20)\d\d(\.0)?", t) for t in first.sample())
     )
+    serial = counted and is_excel_date(first)
     n_date = 3 if has_year else 1
     # A lone clock column of whole numbers holds hours, or hours and minutes as in 1830.
     packed = len(columns) == n_date + 1 and any(t.isdigit() and int(t) > 24 for t in columns[-1].texts)
@@ -88,6 +140,10 @@ def merge_time(columns: Sequence[Column]) -> Column:
         cells = tuple(re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in cells)
         if has_year:
             day = "-".join(["20" + cells[0] if len(cells[0]) == 2 else cells[0], *cells[1:3]])
+        elif serial:
+            day = excel_day(cells[0])
+            if len(cells) == 2 and 0 <= (share := parse_number(cells[1])[0]) < 1:  # of the day
+                return f"{day} {timedelta(seconds=round(86400 * share))}"
         elif counted:
             day = f"{cells[0]} days"
         else:

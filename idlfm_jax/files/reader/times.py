@@ -18,6 +18,7 @@ _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|
 _MICROSECONDS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _EPOCH_SECONDS = (6e8, 4.2e9)  # 1989 to 2103
 _EXCEL_DAYS_BEFORE_1970 = 25569
+_RECENT_EXCEL_DAYS = (29_221, 54_789)  # 1980 to 2050
 
 
 class Times(NamedTuple):
@@ -53,6 +54,18 @@ def is_compact(column: Column) -> bool:
     return bool(digits) and all(map(_COMPACT.fullmatch, digits))
 
 
+def is_excel_date(column: Column) -> bool:
+    """Tell whether a column is named as a date and holds a spreadsheet's day numbers."""
+    numbers = [number for text in column.sample() if np.isfinite(number := parse_number(text)[0])]
+    return "date" in names.bare_key(column.name) and 20_000 < float(np.median(numbers or [0])) < 70_000
+
+
+def excel_day(text: str) -> str:
+    """Spell a spreadsheet's day number as a date."""
+    number = parse_number(text)[0]
+    return str(np.datetime64(int(number) - _EXCEL_DAYS_BEFORE_1970, "D")) if abs(number) < 1e6 else f"{text}?"
+
+
 def epoch_unit(column: Column) -> str | None:
     """Return the unit in which a column's numbers are recent times since 1970, if there is one."""
     numbers = [number for text in column.sample() if np.isfinite(number := parse_number(text)[0])]
@@ -78,7 +91,8 @@ def parse_column(
         notes.add("times such as 47:37 are hours and minutes, and come back as minutes")
         times = Times(np.array([dates.parse_elapsed(text) for text in column.texts]), elapsed=True)
     elif kind != "number":
-        order = day_order.settle(order_evidence(column), siblings, options.dayfirst, notes)
+        dayfirst = sheet.layout.dayfirst if options.dayfirst is None else options.dayfirst
+        order = day_order.settle(order_evidence(column), siblings, dayfirst, notes)
         times = _parse_stamps(column.texts, order)
     elif options.time_unit is None and is_compact(column):
         notes.add(
@@ -95,11 +109,16 @@ def parse_column(
 def _from_numbers(numbers: np.ndarray, column: Column, options: Options, notes: Notes) -> Times:
     unit = options.time_unit
     if unit is None:
-        like_excel = "date" in names.bare_key(column.name) and 20_000 < np.nanmedian(numbers) < 70_000
+        like_excel = is_excel_date(column)
         unit = "excel" if like_excel else epoch_unit(column)
         if unit:
             meaning = "Excel's day numbers" if like_excel else f"{unit} since 1970, UTC"
             notes.add(f"times are taken as {meaning}; to keep numbers, use {option('time_unit', 'number')}")
+        elif _RECENT_EXCEL_DAYS[0] < np.nanmin(numbers) <= np.nanmax(numbers) < _RECENT_EXCEL_DAYS[1]:
+            notes.warn(
+                f"times such as {np.nanmin(numbers):.10g} are kept as numbers. If they are Excel's dates, "
+                f"say {option('time_unit', 'excel')}, and if not, {option('time_unit', 'number')}"
+            )
     if unit in (None, "number"):
         return Times(numbers)
     if unit == "excel":  # its day numbers carry rounding error, and never more than milliseconds
@@ -113,10 +132,11 @@ def _from_numbers(numbers: np.ndarray, column: Column, options: Options, notes: 
 
 
 def _parse_stamps(texts: list[str], order: str) -> Times:
-    if all(map(_ISO.fullmatch, texts)):
-        parsed = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    in_utc = all(text.endswith("Z") for text in texts)
+    if all(map(_ISO.fullmatch, plain := [text[:-1] for text in texts] if in_utc else texts)):
+        parsed = pd.to_datetime(plain, format="ISO8601", errors="coerce")
         if not parsed.hasnans:
-            return Times(parsed.to_numpy("datetime64[us]"))
+            return Times(parsed.to_numpy("datetime64[us]"), np.zeros(len(texts)) if in_utc else None)
     parts = [dates.split_stamp(text) or ("", "") for text in texts]
     day_codes, day_texts = pd.factorize(np.array([day for day, _ in parts], dtype=object))
     clock_codes, clock_texts = pd.factorize(np.array([clock for _, clock in parts], dtype=object))

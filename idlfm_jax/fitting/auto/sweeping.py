@@ -17,7 +17,7 @@ def scores(
 ) -> tuple[core.Scores, dict[str, np.ndarray]]:
     """Every candidate's scores on one fold, and the rank and the number of splines that it came to."""
     design, fences, rows = np.zeros((len(train.subjects), 0)), outliers.fences(train), []
-    possible = support.learn(train, fences, None, None)
+    possible = support.learn(train, fences, None, None, options.limits)
     for rank, seed in zip(table["rank"], table["seed"], strict=True):
         candidate = options._replace(rank=rank, seed=seed)
         record = estimate.fit(train, design, target, fences, possible, candidate, None)

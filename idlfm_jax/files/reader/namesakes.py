@@ -1,0 +1,83 @@
+"""Signals that have one name in several files, and yet are not the same: daily and hourly calories."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from idlfm_jax.files.reader.notes import Notes, some
+from idlfm_jax.files.reader.numbers import is_missing
+from idlfm_jax.files.reader.readings import Series
+from idlfm_jax.files.reader.report import spell_period
+
+_JITTER = 0.1  # the share by which a regular step may be off
+_COARSER = 1.9  # the ratio of periods from which they are different resolutions
+
+
+def told_apart(everything: Sequence[Series], notes: Notes) -> list[Series]:
+    """Rename a signal after its files' topics or resolutions, if one subject has it in two of them."""
+    homes = Counter(
+        subject for _, subject in {(s.rows.sheet, x) for s in everything for x in s.subject.texts}
+    )
+    holders = defaultdict(list)
+    for series in everything:
+        for name in series.signal.texts:
+            holders[name].append(series)
+    renamed: dict[Series, dict[str, str]] = defaultdict(dict)
+    for name, group in holders.items():
+        if not any(homes[subject] > 1 for series in group[1:] for subject in series.subject.texts):
+            continue
+        if suffixes := _by_topic(group) or dict(_by_resolution(name, group)):
+            for series, suffix in suffixes.items():
+                renamed[series][name] = f"{name} ({suffix})"
+            shown = some(dict.fromkeys(renamed[series][name] for series in suffixes))
+            notes.warn(f"{name!r} is not the same in all files, so it is read as {shown}")
+    return [series.renaming(renamed[series]) for series in everything]
+
+
+def _by_topic(group: Sequence[Series]) -> dict[Series, str]:
+    known = {series: series.topic for series in group if series.topic}
+    pairs = {(subject, topic) for series, topic in known.items() for subject in series.subject.texts}
+    return known if len(pairs) > len({subject for subject, _ in pairs}) else {}
+
+
+def _by_resolution(name: str, group: Sequence[Series]) -> Iterator[tuple[Series, str]]:
+    tables = {series: _table(name, series) for series in group}
+    periods = {series: period for series in group if (period := _period(tables[series]))}
+    classes: list[list[Series]] = []
+    for series in sorted(periods, key=periods.__getitem__):
+        if not classes or periods[series] >= _COARSER * periods[classes[-1][0]]:
+            classes.append([])
+        classes[-1].append(series)
+    joined = [pd.concat([tables[series] for series in members]) for members in classes]
+    if any(_differ(fine, coarse) for fine, coarse in combinations(joined, 2)):
+        for members in classes:
+            usual = members[len(members) // 2]
+            text = spell_period(periods[usual], usual.rows.times.dtype.kind == "M")
+            yield from ((series, text) for series in members)
+
+
+def _table(name: str, series: Series) -> pd.DataFrame:
+    """One signal's cells, with times as numbers."""
+    kept, times = series.rows.kept, series.rows.times
+    chosen = (series.signal.where(name.__eq__) & ~series.cells.where(is_missing))[kept]
+    subject, cell = (np.array(c.texts, object)[c.codes[kept][chosen]] for c in (series.subject, series.cells))
+    time = times.as_unit("us").asi8 / 1e6 if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
+    return pd.DataFrame({"subject": subject, "time": time[chosen], "cell": cell})
+
+
+def _period(table: pd.DataFrame) -> float | None:
+    """The step that most readings keep, if there is one."""
+    steps = table.sort_values("time").groupby("subject").time.diff()
+    steps = steps[steps > 0]
+    regular = len(steps) > 1 and (abs(steps / steps.median() - 1) < _JITTER).mean() > 0.5
+    return steps.median() if regular else None
+
+
+def _differ(fine: pd.DataFrame, coarse: pd.DataFrame) -> bool:
+    """Whether they cover the same time with other values, unlike a change of device or a thinned copy."""
+    spans = fine.groupby("subject").time.agg(["min", "max"]).reindex(coarse.subject)
+    inside = coarse[(spans["min"].to_numpy() <= coarse.time) & (coarse.time < spans["max"].to_numpy())]
+    return len(inside.merge(fine.drop_duplicates())) < len(inside)

@@ -1,0 +1,73 @@
+"""Settle between a file's subject column and its name, and say so where the choice is doubtful."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from idlfm_jax.files.reader import filenames, names, subjects
+from idlfm_jax.files.reader.cells import Column, Sheet
+from idlfm_jax.files.reader.columns import Roles
+from idlfm_jax.files.reader.notes import Notes, some
+from idlfm_jax.files.reader.options import Options, option
+from idlfm_jax.files.reader.readings import Rows
+
+
+def under_pattern(sheet: Sheet, roles: Roles, options: Options, notes: Notes) -> Roles:
+    """The pattern names the subject, unless the user named a column or one clearly holds several."""
+    column, pattern = roles.subject, options.pattern or ""
+    if column is None or "{subject}" not in pattern or names.match(options.subject or "", [column.name]):
+        return roles
+    is_clear = not names.is_context(column.name) and (
+        names.bare_key(column.name) in names.PERSON or subjects.separates(column, roles.keys)
+    )
+    if is_clear and len([*filter(None, column.texts)]) > 1:
+        reason = f"it holds several subjects; to silence this, give {option('subject', column.name)}"
+    elif filenames.parts(pattern, sheet.path) is None and not roles.guessed:
+        reason = "its name does not fit"
+    else:
+        return roles._replace(subject=None, guessed=False)
+    notes.warn(f"the subject is {column.name!r} and not what {option('pattern', pattern)} says, as {reason}")
+    return roles
+
+
+def merging_columns(files: Sequence[Rows]) -> set[str]:
+    """The guessed columns on whose word alone the same signal of differently named files would be joined."""
+    found, titles = set(), filenames.titles([rows.source for rows in files])
+    ids = filenames.ids(titles, [rows.source for rows in files])
+    earlier: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for k, rows in enumerate(files):
+        if not (rows.roles.guessed and (column := rows.roles.subject)):
+            continue
+        is_weak = names.is_context(column.name) or len(rows.source.subjects) == 1
+        peers = {peer for label in rows.source.subjects for peer in earlier[column.name, label]}
+        for peer in peers:
+            other_id = ids[k] and ids[peer] and ids[k] != ids[peer]
+            same_signal = titles[k] != titles[peer] and rows.source.signals & files[peer].source.signals
+            if (is_weak and (same_signal or other_id)) or (
+                other_id and not subjects.separates(column, rows.roles.keys)
+            ):
+                found.add(column.name)
+                break
+        for label in rows.source.subjects:
+            earlier[column.name, label].append(k)
+    return found
+
+
+def warn_of_doubts(
+    sheet: Sheet, roles: Roles, unused: Sequence[Column], options: Options, notes: Notes
+) -> None:
+    """Name a column that was taken for the subject on little evidence, or that was passed over."""
+    if roles.subject and roles.guessed:
+        name, proven = roles.subject.name, subjects.separates(roles.subject, roles.keys)
+        text = (
+            f"took {name!r} for the subject{', as it tells rows with the same time apart' if proven else ''}"
+        )
+        (notes.add if proven and not names.is_context(name) else notes.warn)(
+            f"{text}. Confirm that with {option('subject', name)}, "
+            f"or use the files' names with {option('pattern', '{subject}')}"
+        )
+    elif not (roles.subject or sheet.layout.name or "{subject}" in (options.pattern or "")):
+        for column in [column for column in subjects.candidates(unused) if len(column.texts) > 1][:1]:
+            notes.warn(
+                f"did not take {column.name!r} ({some(column.texts, 2)}) for the subject. "
+                f"If it is, say {option('subject', column.name)}"
+            )

@@ -1,0 +1,52 @@
+"""Other libraries' tables as pandas has them. None of those libraries is imported."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_AXES = ("subject", "signal", "time")
+
+
+def as_pandas(data: Any) -> Any:
+    """A polars or Arrow table as a DataFrame, and an xarray as a long one. Anything else stays as it is."""
+    library = type(data).__module__.partition(".")[0]
+    if library == "xarray":
+        return _long(data.to_array("signal") if hasattr(data, "data_vars") else data)
+    if library == "polars" and hasattr(data, "lazy"):
+        data = data.lazy().collect()
+        try:
+            return data.to_pandas(date_as_object=False)
+        except ModuleNotFoundError:  # it needs pyarrow
+            return pd.DataFrame(data.to_dict(as_series=False))
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        return data.to_pandas(date_as_object=False)
+    return data
+
+
+def from_array(array: Any, subjects: pd.Index, signals: pd.Index, times: pd.Index) -> pd.DataFrame:
+    """A (subject, signal, time) array as a long table."""
+    array = np.ma.filled(np.ma.asarray(array, float), np.nan)
+    kept = ~np.isnan(array)
+    kept[:, :, :1] = True  # so that a subject or signal with no reading keeps its place
+    labels = (axis[index] for axis, index in zip((subjects, signals, times), np.nonzero(kept), strict=True))
+    return pd.DataFrame({**dict(zip(_AXES, labels, strict=True)), "value": array[kept]})
+
+
+def limits_of(data: Any) -> Mapping[Any, tuple[float | None, float | None]]:
+    """The limits of measurement that `read` noted in a table."""
+    found = data.attrs.get("limits") if isinstance(data, pd.DataFrame) else None
+    return found if isinstance(found, Mapping) else {}
+
+
+def _long(array: Any) -> pd.DataFrame:
+    """Axes are known by their names, or as dates. Those that are not come in the usual order."""
+    if array.ndim != 3:
+        raise ValueError(f"An xarray needs the dimensions subject, signal and time; got {array.dims}.")
+    dated = [name for name in array.dims if array[name].dtype.kind in "mM"]
+    known = {"time": dated[0]} if dated else {}
+    known |= {role: name for name in array.dims if (role := str(name).lower().removesuffix("s")) in _AXES}
+    others = (name for name in array.dims if name not in known.values())
+    order = [known[role] if role in known else next(others) for role in _AXES]
+    return from_array(array.transpose(*order).to_numpy(), *(array.get_index(name) for name in order))
