@@ -52,6 +52,18 @@ def test_an_unusual_id_is_taken_with_a_warning_unless_it_tells_rows_apart(folder
         }
 
 
+@pytest.mark.parametrize(("name", "labels"), [("child_id", "abab"), ("device_id", "aaaa")])
+def test_files_that_continue_each_other_are_joined(folder, name, labels):
+    path = folder({"wave1.csv": labelled(name, labels), "wave2.csv": labelled(name, labels, 10)})
+    assert quietly(path).subject.tolist() == [*labels, *labels]
+
+
+def test_a_kind_of_row_is_never_the_subject(file):
+    text = "time,activity_type,steps,kcal\n" + "".join(f"{k // 2},{'ab'[k % 2]},1,2\n" for k in range(8))
+    with pytest.warns(ReadWarning):
+        assert set(read(file(text)).subject) == {"data"}
+
+
 def test_a_pattern_outranks_a_column_or_says_why_not(folder):
     path = folder({"ann.csv": labelled("user", "xx"), "bob.csv": labelled("id", "xx")})
     assert read(path, pattern="{subject}").subject.tolist() == ["ann", "ann", "bob", "bob"]
@@ -89,6 +101,11 @@ def test_the_time_of_measurement_wins_and_the_rival_is_named(file, header, cells
     table = read(file(text))
     assert (table.time[0], set(table.signal)) == (T(expected or "2024-03-01 07:00"), {"x"})
     assert re.search("for the time, and not .* --time", table.attrs["report"])
+
+
+def test_a_time_that_is_fixed_for_each_subject_is_not_a_readings(file):
+    lines = (f"p{k % 2},2024-01-0{k % 2 + 1} 10:30,2024-03-0{k + 1},{k}\n" for k in range(4))
+    assert read(file("patient,admitted,drawn,crp\n" + "".join(lines))).time.dt.day.tolist() == [1, 2, 3, 4]
 
 
 def test_times_that_are_equally_likely_warn(file):

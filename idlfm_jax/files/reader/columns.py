@@ -130,7 +130,9 @@ def describe(sheet: Sheet, roles: Roles, unused: Sequence[Column], options: Opti
         if roles.signal and not options.value and any(is_numeric(c) and any(c.texts) for c in lost):
             notes.warn(f"{text}; to read one of them instead, use {option('value', 'NAME')}")
         elif lost and not (roles.signal or options.signals or options.value or sheet.layout.name):
-            notes.warn(f"{text}, which hold text or have no name")
+            notes.warn(
+                f"{text}, as text, codes or times" if unused != lost else f"{text}, as text or unnamed"
+            )
         elif not roles.signal and any(c.name and is_numeric(c) for c in unused):
             notes.add(
                 f"{text}; to read numbers among them, list all that you want in {option('signals', 'A,B')}"
@@ -190,7 +192,9 @@ def _is_counter(column: Column, sheet: Sheet) -> bool:
     if key in names.COUNTER:
         rising = key in ("index", "row") and bool((np.diff(numbers) > 0).all())  # as after a filter
         return consecutive or (is_first and (rising or not column.name))
-    return consecutive and numbers[0] <= 1 and rows >= 10 and key not in names.SUBJECT
+    return (
+        consecutive and numbers[0] == 1 and rows >= 10 and len(sheet.columns) > 2 and key not in names.SUBJECT
+    )
 
 
 def _is_bookkeeping(column: Column) -> bool:
@@ -205,7 +209,7 @@ def _explain_repeats(roles: Roles, rest: Sequence[Column]) -> Roles:
     labels = (c for c in rest if 1 < len(c.texts) < len(c.codes) and kind_of(c) in ("text", "number"))
     splitting = next((c for c in labels if subjects.separates(c, [*roles.labels, roles.time])), None)
     if splitting and not roles.subject and (roles.signal or len(roles.values) > 1):
-        return roles._replace(subject=splitting, guessed=True)
+        return roles if names.is_category(splitting.name) else roles._replace(subject=splitting, guessed=True)
     if splitting and not roles.signal and len(roles.values) == 1:
         raise ValueError(
             f"rows with the same time differ in {splitting.name!r}. "

@@ -34,11 +34,11 @@ COUNTER = ["", *"no nr n index idx row rowid id record recordid unnamed0 line".s
 
 _TIME_WORDS = {*TIME, *"ts date unix zeit uhrzeit datum heure hora ora tijd tid fecha".split()}
 _SPANS = {*CALENDAR, *(f"{unit}s" for unit in CALENDAR), *"week weeks min mins sec secs".split()}
-_CONTEXTS = set(
-    "source phone model app client data tag context type event session summary activity log meter "
-    "transmitter sample specimen batch order".split()
+_CATEGORIES = set("source phone app context type category status state mode stage event activity".split())
+_CONTEXTS = _CATEGORIES | set(
+    "model client data tag session summary log meter transmitter sample specimen batch order".split()
 )
-_CODES = set("id uuid guid code type ver version firmware serial counter seq idx rowname rownames".split())
+_CODES = set("uuid guid code type ver version firmware serial counter seq idx rowname rownames".split())
 _NUMBERED = re.compile(
     r"(row|line|record|sample|sequence|seq|packet|frame|serial|batch|version)(names?|no|nr|num|number|index)"
     r"|(time|timezone|zone|tz|utc|gmt)?offset(in)?(ms|s|sec|seconds|min|minutes|h|hours)?|timezone|sequence"
@@ -83,7 +83,9 @@ def is_title(text: str) -> bool:
 
 
 def is_id(name: str) -> bool:
-    return words(name)[-1:] == ["id"]
+    return words(name)[-1:] == ["id"] or (
+        key(name).startswith(("subject", "participant", "patient")) and key(name).endswith("id")
+    )
 
 
 def is_context(name: str) -> bool:
@@ -91,11 +93,16 @@ def is_context(name: str) -> bool:
     return not _CONTEXTS.isdisjoint(words(name))
 
 
+def is_category(name: str) -> bool:
+    """Tell whether a name is that of a kind of row, which is never a subject."""
+    return not _CATEGORIES.isdisjoint(words(name))
+
+
 def is_code(name: str) -> bool:
     """Tell whether a name is that of an id, a code, a version, a counter or a clock's offset."""
     parts = words(name)
     tails = ("".join(parts[k:]) for k in range(len(parts)) if k == 0 or parts[k] != "offset")
-    return not _CODES.isdisjoint(parts[-1:]) or any(map(_NUMBERED.fullmatch, tails))
+    return is_id(name) or not _CODES.isdisjoint(parts[-1:]) or any(map(_NUMBERED.fullmatch, tails))
 
 
 def fits(pattern: str, name: str) -> bool:

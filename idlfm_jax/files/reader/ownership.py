@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+import pandas as pd
+
 from idlfm_jax.files.reader import filenames, names, subjects
 from idlfm_jax.files.reader.cells import Column, Sheet
 from idlfm_jax.files.reader.columns import Roles
@@ -30,26 +32,40 @@ def under_pattern(sheet: Sheet, roles: Roles, options: Options, notes: Notes) ->
 
 
 def merging_columns(files: Sequence[Rows]) -> set[str]:
-    """The guessed columns on whose word alone the same signal of differently named files would be joined."""
-    found, titles = set(), filenames.titles([rows.source for rows in files])
-    ids = filenames.ids(titles, [rows.source for rows in files])
-    earlier: dict[tuple[str, str], list[int]] = defaultdict(list)
+    """The guessed columns on whose word alone files would be joined that seem to be different subjects'."""
+    sources = [rows.source for rows in files]
+    titles = filenames.titles(sources)
+    # The 2 of wave2 is no id.
+    ids = [
+        x if len(x) > 2 or x == t or not x.isdigit() else ""
+        for x, t in zip(filenames.ids(titles, sources), titles, strict=True)
+    ]
+    found, earlier = set(), defaultdict[tuple[str, str], list[int]](list)
     for k, rows in enumerate(files):
-        if not (rows.roles.guessed and (column := rows.roles.subject)):
+        if not (rows.roles.guessed and (column := rows.roles.subject)) or column.name in found:
             continue
-        is_weak = names.is_context(column.name) or len(rows.source.subjects) == 1
-        peers = {peer for label in rows.source.subjects for peer in earlier[column.name, label]}
-        for peer in peers:
-            other_id = ids[k] and ids[peer] and ids[k] != ids[peer]
-            same_signal = titles[k] != titles[peer] and rows.source.signals & files[peer].source.signals
-            if (is_weak and (same_signal or other_id)) or (
-                other_id and not subjects.separates(column, rows.roles.keys)
-            ):
-                found.add(column.name)
-                break
-        for label in rows.source.subjects:
+        peers = {peer for label in sources[k].subjects for peer in earlier[column.name, label]}
+        others = [files[peer] for peer in peers if titles[peer] != titles[k]]
+        has_another_id = any("" != ids[peer] != ids[k] != "" for peer in peers)
+        if _is_outweighed(column, rows, others, has_another_id):
+            found.add(column.name)
+        for label in sources[k].subjects:
             earlier[column.name, label].append(k)
     return found
+
+
+def _is_outweighed(column: Column, rows: Rows, others: Sequence[Rows], has_another_id: bool) -> bool:
+    """By what sets a file apart from the `others` that share a label of this column with it."""
+    alike = [other for other in others if rows.source.signals & other.source.signals - {""}]
+    if names.is_context(column.name):
+        return has_another_id or bool(alike)
+    if len(rows.source.subjects) == 1:
+        return has_another_id or any(_overlap(rows.times, other.times) for other in alike)
+    return has_another_id and not subjects.separates(column, rows.roles.keys)
+
+
+def _overlap(a: pd.Index, b: pd.Index) -> bool:
+    return a.dtype != b.dtype or (a.min() <= b.max() and b.min() <= a.max())
 
 
 def warn_of_doubts(

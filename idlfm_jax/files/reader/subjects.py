@@ -28,7 +28,7 @@ def candidates(columns: Sequence[Column]) -> list[Column]:
 def guess(columns: Sequence[Column], keys: Sequence[Column]) -> Column | None:
     """A candidate. One that is named for a device or an occasion must prove itself on the rows' `keys`."""
     found = candidates(columns)
-    proven = (column for column in found if separates(column, keys))
+    proven = (column for column in found if not names.is_category(column.name) and separates(column, keys))
     return next((column for column in found if not names.is_context(column.name)), None) or next(proven, None)
 
 

@@ -33,11 +33,8 @@ def find_time(columns: Sequence[Column], labels: Sequence[Column], notes: Notes)
     epochs = [c for c in kinds["number"] if names.may_be_time(c.name) and epoch_unit(c)]
     dated = [*kinds["stamp"], *epochs, *kinds["date"]]
     labels = [*labels, *filter(None, (names.usual(columns, x) for x in (names.SUBJECT, names.SIGNAL)))]
-    if any(_suffices(column, kinds, labels) for column in dated if not _is_incidental(column)):
-        kinds = {
-            kind: [c for c in found if c not in dated or not _is_incidental(c)]
-            for kind, found in kinds.items()
-        }
+    unfit = _unfit(dated, kinds, labels)
+    kinds = {kind: [column for column in found if column not in unfit] for kind, found in kinds.items()}
     chosen = _choose(columns, kinds, labels)
     if rivals := [column for column in dated if column not in chosen]:
         is_tie = any(
@@ -48,6 +45,19 @@ def find_time(columns: Sequence[Column], labels: Sequence[Column], notes: Notes)
             f"To choose another, say {option('time', rivals[0].name)}"
         )
     return chosen
+
+
+def _unfit(dated: Sequence[Column], kinds: dict[str, list[Column]], labels: Sequence[Column]) -> list[Column]:
+    """The times that are not a reading's, if another can stand in: incidental ones, and a subject's own."""
+    if len(dated) < 2:
+        return []
+    n_series = row_codes(labels).max() + 1 if labels else 1
+    fixed = [column for column in dated if row_codes([*labels, column]).max() + 1 == n_series]
+    proper = [column for column in dated if not _is_incidental(column)]
+    unfit = [c for c in fixed if not names.names_a_time(c.name)] if set(proper) - set(fixed) else []
+    if any(_suffices(column, kinds, labels) for column in proper if column not in unfit):
+        unfit += filter(_is_incidental, dated)
+    return unfit
 
 
 def _is_incidental(column: Column) -> bool:
