@@ -119,7 +119,7 @@ EXPORTS = {
             "S1/IBI.csv": "1675245600.000000, IBI\n2.500000,0.750000\n",
             "S1/tags.csv": "1675245601.20\n",
             "S1/info.txt": "Files start with a time, in UTC.\n\nTEMP.csv\nData, in C.\n",
-            "S2/EDA.csv": "1675245600.000000\n4.000000\n0.25\n0.5\n",
+            "S2/EDA.csv": "1675245600,\n4,\n0.25\n0.5\n",
         },
         [
             *(
@@ -143,7 +143,7 @@ EXPORTS = {
     ),
     "Apple Health": (
         {
-            "ann/export.xml": '<?xml version="1.0"?>\n'
+            "ann/apple_health_export/export.xml": '<?xml version="1.0"?>\n'
             + "<!DOCTYPE HealthData [<!ELEMENT HealthData ANY>]>\n<HealthData>"
             + (
                 record := '<Record type="HKQuantityTypeIdentifierBodyMass" unit="kg" value="70.5" '
@@ -151,7 +151,7 @@ EXPORTS = {
             )
             + f"<Correlation>{record}</Correlation>"
             + '<Record type="HKCategoryTypeIdentifierSleepAnalysis" value="InBed"/></HealthData>',
-            "ann/export_cda.xml": "<ClinicalDocument/>",
+            "ann/apple_health_export/export_cda.xml": "<ClinicalDocument/>",
         },
         [("ann", "BodyMass", T("2023-02-01 10:00Z"), 70.5)],
     ),
@@ -198,7 +198,7 @@ def actigraph(body, mode=13, order="dd/MM/yyyy", epoch="00:00:10"):
     [
         (actigraph("1,2,3,4\n5,6,7,8\n"), "steps", "2023-02-02 00:00"),
         (actigraph("1,2,3,4\n5,6,7,8\n", order="M/d/yyyy"), "steps", "2023-01-03 00:00"),
-        (actigraph("1,2\n5,8\n", mode=1), "steps", "2023-02-02 00:00"),
+        (actigraph("NaN,2\n\n5,8\n", mode=1), "steps", "2023-02-02 00:00"),
         (actigraph("1,2,3,4,5,0,0,0,1\n1,2,3,4,8,0,0,0,1\n", mode=61), "lux", "2023-02-02 00:00"),
         (actigraph("X,Y\n1,2\n3,8\n", epoch="00:00:00"), "Y", "2023-02-01 23:59:50.025"),
         (actigraph("Date,Time,Axis1\n03/02/2023,08:00:00,8\n"), "Axis1", "2023-02-03 08:00"),

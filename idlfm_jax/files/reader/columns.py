@@ -57,7 +57,7 @@ def find_keys(
         claim(_named(free, getattr(options, role))) for role in ("subject", "signal", "time", "value")
     )
     kept = claim(column for name in _chosen(sheet, options) for column in _named(free, name))
-    time = time or claim([names.fitting(free, layout.time)])
+    time = time or claim([names.fitting([column for column in free if any(column.texts)], layout.time)])
     time = time or claim(find_time(_heeded(free, sheet), [*subject, *signal], notes))
     # Rows numbered 1, 2, 3 under `id` are not subjects with one reading each, except in a query.
     counters = [] if queries else claim([column for column in free if _is_counter(column, sheet)])

@@ -62,9 +62,7 @@ def label_files(sources: Sequence[Source], pattern: str | None, notes: Notes) ->
         if not pattern:
             _refuse_grid([named[i] for i in bare if "" in sources[i].signals and not numbers[i]])
         own_ids = [numbers[i] if not given[i] else "" for i in bare]
-        guesses = _guess_subjects(
-            [named[i] for i in bare], own_ids, kinds, known, _root(sources).name.removesuffix(".zip")
-        )
+        guesses = _guess_subjects([named[i] for i in bare], own_ids, kinds, known, _home(sources))
         for i, subject in zip(bare, guesses, strict=True):
             subjects[i] = subject
         pairs = (f"{subjects[i]!r} for {sources[i].path.name}" for i in bare)
@@ -75,18 +73,21 @@ def label_files(sources: Sequence[Source], pattern: str | None, notes: Notes) ->
         notes.add(
             f"signals named after their files: {some(dict.fromkeys(nameless))}; see pattern= / --pattern"
         )
-    topics = [
-        found.get("signal", "") * ("" not in s.signals) for found, s in zip(given, sources, strict=True)
-    ]
-    unused = (
-        topic for topic, s in zip(topics, sources, strict=True) if topic and not names.match(topic, s.signals)
-    )
-    if unused_topics := dict.fromkeys(unused):
+    return list(map(Labels, subjects, signals, _topics(given, sources, notes)))
+
+
+def _topics(given: Sequence[dict[str, str]], sources: Sequence[Source], notes: Notes) -> list[str]:
+    topics, unlike = [], []
+    for found, source in zip(given, sources, strict=True):
+        topics.append(topic := "" if "" in source.signals else found.get("signal", ""))
+        if topic and not names.match(topic, source.signals):
+            unlike.append(topic)
+    if unlike:
         notes.warn(
-            f"signals keep the names that their columns give them. The pattern's {some(unused_topics)} "
-            "serves only to tell apart signals of the same name"
+            f"signals keep the names that their columns give them. The pattern's {some(dict.fromkeys(unlike))} "
+            "can only tell apart signals of the same name"
         )
-    return list(map(Labels, subjects, signals, topics))
+    return topics
 
 
 def titles(sources: Sequence[Source]) -> list[str]:
@@ -107,6 +108,13 @@ def parts(pattern: str, path: Path) -> dict[str, str] | None:
 
 def _root(sources: Sequence[Source]) -> Path:
     return Path(os.path.commonpath([os.path.abspath(source.path.parent) for source in sources]))
+
+
+def _home(sources: Sequence[Source]) -> str:
+    """The name of the folder or archive that holds all the files, past any that a device named."""
+    root = _root(sources)
+    own = (path for path in (root, *root.parents) if not names.fits(sources[0].stock_name, path.name))
+    return next(own).name.removesuffix(".zip")
 
 
 def _stem(path: Path) -> str:

@@ -53,8 +53,7 @@ LAYOUTS = (
         "Samsung Health",
         marks=(r"com\.samsung\..*",),
         time=(r"(.*\.)?start_time", r"(.*\.)?day_time"),
-        ignored=r"(.*\.)?(source|.*_(id|ver|type|info|name|data)|.*uuid|time_offset|custom|comment|algorithm"
-        r"|(start|end|day|create|update)_time)",
+        ignored=r"(.*\.)?(source|.*_(id|ver|type|info|name|data)|.*uuid|time_offset|custom|comment|algorithm)",
         stock_name=r"com\.samsung\.[\w.]+",
         titled=True,
         remark="its times are as written, which is usually in UTC, and time_offset is not applied",

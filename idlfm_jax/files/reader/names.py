@@ -38,9 +38,9 @@ _CATEGORIES = set("source phone app context type category status state mode stag
 _CONTEXTS = _CATEGORIES | set(
     "model client data tag session summary log meter transmitter sample specimen batch order".split()
 )
-_CODES = set("uuid guid code type ver version firmware serial counter seq idx rowname rownames".split())
+_CODES = set("uuid guid code type ver version firmware serial seq idx rowname rownames".split())
 _NUMBERED = re.compile(
-    r"(row|line|record|sample|sequence|seq|packet|frame|serial|batch|version)(names?|no|nr|num|number|index)"
+    r"(row|line|record|sample|sequence|seq|packet|frame|serial|batch|version)(names?|no|nr|num|number|index|counter)"
     r"|(time|timezone|zone|tz|utc|gmt)?offset(in)?(ms|s|sec|seconds|min|minutes|h|hours)?|timezone|sequence"
 )
 
@@ -102,7 +102,12 @@ def is_code(name: str) -> bool:
     """Tell whether a name is that of an id, a code, a version, a counter or a clock's offset."""
     parts = words(name)
     tails = ("".join(parts[k:]) for k in range(len(parts)) if k == 0 or parts[k] != "offset")
-    return is_id(name) or not _CODES.isdisjoint(parts[-1:]) or any(map(_NUMBERED.fullmatch, tails))
+    return (
+        parts == ["counter"]
+        or is_id(name)
+        or not _CODES.isdisjoint(parts[-1:])
+        or any(map(_NUMBERED.fullmatch, tails))
+    )
 
 
 def fits(pattern: str, name: str) -> bool:

@@ -1,6 +1,6 @@
 """Signals that have one name in several files, and yet are not the same: daily and hourly calories."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
@@ -18,18 +18,15 @@ _COARSER = 1.9  # the ratio of periods from which they are different resolutions
 
 def told_apart(everything: Sequence[Series], notes: Notes) -> list[Series]:
     """Rename a signal after its files' topics or resolutions, if one subject has it in two of them."""
-    homes = Counter(
-        subject for _, subject in {(s.rows.sheet, x) for s in everything for x in s.subject.texts}
-    )
+    spans = {series: (time.min(), time.max()) for series in everything if len(time := _seconds(series))}
     holders = defaultdict(list)
-    for series in everything:
+    for series in spans:
         for name in series.signal.texts:
             holders[name].append(series)
     renamed: dict[Series, dict[str, str]] = defaultdict(dict)
     for name, group in holders.items():
-        if not any(homes[subject] > 1 for series in group[1:] for subject in series.subject.texts):
-            continue
-        if suffixes := _by_topic(group) or dict(_by_resolution(name, group)):
+        suffixes = _by_topic(group) or (dict(_by_resolution(name, group)) if _meet(group, spans) else {})
+        if suffixes:
             for series, suffix in suffixes.items():
                 renamed[series][name] = f"{name} ({suffix})"
             shown = some(dict.fromkeys(renamed[series][name] for series in suffixes))
@@ -41,6 +38,17 @@ def _by_topic(group: Sequence[Series]) -> dict[Series, str]:
     known = {series: series.topic for series in group if series.topic}
     pairs = {(subject, topic) for series, topic in known.items() for subject in series.subject.texts}
     return known if len(pairs) > len({subject for subject, _ in pairs}) else {}
+
+
+def _meet(group: Sequence[Series], spans: dict[Series, tuple[float, float]]) -> bool:
+    """Whether two of the files hold one subject at the same time. It is far quicker than what it spares."""
+    reached: dict[str, float] = {}
+    for series in sorted(group, key=spans.__getitem__):
+        start, stop = spans[series]
+        if any(reached.get(subject, -np.inf) > start for subject in series.subject.texts):
+            return True
+        reached |= dict.fromkeys(series.subject.texts, stop)
+    return False
 
 
 def _by_resolution(name: str, group: Sequence[Series]) -> Iterator[tuple[Series, str]]:
@@ -61,11 +69,15 @@ def _by_resolution(name: str, group: Sequence[Series]) -> Iterator[tuple[Series,
 
 def _table(name: str, series: Series) -> pd.DataFrame:
     """One signal's cells, with times as numbers."""
-    kept, times = series.rows.kept, series.rows.times
+    kept = series.rows.kept
     chosen = (series.signal.where(name.__eq__) & ~series.cells.where(is_missing))[kept]
     subject, cell = (np.array(c.texts, object)[c.codes[kept][chosen]] for c in (series.subject, series.cells))
-    time = times.as_unit("us").asi8 / 1e6 if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
-    return pd.DataFrame({"subject": subject, "time": time[chosen], "cell": cell})
+    return pd.DataFrame({"subject": subject, "time": _seconds(series)[chosen], "cell": cell})
+
+
+def _seconds(series: Series) -> np.ndarray:
+    times = series.rows.times
+    return times.as_unit("us").asi8 / 1e6 if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
 
 
 def _period(table: pd.DataFrame) -> float | None:

@@ -35,23 +35,24 @@ def merging_columns(files: Sequence[Rows]) -> set[str]:
     """The guessed columns on whose word alone files would be joined that seem to be different subjects'."""
     sources = [rows.source for rows in files]
     titles = filenames.titles(sources)
-    # The 2 of wave2 is no id.
-    ids = [
-        x if len(x) > 2 or x == t or not x.isdigit() else ""
-        for x, t in zip(filenames.ids(titles, sources), titles, strict=True)
-    ]
+    ids = list(map(_personal, filenames.ids(titles, sources), titles))
     found, earlier = set(), defaultdict[tuple[str, str], list[int]](list)
     for k, rows in enumerate(files):
         if not (rows.roles.guessed and (column := rows.roles.subject)) or column.name in found:
             continue
         peers = {peer for label in sources[k].subjects for peer in earlier[column.name, label]}
         others = [files[peer] for peer in peers if titles[peer] != titles[k]]
-        has_another_id = any("" != ids[peer] != ids[k] != "" for peer in peers)
+        has_another_id = bool(ids[k]) and any(ids[peer] not in ("", ids[k]) for peer in peers)
         if _is_outweighed(column, rows, others, has_another_id):
             found.add(column.name)
         for label in sources[k].subjects:
             earlier[column.name, label].append(k)
     return found
+
+
+def _personal(id_: str, title: str) -> str:
+    """The id in a file's name, unless it only counts something, as the 2 of wave2 does."""
+    return "" if id_.isdigit() and len(id_) <= 2 and id_ != title else id_
 
 
 def _is_outweighed(column: Column, rows: Rows, others: Sequence[Rows], has_another_id: bool) -> bool:
@@ -74,15 +75,14 @@ def warn_of_doubts(
     """Name a column that was taken for the subject on little evidence, or that was passed over."""
     if roles.subject and roles.guessed:
         name, proven = roles.subject.name, subjects.separates(roles.subject, roles.keys)
-        text = (
-            f"took {name!r} for the subject{', as it tells rows with the same time apart' if proven else ''}"
-        )
+        reason = ", as it tells rows with the same time apart" if proven else ""
         (notes.add if proven and not names.is_context(name) else notes.warn)(
-            f"{text}. Confirm that with {option('subject', name)}, "
+            f"took {name!r} for the subject{reason}. Confirm that with {option('subject', name)}, "
             f"or use the files' names with {option('pattern', '{subject}')}"
         )
     elif not (roles.subject or sheet.layout.name or "{subject}" in (options.pattern or "")):
-        for column in [column for column in subjects.candidates(unused) if len(column.texts) > 1][:1]:
+        varied = (column for column in subjects.candidates(unused) if len(column.texts) > 1)
+        if column := next(varied, None):
             notes.warn(
                 f"did not take {column.name!r} ({some(column.texts, 2)}) for the subject. "
                 f"If it is, say {option('subject', column.name)}"

@@ -68,9 +68,10 @@ def split_rows(
         raise ValueError("a quotation mark is never closed. Close or remove it.") from None
     if not isinstance(cells.index, pd.RangeIndex):
         raise _too_wide(start, separator)
-    columns = []
+    columns, arrays = [], {i: column.to_numpy() for i, column in cells.items()}
+    del cells  # so that each array is freed once it is used
     for i, title in enumerate(titles + [""] * (width + 1 - len(titles))):
-        codes, texts = pd.factorize(cells.pop(i).to_numpy())
+        codes, texts = pd.factorize(arrays.pop(i))
         column = Column.of(_unescape(title), ["", *map(_unescape, texts)], codes + 1)
         if i >= len(titles) and any(column.texts):
             raise _too_wide(start + int(column.where(bool).argmax()), separator)

@@ -22,10 +22,11 @@ def load(path: Path, data: bytes, notes: Notes) -> Sheet | None:
     if not (found := _HEAD.match(data)):
         return None
     head, body = found[0].decode(), data[found.end() :]
+    body = re.sub(rb"(?m)^[ \t,;]*\n", b"", body)  # an empty line takes no time
     first, _, rest = body.partition(b"\n")
     separator = chr(max(b",;\t", key=first.count))
     cells = [cell.strip(' "') for cell in first.decode().rstrip(separator).split(separator)]
-    has_titles = not re.match(r"[-+]?\d", cells[0])
+    has_titles = all(map(names.is_title, cells))
     titles = cells if has_titles else _titles(cells, head, notes)
     first_line = head.count("\n") + 1 + has_titles
     columns = split_rows(rest if has_titles else body, titles, separator, first_line, notes)

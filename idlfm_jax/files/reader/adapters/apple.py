@@ -13,7 +13,7 @@ from idlfm_jax.files.reader.files import File
 from idlfm_jax.files.reader.layouts import Layout
 from idlfm_jax.files.reader.notes import Notes, NotReadings, count, some
 
-LAYOUT = Layout("Apple Health", stock_name=r"(apple_health_export/)?(?<![a-z])export(?![a-z])")
+LAYOUT = Layout("Apple Health", stock_name=r"(?<![a-z])(apple_health_)?export(?![a-z])")
 _COLUMNS = {"signal": "type", "time": "startDate", "value": "value", "unit": "unit"}
 _QUANTITY = "HKQuantityTypeIdentifier"
 

@@ -19,6 +19,9 @@ _BEATS = re.compile(_START + rb", *IBI *\n")  # then each beat's seconds since t
 
 
 def load(path: Path, data: bytes, notes: Notes) -> Sheet | None:
+    if not re.match(rb'"?' + _START, data):
+        return None
+    data = re.sub(rb"(?m)[, ]+$", b"", data.replace(b'"', b""))  # as a spreadsheet may have added
     if head := _BEATS.match(data):
         offsets, *columns = split_rows(data[head.end() :], ["time", "IBI"], ",", 2, notes)
         seconds, first_line = np.array([parse_number(text)[0] for text in offsets.texts])[offsets.codes], 2
