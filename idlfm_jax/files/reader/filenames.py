@@ -84,7 +84,7 @@ def _topics(given: Sequence[dict[str, str]], sources: Sequence[Source], notes: N
             unlike.append(topic)
     if unlike:
         notes.warn(
-            f"signals keep the names that their columns give them. The pattern's {some(dict.fromkeys(unlike))} "
+            f"signals keep their columns' names. The pattern's {some(dict.fromkeys(unlike))} "
             "can only tell apart signals of the same name"
         )
     return topics
