@@ -184,6 +184,13 @@ def test_dexcoms_limits_follow_its_unit(folder):
     assert table.attrs["limits"] == {"Glucose Value (mmol/L)": (2.2, 22.2)}
 
 
+def test_samsungs_times_are_in_utc_beside_other_times_and_in_any_zone(folder):
+    path = folder({"a.csv": "com.samsung.shealth.stress,1,1\nstart_time,score\n2023-07-01 10:00:00,5\n"})
+    assert read(path, timezone="Europe/Paris").time[0].isoformat() == "2023-07-01T12:00:00+02:00"
+    folder({"b.csv": "com.samsung.shealth.steps,1,1\nday_time,count\n1688169600000,900\n"})
+    assert read(path).time.tolist() == [T("2023-07-01 10:00Z"), T("2023-07-01 00:00Z")]
+
+
 def actigraph(body, mode=13, order="dd/MM/yyyy", epoch="00:00:10"):
     return (
         f"------------ Data File Created By ActiGraph GT3X+ date format {order} at 40 Hz -----------\n"

@@ -205,13 +205,16 @@ def test_a_folders_unrelated_files_are_skipped_and_listed(folder):
     unrelated = {
         "people.csv": "id,dob,height\nann,1980-01-01,170\n",
         "notes.txt": "Worn on the left wrist, mostly.\nOff for swimming, showers, and once, sadly, lost.\n",
-        "settings.json": '{"rate": 1}',
         "minutes.csv": "time," + ",".join(f"s{k:02}" for k in range(60)) + "\n0" + ",1" * 60 + "\n",
         "lists.csv": 'start,value\n2024-03-01 07:00,"[1,2]"\n',
     }
-    path = folder(unrelated | {"ann.csv": "time,hr\n0,60\n"})
+    path = folder(
+        unrelated | {"settings.json": '{"rate": 1}', "layout.xml": "<", "ann.csv": "time,hr\n0,60\n"}
+    )
     with pytest.warns(ReadWarning) as caught:
-        assert rows(read(path)) == [("ann", "hr", 0, 60)]
+        table = read(path)
+    assert rows(table) == [("ann", "hr", 0, 60)]
+    assert all(f"{name}: skipped" in table.attrs["report"] for name in ("settings.json", "layout.xml"))
     assert sorted(re.search(r"(\w+\.\w+): skipped", str(w.message))[1] for w in caught) == sorted(unrelated)
     for name, words in {
         "people.csv": "no time",

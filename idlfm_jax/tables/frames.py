@@ -13,7 +13,7 @@ def as_pandas(data: Any) -> Any:
     """A polars or Arrow table as a DataFrame, and an xarray as a long one. Anything else stays as it is."""
     library = type(data).__module__.partition(".")[0]
     if library == "xarray":
-        return _long(data.to_array("signal") if hasattr(data, "data_vars") else data)
+        return _long(data.to_dataarray("signal") if hasattr(data, "data_vars") else data)
     if library == "polars" and hasattr(data, "lazy"):
         data = data.lazy().collect()
         try:

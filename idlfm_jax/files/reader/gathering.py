@@ -20,6 +20,8 @@ def usable_rows(sheets: Sequence[Sheet], options: Options, notes: Notes) -> list
     if distrusted := ownership.merging_columns(files):
         take_back()
         files = _rows(sheets, options, notes, distrusted)
+    if any(getattr(rows.times, "tz", None) for rows in files):
+        files = list(map(_zoned, files))
     counted = {names.key(x.roles.time.name): x.roles.time.name for x in files if x.times.dtype.kind == "f"}
     if len(counted) > 1:
         notes.warn(f"the time columns {some(counted.values())} are taken to have the same unit and origin")
@@ -58,6 +60,12 @@ def blocks(files: Sequence[Rows], options: Options, notes: Notes) -> list[tuple[
     if empty := chosen.difference(*(block.signal.texts for _, block in parsed)):
         notes.warn(f"left out {some(sorted(empty))}, with no values at all")
     return parsed
+
+
+def _zoned(rows: Rows) -> Rows:
+    """With a zone, if the layout says which."""
+    is_known = rows.sheet.layout.in_utc and rows.times.dtype.kind == "M" and rows.times.tz is None
+    return rows._replace(times=rows.times.tz_localize("UTC")) if is_known else rows
 
 
 def _meanings(found: Sequence[Series], renamed: Sequence[Series]) -> dict[str, set[str]]:

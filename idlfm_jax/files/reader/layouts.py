@@ -17,7 +17,8 @@ class Layout(NamedTuple):
     ignored: str = "(?!)"  # columns that are no signals
     limits: tuple[tuple[str, float, float], ...] = ()  # columns, and what Low and High stand for in them
     stock_name: str = "(?!)"  # the part of a file's path that says nothing of whose it is
-    titled: bool = False  # whether its first cell says what the file is about
+    topic: str = "(?!)"  # where its first cell, or else its name, says what the file is about
+    in_utc: bool = False  # whether times without an offset are
     dayfirst: bool | None = None
     remark: str = ""
 
@@ -55,15 +56,17 @@ LAYOUTS = (
         time=(r"(.*\.)?start_time", r"(.*\.)?day_time"),
         ignored=r"(.*\.)?(source|.*_(id|ver|type|info|name|data)|.*uuid|time_offset|custom|comment|algorithm)",
         stock_name=r"com\.samsung\.[\w.]+",
-        titled=True,
-        remark="its times are as written, which is usually in UTC, and time_offset is not applied",
+        topic=r"^com\.samsung\.[\w.]*[a-z]",
+        in_utc=True,
+        remark="its times are in UTC; for local times, give timezone= / --timezone",
     ),
     Layout(
         "Labfront",
         marks=("isoDate", "unixTimestampInMs"),
         time=("isoDate",),
-        ignored=".*Id|timezoneOffsetInMs|.*TimestampInMs|deviceType",
+        ignored=".*(?-i:Id)|timezoneOffsetInMs|.*TimestampInMs|deviceType",
         stock_name=r"([^/]+)/\d+_\1_|\d{6}_[^_/]+_",
+        topic=r"(?<=^\d{6}_)[^_]+",
     ),
     Layout(
         "MIMIC",

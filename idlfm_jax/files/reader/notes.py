@@ -17,11 +17,15 @@ class NotReadings(ValueError):
     """A file holds no table of readings that can be read. One that was found in a folder is then skipped."""
 
 
+class Unrelated(NotReadings):
+    """A file is in a format that seldom holds readings, so that skipping it is no cause for a warning."""
+
+
 class Notes:
     """Remarks, each with the files it applies to, so that a thousand like files give one line."""
 
     def __init__(self) -> None:
-        self._remarks: dict[tuple[bool, str], list[str]] = {}
+        self._remarks: dict[tuple[bool, str], dict[str, None]] = {}  # the files are an ordered set
         self._file = ""
 
     @contextmanager
@@ -33,8 +37,9 @@ class Notes:
         except ValueError as error:
             if not (optional and isinstance(error, NotReadings)):
                 raise ValueError(f"{file}: {error}") from None
-            self._forget(self._file)
-            self.warn(f"skipped: {error}")
+            for files in self._remarks.values():
+                files.pop(self._file, None)
+            (self.add if isinstance(error, Unrelated) else self.warn)(f"skipped: {error}")
         finally:
             self._file = ""
 
@@ -44,23 +49,19 @@ class Notes:
 
     def failure(self, text: str) -> ValueError:
         """An error that says this, and then the warnings that explain it."""
-        return ValueError("\n".join([text, *self.lines(serious=True)]))
-
-    def _forget(self, file: str) -> None:
-        others = {remark: [x for x in files if x != file] for remark, files in self._remarks.items()}
-        self._remarks = {remark: files for remark, files in others.items() if files}
+        return ValueError("\n".join([text, *(self.lines(serious=True) or self.lines(serious=False))]))
 
     def add(self, text: str) -> None:
-        self._remarks.setdefault((False, text), []).append(self._file)
+        self._remarks.setdefault((False, text), {})[self._file] = None
 
     def warn(self, text: str) -> None:
-        self._remarks.setdefault((True, text), []).append(self._file)
+        self._remarks.setdefault((True, text), {})[self._file] = None
 
     def lines(self, *, serious: bool) -> list[str]:
         lines = [
-            f"{some(dict.fromkeys(files), 2, quote=False)}: {text}" if files[0] else text
+            f"{some(files, 2, quote=False)}: {text}" if next(iter(files)) else text
             for (level, text), files in self._remarks.items()
-            if level == serious
+            if level == serious and files
         ]
         if len(lines) > _MAX_LINES:
             lines[_MAX_LINES:] = [

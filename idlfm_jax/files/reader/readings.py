@@ -1,5 +1,6 @@
 """Turn one file's columns into readings, accounting for every cell that gives none."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -93,6 +94,8 @@ def find_rows(
             kept &= ~roles.signal.where(ids.__contains__)
             notes.add(f"left out the rows of {some(ids)}, which is an id and not a signal")
         signals = set(roles.signal.texts) - {"", *ids}
+    if sheet.layout.in_utc and options.timezone and times.values.dtype.kind == "M" and times.offsets is None:
+        times = times._replace(offsets=np.zeros(len(kept)))
     index = zones.place(times, kept, roles.labels, options.timezone, notes)
     dated = isinstance(index, pd.DatetimeIndex) and len(index)
     years = range(index.min().year, index.max().year + 1) if dated else range(0)
@@ -106,7 +109,8 @@ def find_series(rows: Rows, labels: Labels, options: Options) -> Iterator[Series
     """A file's columns of values. The `labels` from its name stand in for columns that it lacks."""
     sheet, roles, same = rows.sheet, rows.roles, np.zeros(len(rows.kept), np.int32)
     subject = roles.subject or Column("subject", [labels.subject], same)
-    topic = labels.topic or (sheet.title if sheet.layout.titled else "")
+    named = re.search(sheet.layout.topic, sheet.title) or re.search(sheet.layout.topic, sheet.path.name)
+    topic = labels.topic or (named[0] if named else "")
     for column in roles.values:
         signal = roles.signal or Column("signal", [_signal_name(column, options) or labels.signal], same)
         yield Series(rows, subject, signal, column, topic)

@@ -127,7 +127,7 @@ def _from_numbers(numbers: np.ndarray, column: Column, options: Options, notes: 
         microseconds = np.round(numbers * _MICROSECONDS[str(unit)])
     valid = np.abs(microseconds) < 9e15  # the years 1685 to 2255
     values = np.where(valid, microseconds, 0).astype("int64").astype("datetime64[us]")
-    values[~valid] = np.datetime64("NaT")
+    values[~valid] = np.datetime64("NaT", "us")
     return Times(values, None if unit == "excel" else np.zeros(len(values)))
 
 

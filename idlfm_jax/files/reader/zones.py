@@ -63,7 +63,7 @@ def _to_utc(wall: pd.DatetimeIndex, series: np.ndarray, zone: str, notes: Notes)
         rows, whole = found.to_numpy(), wall[series == member]
         if whole[0] > whole[-1]:  # newest first
             rows = rows[::-1]
-        steps_back = np.flatnonzero(np.diff(wall[rows].to_numpy()) <= np.timedelta64(0))
+        steps_back = np.flatnonzero(np.diff(wall[rows].to_numpy()) <= np.timedelta64(0, "us"))
         if len(steps_back) == 1:
             second_pass = rows[steps_back[0] + 1 :]
             instants[second_pass] = later[second_pass]

@@ -11,10 +11,11 @@ from idlfm_jax.files.reader import sizes
 from idlfm_jax.files.reader.cells import Column, Sheet
 from idlfm_jax.files.reader.files import File
 from idlfm_jax.files.reader.layouts import Layout
-from idlfm_jax.files.reader.notes import Notes, NotReadings, count, some
+from idlfm_jax.files.reader.notes import Notes, NotReadings, Unrelated, count, some
 
 LAYOUT = Layout("Apple Health", stock_name=r"(?<![a-z])(apple_health_)?export(?![a-z])")
 _COLUMNS = {"signal": "type", "time": "startDate", "value": "value", "unit": "unit"}
+_UNKNOWN = "this is XML, but not Apple Health's, so it is not read. Convert it to CSV."
 _QUANTITY = "HKQuantityTypeIdentifier"
 
 
@@ -25,7 +26,7 @@ def load(file: File, notes: Notes) -> Sheet:
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         if not parents and tag != "HealthData":
-            raise NotReadings("this is XML, but not Apple Health's, so it is not read. Convert it to CSV.")
+            raise Unrelated(_UNKNOWN)
         parents.append(tag)
         if tag != "Record" or len(parents) > 2:  # those inside a correlation are listed again outside it
             return
@@ -46,6 +47,8 @@ def load(file: File, notes: Notes) -> Sheet:
         with file.open() as stream:
             parser.ParseFile(stream)
     except expat.ExpatError as error:
+        if not (parents or lines or file.path.name == "export.xml"):
+            raise Unrelated(_UNKNOWN) from None
         raise ValueError(f"the XML is damaged or cut short ({error}). Export it again.") from None
     if others:
         notes.add(f"left out {count(others.total(), 'record')} of {some(others)}, which are not quantities")

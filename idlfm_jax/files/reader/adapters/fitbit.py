@@ -8,7 +8,7 @@ import pandas as pd
 
 from idlfm_jax.files.reader.cells import Sheet
 from idlfm_jax.files.reader.layouts import Layout
-from idlfm_jax.files.reader.notes import Notes, NotReadings
+from idlfm_jax.files.reader.notes import Notes, Unrelated
 from idlfm_jax.files.reader.typed import typed_sheet
 
 LAYOUT = Layout(
@@ -24,14 +24,14 @@ _UNKNOWN = "this is JSON, but not Fitbit's list of dateTime and value, so it is 
 def load(path: Path, data: bytes, _: Notes) -> Sheet | None:
     if path.suffix.lower() != ".json":
         return None
-    if b'"dateTime"' not in data[:1000]:
-        raise NotReadings(_UNKNOWN)
+    if not re.match(rb'\s*\[\s*\{.{0,999}"dateTime"', data, re.DOTALL):
+        raise Unrelated(_UNKNOWN)
     try:
         entries = orjson.loads(data)
     except orjson.JSONDecodeError as error:
         raise ValueError(f"the JSON is damaged or cut short ({error}). Export it again.") from None
     if not all(isinstance(entry, dict) and {"dateTime", "value"} <= entry.keys() for entry in entries):
-        raise NotReadings(_UNKNOWN)
+        raise Unrelated(_UNKNOWN)
     table = pd.json_normalize(
         [x if isinstance(x := entry["value"], dict) else {"value": x} for entry in entries]
     )
