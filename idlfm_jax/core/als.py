@@ -142,6 +142,8 @@ def _singular_jvp(primals: tuple[Loadings, Square], tangents: tuple[Loadings, Sq
     def inverse(x: Array) -> Array:
         return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
 
-    turn = directions @ (inside * inverse(squares[None] - squares[:, None]))
+    # As a difference of squares, a fused multiply-add would leave rounding where there must be zeros.
+    gaps = (singular[None] - singular[:, None]) * (singular[None] + singular[:, None])
+    turn = directions @ (inside * inverse(gaps))
     turn += (change - directions @ inside) * inverse(squares)[None]
     return (directions, singular), (turn, jnp.diag(inside) * inverse(2 * singular))
