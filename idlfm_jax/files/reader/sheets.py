@@ -50,7 +50,8 @@ def load_sheets(
             "Give CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS files, or a folder or zip archive of them."
         )
     if others:
-        notes.add(f"passed over {listing}; to read one, give its name")
+        remedy = ". To read an archive, give its name" if any(map(is_archive, others)) else ""
+        notes.add(f"passed over {listing}, as not tables or as likely copies{remedy}")
     if not sheets:
         raise notes.failure(f"There are no rows of data in {some(tried, quote=False)}.")
     return sheets
