@@ -137,6 +137,9 @@ EXPORTS = {
                 [{"dateTime": "02/01/23 10:00:05", "value": {"bpm": 61, "confidence": 2}}]
             ),
             "ann/steps-2023-02-01.json": json.dumps([{"dateTime": "02/01/23 10:01:00", "value": "12"}]),
+            "ann/resting_heart_rate-2023-02-01.json": json.dumps(
+                [{"dateTime": "02/01/23 00:00:00", "value": {"date": None, "value": 0.0, "error": 0.0}}]
+            ),
             "ann/badge.json": json.dumps([{"name": "Boat shoe"}]),
         },
         [("ann", "bpm", T("2023-02-01 10:00:05"), 61), ("ann", "steps", T("2023-02-01 10:01"), 12)],

@@ -36,6 +36,8 @@ def load(path: Path, data: bytes, _: Notes) -> Sheet | None:
         [x if isinstance(x := entry["value"], dict) else {"value": x} for entry in entries]
     )
     table = table.map(lambda cell: str(cell) if isinstance(cell, list) else cell)
+    if "date" in table:  # a day with no reading has zeros, and no date of its own
+        table = table.where(table["date"].notna(), axis=0)
     if named := re.search(LAYOUT.stock_name, path.stem, re.IGNORECASE):
         table = table.rename(columns={"value": named[0]})
     # Its dates are month first everywhere.
