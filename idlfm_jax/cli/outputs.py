@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import idlfm_jax as idlfm
-from idlfm_jax.files import writing
+from idlfm_jax.files import delimited, writing
 from idlfm_jax.files.reader.notes import count
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def write(args: Namespace, result: Result) -> None:
             result.figure.savefig(temporary, dpi=150)
         say(args, f"Wrote {paths.figure}")
     if result.table is not None and not paths.table:
-        writing.write_text(result.table, sys.stdout)
+        delimited.write_text(result.table, sys.stdout)
     if result.text:
         print(result.text)
 

@@ -103,7 +103,8 @@ def find_roles(sheet: Sheet, options: Options, notes: Notes) -> tuple[Roles, lis
             )
         roles = roles._replace(values=numeric)
     elif not roles.signal and not _named(roles.values, options.value):
-        roles = roles._replace(values=sorted([*roles.values, *numeric], key=lambda c: _place(c, sheet)))
+        order = {column.name: k for k, column in enumerate(sheet.columns)}
+        roles = roles._replace(values=sorted([*roles.values, *numeric], key=lambda c: order[c.name]))
     rest = [column for column in rest if column not in roles.values]
     shapes.refuse_lists(roles.values or rest)
     if not roles.values:
@@ -164,10 +165,6 @@ def _heeded(columns: Sequence[Column], sheet: Sheet) -> list[Column]:
     return [column for column in columns if not names.fits(sheet.layout.ignored, column.name)]
 
 
-def _place(column: Column, sheet: Sheet) -> int:
-    return next(k for k, other in enumerate(sheet.columns) if other.name == column.name)
-
-
 def _with_limits(numbers: Column, texts: Column) -> Column:
     """`valuenum`, and where that is empty or drops a mark, the limits that `value` has."""
 
@@ -206,8 +203,11 @@ def _is_bookkeeping(column: Column) -> bool:
 
 def _explain_repeats(roles: Roles, rest: Sequence[Column]) -> Roles:
     """Look for an unrecognised label column when many rows share a time, lest series be mixed."""
+    keys = [*roles.labels, roles.time]
+    if not subjects.repeat(keys):
+        return roles
     labels = (c for c in rest if 1 < len(c.texts) < len(c.codes) and kind_of(c) in ("text", "number"))
-    splitting = next((c for c in labels if subjects.separates(c, [*roles.labels, roles.time])), None)
+    splitting = next((c for c in labels if subjects.separates(c, keys)), None)
     if splitting and not roles.subject and (roles.signal or len(roles.values) > 1):
         return roles if names.is_category(splitting.name) else roles._replace(subject=splitting, guessed=True)
     if splitting and not roles.signal and len(roles.values) == 1:

@@ -33,6 +33,8 @@ def under_pattern(sheet: Sheet, roles: Roles, options: Options, notes: Notes) ->
 
 def merging_columns(files: Sequence[Rows]) -> set[str]:
     """The guessed columns on whose word alone files would be joined that seem to be different subjects'."""
+    if not any(rows.roles.guessed for rows in files):
+        return set()
     sources = [rows.source for rows in files]
     titles = filenames.titles(sources)
     ids = list(map(_personal, filenames.ids(titles, sources), titles))

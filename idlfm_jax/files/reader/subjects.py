@@ -20,7 +20,8 @@ def named(columns: Sequence[Column], layout: Layout) -> Column | None:
 
 def candidates(columns: Sequence[Column]) -> list[Column]:
     """The other columns whose names might do, the likeliest first."""
-    usable = [c for c in columns if _can_label(c) and c.where(is_missing).mean() < 0.5]
+    likely = [c for c in columns if names.is_id(c.name) or names.bare_key(c.name) in (*names.HOLDER, "name")]
+    usable = [c for c in likely if _can_label(c) and c.where(is_missing).mean() < 0.5]
     ids = [c for c in usable if names.is_id(c.name) and len(c.texts) < len(c.codes)]
     return [*filter(None, [names.usual(usable, names.HOLDER), *ids, names.usual(usable, ["name"])])]
 
@@ -32,12 +33,16 @@ def guess(columns: Sequence[Column], keys: Sequence[Column]) -> Column | None:
     return next((column for column in found if not names.is_context(column.name)), None) or next(proven, None)
 
 
+def repeat(keys: Sequence[Column]) -> bool:
+    """Whether many rows have the same keys."""
+    return bool(row_codes(keys).max() + 1 <= 0.8 * len(keys[0].codes))
+
+
 def separates(column: Column, keys: Sequence[Column]) -> bool:
-    """Whether many rows have the same keys, and this column tells them apart."""
-    n_rows, n_keys = len(column.codes), row_codes(keys).max() + 1
-    if n_keys > 0.8 * n_rows or not _can_label(column):
+    """Whether the keys repeat, and this column tells those rows apart."""
+    if not (repeat(keys) and _can_label(column)):
         return False
-    return bool(row_codes([*keys, column]).max() + 1 > 0.95 * n_rows)
+    return bool(row_codes([*keys, column]).max() + 1 > 0.95 * len(column.codes))
 
 
 def _can_label(column: Column) -> bool:

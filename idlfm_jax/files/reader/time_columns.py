@@ -30,8 +30,7 @@ def find_time(columns: Sequence[Column], labels: Sequence[Column], notes: Notes)
             kind = "date" if max(map(len, column.sample())) == 8 else "stamp"
         if not _NO_TIMES & set(names.words(column.name)) and not _BIRTH.search(names.key(column.name)):
             kinds[kind].append(column)
-    epochs = [c for c in kinds["number"] if names.may_be_time(c.name) and epoch_unit(c)]
-    dated = [*kinds["stamp"], *epochs, *kinds["date"]]
+    dated = [*kinds["stamp"], *_epochs(kinds["number"]), *kinds["date"]]
     labels = [*labels, *filter(None, (names.usual(columns, x) for x in (names.SUBJECT, names.SIGNAL)))]
     unfit = _unfit(dated, kinds, labels)
     kinds = {kind: [column for column in found if column not in unfit] for kind, found in kinds.items()}
@@ -45,6 +44,10 @@ def find_time(columns: Sequence[Column], labels: Sequence[Column], notes: Notes)
             f"To choose another, say {option('time', rivals[0].name)}"
         )
     return chosen
+
+
+def _epochs(columns: Sequence[Column]) -> list[Column]:
+    return [column for column in columns if names.may_be_time(column.name) and epoch_unit(column)]
 
 
 def _unfit(dated: Sequence[Column], kinds: dict[str, list[Column]], labels: Sequence[Column]) -> list[Column]:
@@ -83,10 +86,8 @@ def _choose(
     numbers = [
         column for column in kinds["number"] if names.names_a_time(column.name) and column not in vague
     ]
-    epochs = [column for column in kinds["number"] if column in vague or names.hints_at_time(column.name)]
-    epochs = [column for column in epochs if epoch_unit(column)]
     plain = names.usual([*numbers, *kinds["clock"]], [*names.TIME, "zeit", "uhrzeit"])
-    # A column called `time` outranks a date of birth or of export.
+    # A column called `time` outranks any other date, such as that of an export.
     stamps, days = (
         [c for c in kinds[k] if not plain or names.names_a_time(c.name)] for k in ("stamp", "date")
     )
@@ -102,7 +103,7 @@ def _choose(
 
     if stamps and not (days and stamps[0].texts[-1].startswith(("1899-12-3", "1900-01-01"))):
         return stamps[:1]
-    if epochs:
+    if epochs := _epochs(kinds["number"]):
         return epochs[:1]
     clock = stamps[:1] or clocks[:1] or parts or ([plain] if plain else [])
     if days:

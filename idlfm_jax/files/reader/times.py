@@ -56,8 +56,8 @@ def is_compact(column: Column) -> bool:
 
 def is_excel_date(column: Column) -> bool:
     """Tell whether a column is named as a date and holds a spreadsheet's day numbers."""
-    numbers = [number for text in column.sample() if np.isfinite(number := parse_number(text)[0])]
-    return "date" in names.bare_key(column.name) and 20_000 < float(np.median(numbers or [0])) < 70_000
+    is_named = "date" in names.bare_key(column.name)
+    return is_named and 20_000 < float(np.median(_some_numbers(column) or [0])) < 70_000
 
 
 def excel_day(text: str) -> str:
@@ -68,7 +68,7 @@ def excel_day(text: str) -> str:
 
 def epoch_unit(column: Column) -> str | None:
     """Return the unit in which a column's numbers are recent times since 1970, if there is one."""
-    numbers = [number for text in column.sample() if np.isfinite(number := parse_number(text)[0])]
+    numbers = _some_numbers(column)
     middle = sorted(numbers)[len(numbers) // 2] if numbers else 0.0
     low, high = _EPOCH_SECONDS
     return next((unit for unit, size in _MICROSECONDS.items() if low <= middle * size / 1e6 <= high), None)
@@ -104,6 +104,10 @@ def parse_column(
         times = _from_numbers(np.where(np.isfinite(numbers), numbers, np.nan), column, options, notes)
     offsets = None if times.offsets is None else times.offsets[column.codes]
     return Times(times.values[column.codes], offsets, times.elapsed)
+
+
+def _some_numbers(column: Column) -> list[float]:
+    return [number for text in column.sample() if np.isfinite(number := parse_number(text)[0])]
 
 
 def _from_numbers(numbers: np.ndarray, column: Column, options: Options, notes: Notes) -> Times:
