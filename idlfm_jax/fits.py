@@ -79,7 +79,8 @@ def fit(
             power for each signal. Undone on output.
         penalty: The weight lambda of the penalty, for "als" and "agd".
         penalty_kind: The penalty on W: "ridge" (the default), "derivative", and for "agd" also
-            "total_variation" or a function from the (subject, rank, basis) weights to a number.
+            "total_variation", "fused_lasso" (across subjects) or a function from the (subject, rank, basis)
+            weights to a number.
         step_size: The step alpha of "agd". By default it follows the curvature.
         optimizer: An optax optimizer for "agd", in place of plain gradient descent.
         alternate: Whether "agd" takes W's gradient at the new F, as in the paper's text, rather

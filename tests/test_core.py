@@ -1,12 +1,14 @@
 """The pure functions against SciPy and dense algebra."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, special, stats
 from scipy.interpolate import BSpline
 
 from idlfm_jax import core
@@ -109,6 +111,14 @@ def test_roughness_is_the_integrated_squared_derivative():
         jax.jit(lambda: core.roughness(weights, core.roughness_matrix(knots)))(), expected
     )
     np.testing.assert_allclose(core.total_variation(weights, 0.0), abs(np.diff(weights)).sum())
+
+
+@pytest.mark.parametrize("n_subjects", [1, 4, 5])
+def test_the_fused_lasso_sums_over_pairs_of_subjects(n_subjects):
+    weights = np.asarray(draws(n_subjects, 2, 6)) / 50
+    gaps = np.array([a - b for a, b in itertools.combinations(weights, 2)])
+    expected = special.huber(0.01, gaps).sum() / 0.01 / max(n_subjects - 1, 1)
+    np.testing.assert_allclose(jax.jit(core.fused_lasso)(weights), expected)
 
 
 @pytest.mark.parametrize(

@@ -153,6 +153,36 @@ def test_subjects_that_share_a_row_descend_as_they_do_apart(small):
     np.testing.assert_allclose(packed.weights, padded.weights, atol=1e-9)
 
 
+def test_the_fused_lasso_shares_curves_between_like_subjects(tmp_path):
+    data = idlfm.simulate("2.1", n_subjects=6, n_times=200)
+    gap = (data.train.subject == 0) & data.train.time.between(50, 90)
+    train, pulse = data.train[~gap], data.train[gap]
+    ridged = idlfm.fit(train, method="als", **PAPER)
+    fused = idlfm.fit(train, method="agd", penalty_kind="fused_lasso", max_iter=2000, **PAPER)
+    assert (np.diff(fused.history) < 0).all()
+    assert error(fused, pulse) < 0.4 * error(ridged, pulse)
+    idlfm.save(fused, tmp_path / "model.npz")
+    loaded = idlfm.load(tmp_path / "model.npz")
+    assert idlfm.fit(train, init=loaded, max_iter=2000).loss == pytest.approx(fused.loss, rel=0.01)
+    with pytest.raises(ValueError, match="init=model"):
+        idlfm.fold_in(loaded, pulse)
+
+
+def test_the_fused_lasso_leaves_out_splines_past_a_records_end(small):
+    table = small.train[small.train.time <= 200 / (1 + small.train.subject)]
+    options = {"method": "agd", "rank": 2, "penalty": 2.0, "n_basis": 60, "step_size": 1e-3, "max_iter": 30}
+    sizes = np.ceil(57 * table.groupby("subject").time.agg(np.ptp).to_numpy() / 199 - 1e-9).astype(int) + 3
+
+    def each_pair(weights):
+        pairs = [(i, k) for i in range(6) for k in range(i)]
+        return sum(core.fused_lasso(weights[np.array(p), :, : sizes[list(p)].min()]) for p in pairs) / 5
+
+    built_in, by_hand = (
+        idlfm.fit(table, penalty_kind=kind, **options) for kind in ("fused_lasso", each_pair)
+    )
+    np.testing.assert_allclose(built_in.history, by_hand.history)
+
+
 def test_leaps_reach_the_loss_of_plain_steps_in_far_fewer(small, strict):
     moments = replications.summed(small, 0, 60, 4)
     moments, jitter = jax.tree.map(np.add, moments.train, moments.validation), moments.jitter

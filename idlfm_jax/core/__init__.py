@@ -8,7 +8,7 @@ from idlfm_jax.core.joint import log_likelihood
 from idlfm_jax.core.loop import Status, Trace, run
 from idlfm_jax.core.moments import Moments, Readings, compute_moments
 from idlfm_jax.core.objective import fitted_values, loss, loss_from_readings
-from idlfm_jax.core.penalties import ridge, roughness, roughness_matrix, total_variation
+from idlfm_jax.core.penalties import fused_lasso, ridge, roughness, roughness_matrix, total_variation
 from idlfm_jax.core.splines import LocalBasis, bspline_basis, even_knots, latent_factors
 from idlfm_jax.core.sweeping import Candidates, Scores, sweep
 
@@ -28,6 +28,7 @@ __all__ = [
     "em",
     "even_knots",
     "fitted_values",
+    "fused_lasso",
     "joint",
     "latent_factors",
     "log_likelihood",

@@ -107,7 +107,9 @@ def _safe_step(state: State, moments: Moments, penalty: ArrayLike) -> Array:
 
 def _stiffness(penalty_fn: PenaltyFn, weights: Weights) -> Array:
     """The penalty's largest curvature next to zero, by power iteration."""
-    ripple = jnp.broadcast_to(jnp.cos(3 * jnp.arange(weights.shape[-1], dtype=weights.dtype)), weights.shape)
+    # It changes sign along time and across subjects, so that a penalty on either kind of difference feels it.
+    subject, _, spline = jnp.indices(weights.shape, weights.dtype)
+    ripple = jnp.cos(3 * (subject + spline))
 
     def multiply(_: Array, vector: Array) -> Array:
         unit = vector / (jnp.linalg.norm(vector) + 1e-30)

@@ -6,15 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from idlfm_jax.core.moments import (
-    Moments,
-    Readings,
-    check,
-    residual_squares,
-    statistics,
-    weight_products,
-    without_padding,
-)
+from idlfm_jax.core.moments import Moments, Readings, check, without_padding
 from idlfm_jax.core.penalties import ridge
 from idlfm_jax.core.types import expect_shape
 
@@ -32,9 +24,14 @@ def fitted_values(loadings: Loadings, weights: Weights, readings: Readings) -> F
 
 
 def squared_error(loadings: Loadings, weights: Float[Array, "rank basis"], moments: Moments) -> Array:
-    """One subject's sum of squared residuals."""
-    products = weight_products(weights, moments.gram.shape[-1])
-    return residual_squares(loadings, statistics(weights, products, moments)).sum()
+    """One subject's sum of squared residuals: y'y - 2 c'b + c'G c, for each signal's coefficients c."""
+    curves, (n_basis, width) = loadings @ weights, moments.gram.shape[-2:]
+    # One diagonal of G at a time fuses into a single loop, whose cost does not grow with the rank.
+    padded = jnp.pad(curves, ((0, 0), (0, width - 1)))
+    above = sum(moments.gram[..., d] * padded[:, d : d + n_basis] for d in range(1, width))
+    return (
+        moments.squares.sum() + (curves * (moments.gram[..., 0] * curves + 2 * (above - moments.cross))).sum()
+    )
 
 
 def loss(

@@ -1,7 +1,9 @@
 """Penalties on the spline weights. Each is a plain function from weights to one number."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from idlfm_jax.core.moments import lagged, mirrored
@@ -30,6 +32,31 @@ def linked_variation(weights: Array, linked: ArrayLike, smoothing: float = _SMOO
     """`total_variation` over only the neighbours that are `linked`, where a row holds several subjects."""
     steps = jnp.where(linked, jnp.diff(weights), 0)
     return (jnp.sqrt(steps**2 + smoothing**2) - smoothing).sum()
+
+
+def fused_lasso(weights: Float[Array, "subject rank basis"]) -> Float[Array, ""]:
+    """The sum of |W_i - W_k| over pairs of subjects, divided by I - 1, which draws their curves together.
+
+    Within 0.01 of its corner the absolute value is a parabola (Huber's), so that gradient descent settles.
+    Time is quadratic in the number of subjects, and memory linear.
+    """
+    expect_shape("weights", weights, (None, None, None), "(subjects, rank, n_basis)")
+    return fused_where(weights, jnp.ones((len(weights), 1, 1), bool))
+
+
+def fused_where(weights: Array, present: Array) -> Float[Array, ""]:
+    """`fused_lasso` over only the splines that are `present` in both subjects, whose records may differ."""
+    n = len(weights)
+    twice = jnp.concatenate([weights, weights]), jnp.concatenate([present, present])
+
+    @jax.checkpoint
+    def apart_by(shift: Array) -> Array:
+        """The pairs this far apart in a ring of subjects. Halfway round, each of them is met twice."""
+        other, other_present = (jax.lax.dynamic_slice_in_dim(array, shift, n) for array in twice)
+        gaps = jnp.where(present & other_present, weights - other, 0)
+        return optax.losses.huber_loss(gaps, delta=_SMOOTHING).sum() * jnp.where(2 * shift == n, 0.5, 1)
+
+    return jax.lax.map(apart_by, jnp.arange(1, n // 2 + 1)).sum() / (_SMOOTHING * max(n - 1, 1))
 
 
 def roughness(

@@ -29,7 +29,7 @@ PARTS = (
     "bursts",
     "calibration",
 )
-PENALTY_KINDS = ("ridge", "derivative", "total_variation")
+PENALTY_KINDS = ("ridge", "derivative", "total_variation", "fused_lasso")
 _WHOLE = {
     "rank": (1, 64),
     "n_basis": (2, 10**7),
@@ -85,6 +85,11 @@ class Options(NamedTuple):
     def has(self, part: str) -> bool:
         """Whether `auto` may use one of its `PARTS`."""
         return part not in self.left_out
+
+    @property
+    def compares_subjects(self) -> bool:
+        """Whether the penalty may set one subject's weights against another's, as a user's own may."""
+        return callable(self.penalty_kind) or self.penalty_kind == "fused_lasso"
 
     @property
     def spline_degree(self) -> int:

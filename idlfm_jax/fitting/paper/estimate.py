@@ -81,6 +81,11 @@ def fit(
 def individuals(record: Record) -> tuple[Individual, ...]:
     """The weights of the record's subjects, given the shared loadings."""
     options = _inherit(Options(record.method), record)
+    if options.compares_subjects:
+        raise ValueError(
+            "The fused lasso ties all subjects together, so none can be solved alone. "
+            "Call fit(all_readings, init=model) instead."
+        )
     placed, (n_signals, rank) = record.frame.place(record.panel, record.design), record.loadings.shape
     pieces = solvers.prepare(placed.points, placed.sizes, record.frame.splines, n_signals, rank, options)
     return tuple(map(Individual, solvers.weights_given(pieces, record.loadings, options)))

@@ -68,8 +68,8 @@ def prepare(
 
 
 def one_batch(sizes: np.ndarray, n_signals: int, degree: int, options: Options) -> Batch:
-    """All subjects at once. A user's penalty may compare them, so it gets a row for each."""
-    lay_out = batching.whole if callable(options.penalty_kind) else batching.packed
+    """All subjects at once. A penalty that compares them gets a row for each."""
+    lay_out = batching.whole if options.compares_subjects else batching.packed
     return lay_out(sizes, n_signals, degree)
 
 
@@ -96,6 +96,9 @@ def penalty_function(options: Options, piece: Piece) -> Partial:
     if options.penalty_kind == "total_variation":
         linked = np.arange(1, piece.batch.length) < piece.batch.ends()[:, :-1]
         return Partial(penalties.linked_variation, linked=linked[:, None])
+    if options.penalty_kind == "fused_lasso":
+        present = np.arange(piece.batch.length) < piece.batch.sizes[:, None]
+        return Partial(penalties.fused_where, present=present[:, None])
     return Partial(options.penalty_kind if callable(options.penalty_kind) else penalties.ridge)
 
 

@@ -82,7 +82,9 @@ def _validator(
     frame, n_signals, spacing = placed.frame, len(panel.signals), placed.frame.splines.spacing
     z = frame.place(panel.where(~held), design, placed.clocks).scales.standardize(panel)
     shown = placed.points.position * spacing
-    windows = cut(panel.subject, shown, placed.clocks.spans, thresholds.SEARCH_WINDOW * spacing, spacing)
+    # The fused lasso compares lanes spline by spline, so they must all begin where their records do.
+    length = placed.sizes.max() if options.penalty_kind == "fused_lasso" else thresholds.SEARCH_WINDOW
+    windows = cut(panel.subject, shown, placed.clocks.spans, length * spacing, spacing)
     windows = excerpt(windows, panel.subjects, held, thresholds.SEARCH_SPLINES * spacing, options.seed)
     rows, whole = windows.rows, windows.start.max(initial=0) == 0
     # A quadratic penalty has the same optimum under either method, and `als` finds it sooner.
