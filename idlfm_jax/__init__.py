@@ -52,10 +52,10 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in ("core", "datasets", "plot"):
+    if name in ("core", "datasets", "plot", "simulation"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "core", "datasets", "plot"]
+    return [*__all__, "core", "datasets", "plot", "simulation"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from idlfm_jax.simulation import SETTINGS, simulate
+from idlfm_jax.simulation import SETTINGS, Sampling, Setting, simulate
 
 
 def cube(data, column):
@@ -81,6 +81,39 @@ def test_high_values_hide_the_target(setting, cause):
         assert set(np.flatnonzero(~observed[4])) == set(np.argsort(value[cause])[-10:])
 
 
+def test_pooled_mnar_hides_one_top_tenth_on_top_of_mcar():
+    data, by_chance = (simulate(setting, n_subjects=4, n_times=100) for setting in ("MNAR-pooled", "MCAR"))
+    expected, target = cube(by_chance, "observed").copy(), cube(data, "value")[:, 4]
+    expected[:, 4] &= target < np.sort(target, axis=None)[-40]
+    np.testing.assert_array_equal(cube(data, "observed"), expected)
+
+
+def test_the_released_settings_keep_their_draws():
+    sums = [
+        simulate(s, seed=1, n_subjects=2, n_times=90).train.value.sum() for s in ("1.1", "2.2", "3.2", "MNAR")
+    ]
+    np.testing.assert_allclose(sums, [79.532674, -66.281025, 680.120919, 39.37432])
+
+
+def test_a_setting_of_ones_own():
+    mine = Setting(
+        factors=lambda i, t: [i * t, 1.0],
+        sampling=[Sampling(period=3), 1.0],
+        noise=lambda rng, mean: rng.uniform(1, 2, mean.shape),
+        n_signals=2,
+        observe=lambda value, sampled: sampled & (value < value.max()),
+    )
+    data = simulate(mine, n_subjects=2, n_times=6)
+    truth, (slope, level) = data.truth, data.loadings[data.truth.signal].T
+    np.testing.assert_allclose(truth["mean"], slope * (truth.subject + 1) * truth.time + level)
+    assert (truth.value - truth["mean"]).between(1, 2).all()
+    sampled = (truth.signal == 1) | truth.time.isin([1, 4])
+    assert truth.observed.equals(sampled & (truth.value < truth.value.max()))
+    assert data.factors.shape == (2, 2, 6)
+    quiet = simulate(mine, n_subjects=2, n_times=6, noise=0).truth
+    np.testing.assert_array_equal(quiet.value, truth["mean"])
+
+
 def test_continuous_times_are_distinct_and_in_range():
     times = simulate(n_subjects=2, n_times=40, continuous=True).truth.time
     assert times.is_unique
@@ -110,6 +143,13 @@ def test_the_seed_fixes_the_draw():
         (dict(setting="MAR", n_signals=1), "n_signals"),
         (dict(noise=float("nan")), "noise"),
         (dict(seed=-1), "seed"),
+        (dict(setting=Setting(factors=lambda i, t: np.sin(t))), "returns a list"),
+        (dict(setting=Setting(factors=lambda i, t: [np.ones(7)])), "Each factor must have the shape"),
+        (dict(setting=Setting(factors=lambda i, t: [t * np.nan])), "finite"),
+        (dict(setting=Setting(sampling=[80])), "probabilities"),
+        (dict(setting=Setting(sampling=[Sampling(period=0)])), "period"),
+        (dict(setting=Setting(noise=lambda rng, mean: rng.normal())), "noise must have the shape"),
+        (dict(setting=Setting(observe=lambda value, sampled: value)), "True or False"),
     ],
 )
 def test_bad_options_are_named(options, message):
