@@ -1,23 +1,21 @@
 """Public wearable data to try the model on."""
 
-import hashlib
 import io
 import os
-import tarfile
-import zlib
-from collections.abc import Iterator
-from importlib.resources import files
-from pathlib import Path
-from urllib.parse import quote
+from collections.abc import Callable, Iterator
 
 import pandas as pd
-import pooch
 
-__all__ = ["multisensor"]
+from idlfm_jax.files import published
 
-_COMMIT = "1fe9f1737cf1e3a63963ffe5ae3a9e4ce8c31d8d"
-_URL = f"https://raw.githubusercontent.com/naef-lab/MultiSensor/{_COMMIT}/"
-_RETRIES = 3
+__all__ = ["garmin", "multisensor"]
+
+_MULTISENSOR = published.Source(
+    "multisensor", "naef-lab/MultiSensor", "1fe9f1737cf1e3a63963ffe5ae3a9e4ce8c31d8d"
+)
+_GARMIN = published.Source(
+    "garmin", "sharpic/ManchesterCSCoordinatedDiabetesStudy", "c4726b26bea2f182e53f5d6501b8cec55296dc93"
+)
 _MIN_HRV_QUALITY = 0.8
 
 
@@ -35,72 +33,61 @@ def multisensor(
             are downloaded once (11 MB). Either way each file must match its checksum.
         cache: The folder for downloads. By default, `idlfm-jax` in the system's cache folder.
     """
-    checksums = _checksums()
-    contents = _download(checksums, cache) if source is None else _read_local(checksums, Path(source))
-    parts = [part for name, content in contents.items() for part in _readings(name, content)]
+    return _table(published.contents(_MULTISENSOR, source, cache), _multisensor_readings)
+
+
+def garmin(
+    source: str | os.PathLike[str] | None = None, *, cache: str | os.PathLike[str] | None = None
+) -> pd.DataFrame:
+    """Return about three months of smartwatch readings from each of 17 people, as a long table.
+
+    `stress` comes every 5 minutes, and `steps`, `active_kcal` and `motion_intensity_max` every 15, stamped
+    at the start of their quarter of an hour. Heart rate is left out: the watch derives stress from the
+    heartbeat, yet in the published files the two are out of step, with a correlation of 0.03. Please cite
+    Alsuhaymi et al. (2025), T1D-UOM, doi:10.5281/zenodo.15169263 (CC BY 4.0).
+
+    Args:
+        source: A folder or tarball holding the files of
+            github.com/sharpic/ManchesterCSCoordinatedDiabetesStudy. Without it they are downloaded once
+            (29 MB). Either way each file must match its checksum.
+        cache: The folder for downloads. By default, `idlfm-jax` in the system's cache folder.
+    """
+    return _table(published.contents(_GARMIN, source, cache), _garmin_readings)
+
+
+def _table(
+    contents: dict[str, bytes], readings: Callable[[str, pd.DataFrame], Iterator[pd.DataFrame]]
+) -> pd.DataFrame:
+    parts = [
+        part for name, data in contents.items() for part in readings(name, pd.read_csv(io.BytesIO(data)))
+    ]
     return pd.concat(parts).sort_values(["subject", "signal", "time"], ignore_index=True)
 
 
-def _checksums() -> dict[str, str]:
-    """Map each file's path in the repository to its SHA-256."""
-    lines = (files("idlfm_jax.files") / "multisensor.sha256").read_text(encoding="utf-8").splitlines()
-    return {path: digest for digest, path in (line.split(maxsplit=1) for line in lines)}
-
-
-def _download(checksums: dict[str, str], cache: str | os.PathLike[str] | None) -> dict[str, bytes]:
-    folder = Path(cache or pooch.os_cache("idlfm-jax")).expanduser() / "multisensor"
-    registry = {Path(path).name: f"sha256:{digest}" for path, digest in checksums.items()}
-    urls = {Path(path).name: _URL + quote(path) for path in checksums}
-    remote, contents = pooch.Pooch(folder, _URL, registry, urls, retry_if_failed=_RETRIES), {}
-    for name in registry:
-        try:
-            saved = remote.fetch(name)
-        except OSError as error:
-            raise OSError(
-                f"Could not download {name} to {folder} ({error}). Try again, or pass the path of a copy of "
-                f"github.com/naef-lab/MultiSensor at commit {_COMMIT[:7]} as `source`."
-            ) from error
-        contents[name] = Path(saved).read_bytes()
-    return contents
-
-
-def _read_local(checksums: dict[str, str], source: Path) -> dict[str, bytes]:
-    source = source.expanduser()
-    if not source.exists():
-        raise FileNotFoundError(f"There is no file or folder {source}. Leave out `source` to download.")
-    digests = {Path(path).name: digest for path, digest in checksums.items()}
-    contents = {}
-    for name, content in _candidates(source, set(digests)):
-        # Git on Windows may have changed the line ends.
-        forms = content, content.replace(b"\r\n", b"\n")
-        if digests[name] in (hashlib.sha256(form).hexdigest() for form in forms):
-            contents[name] = content
-    if absent := [name for name in digests if name not in contents]:
-        raise ValueError(
-            f"{len(absent)} of the {len(digests)} published files, such as {absent[0]}, are missing from "
-            f"{source} or fail their checksum. Use github.com/naef-lab/MultiSensor at commit {_COMMIT[:7]}."
+def _garmin_readings(name: str, raw: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Yield a long table for each signal of `UoMsleep<subject>.csv` or `UoMActivity<subject>.csv`."""
+    if "sleep_ts" in raw:
+        raw = raw[raw.stress_level_value >= 0].drop_duplicates(["sleep_ts", "stress_level_value"])
+        times = pd.to_datetime(raw.sleep_ts, format="%d/%m/%Y %H:%M")
+        wide = raw.stress_level_value.set_axis(times).to_frame("stress")
+    else:
+        # An epoch has a row for each type of activity, sent again as it fills up or the time zone changes.
+        by_length = raw.sort_values("duration_s", kind="stable")
+        epochs = by_length.drop_duplicates(["start_time_s", "activity_type"], keep="last")
+        wide = epochs.groupby(pd.to_datetime(epochs.start_time_s, unit="s")).agg(
+            steps=("step_count", "sum"),
+            active_kcal=("active_Kcal", "sum"),
+            motion_intensity_max=("motion_intensity_max", "max"),
         )
-    return contents
+    subject, times = name.removesuffix(".csv")[-4:], pd.DatetimeIndex(wide.index).as_unit("us")
+    for signal, values in wide.items():
+        yield pd.DataFrame(
+            {"subject": subject, "signal": signal, "time": times, "value": values.to_numpy(float)}
+        )
 
 
-def _candidates(source: Path, names: set[str]) -> Iterator[tuple[str, bytes]]:
-    """Yield the files with these names, at any depth, without unpacking anything to disk."""
-    if source.is_dir():
-        yield from ((file.name, file.read_bytes()) for file in source.rglob("*.csv") if file.name in names)
-        return
-    try:
-        with tarfile.open(source) as archive:
-            for member in archive:
-                name = Path(member.name).name
-                if name in names and member.isfile() and (file := archive.extractfile(member)):
-                    yield name, file.read()
-    except (tarfile.TarError, EOFError, zlib.error):
-        raise ValueError(f"{source} is neither a folder nor a whole tarball. Give one of those.") from None
-
-
-def _readings(name: str, content: bytes) -> Iterator[pd.DataFrame]:
+def _multisensor_readings(name: str, raw: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """Yield a long table for each signal of `actiheart_<subject>.csv` or `glucose_<subject>-<sensor>.csv`."""
-    raw = pd.read_csv(io.BytesIO(content))
     device, _, label = name.removesuffix(".csv").partition("_")
     subject, _, sensor = label.partition("-")
     if device == "glucose":

@@ -4,11 +4,13 @@ import tarfile
 from pathlib import Path
 from urllib.parse import unquote
 
+import pandas as pd
 import pooch
 import pytest
 from requests import Timeout
 
 from idlfm_jax import datasets
+from idlfm_jax.files import published
 
 FILES = {
     "data/wrist (a)/actiheart_X1.csv": (
@@ -39,7 +41,7 @@ def copy(tmp_path, monkeypatch):
         (tmp_path / "copy" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "copy" / name).write_bytes(text.encode())
     checksums = {name: hashlib.sha256(text.encode()).hexdigest() for name, text in FILES.items()}
-    monkeypatch.setattr(datasets, "_checksums", lambda: checksums)
+    monkeypatch.setattr(published, "checksums", lambda _: checksums)
     return tmp_path / "copy"
 
 
@@ -50,7 +52,7 @@ def requests(copy, monkeypatch):
 
     def download(url, output, *_):
         urls.append(url)
-        Path(output).write_bytes((copy / unquote(url.removeprefix(datasets._URL))).read_bytes())
+        Path(output).write_bytes((copy / unquote(url.removeprefix(datasets._MULTISENSOR.url))).read_bytes())
 
     monkeypatch.setattr(pooch.HTTPDownloader, "__call__", staticmethod(download))
     monkeypatch.setattr("pooch.core.time.sleep", lambda _: None)
@@ -100,7 +102,36 @@ def test_a_changed_or_absent_file_is_refused(copy, requests, tmp_path):
         datasets.multisensor(file)
 
 
-def test_the_packaged_checksums_cover_25_subjects():
-    checksums = datasets._checksums()
-    assert len({re.search(r"MSS\d\d", path)[0] for path in checksums}) == 25
+@pytest.mark.parametrize(
+    ("source", "label", "count"), [(datasets._MULTISENSOR, r"MSS\d\d", 25), (datasets._GARMIN, r"\d{4}", 17)]
+)
+def test_the_packaged_checksums_cover_every_subject(source, label, count):
+    checksums = published.checksums(source)
+    assert len({re.search(label, path)[0] for path in checksums}) == count
     assert all(re.fullmatch("[0-9a-f]{64}", digest) for digest in checksums.values())
+
+
+def test_garmin_sums_each_epochs_longest_rows_and_has_no_heart_rate(folder, monkeypatch):
+    files = {
+        "Sleep Data/UoMsleep2301.csv": (
+            "sleep_ts,heart_rate,stress_level_value\n"
+            "02/01/1970 00:00,60,0\n02/01/1970 00:00,61,0\n02/01/1970 00:05,60,-1\n02/01/1970 00:10,0,31\n"
+        ),
+        "Activity Data/UoMActivity2301.csv": (
+            "activity_type,active_Kcal,step_count,duration_s,start_time_s,motion_intensity_max\n"
+            "WALKING,9,90,900,86400,5\nWALKING,4,40,300,86400,7\nRUNNING,20,100,900,86400,6\n"
+        ),
+    }
+    # They were published with Windows line ends, which a checkout may have changed.
+    digests = {
+        name: hashlib.sha256(text.replace("\n", "\r\n").encode()).hexdigest() for name, text in files.items()
+    }
+    monkeypatch.setattr(published, "checksums", lambda _: digests)
+    day = pd.Timestamp("1970-01-02")
+    assert datasets.garmin(folder(files)).to_numpy().tolist() == [
+        ["2301", "active_kcal", day, 29],
+        ["2301", "motion_intensity_max", day, 6],
+        ["2301", "steps", day, 190],
+        ["2301", "stress", day, 0],
+        ["2301", "stress", day + pd.Timedelta("10min"), 31],
+    ]
