@@ -17,13 +17,17 @@ _EXAMPLES = """examples:
   python -m experiments all --quick
   python -m experiments multiresolution --methods als spline --reps 5 --out mine
   python -m experiments heterogeneity --methods auto --redo
+  python -m experiments multiresolution --methods als auto --option noise=1 --out noisy
   python -m experiments real_data --option table=watch.csv --option target=stress --option label=watch
   python -m experiments report
 """
 
 # Commands with options of their own: the package whose `main` runs each, and its line in `list`.
 _COMMANDS = {
-    "report": ("experiments.report", "Write docs/reproduction.md and its figures from the results"),
+    "report": (
+        "experiments.report",
+        "Write docs/reproduction.md, docs/results.md and their figures from the results",
+    ),
     "benchmark": ("experiments.benchmarks", "Measure time and memory beside reference implementations"),
 }
 
@@ -59,7 +63,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--settings", nargs="+", metavar="SETTING", help="run only these settings")
     add("--out", type=Path, metavar="FOLDER", help="where NAME.csv goes (default: experiments/results)")
     add("--seed", type=int, default=0, help="replication r uses SEED + r (default: 0)")
-    add("--option", type=_option, action="append", metavar="NAME=VALUE", help="change a size or an input")
+    add(
+        "--option",
+        type=_option,
+        action="append",
+        metavar="NAME=VALUE",
+        help="change a size, the noise or an input",
+    )
     add("--redo", action="store_true", help="first discard the chosen methods' rows in the chosen settings")
     return parser
 

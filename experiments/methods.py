@@ -1,58 +1,24 @@
 """Every interpolator by name, each called as `function(train, target, at, seed)`."""
 
-from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-import idlfm_jax as idlfm
-from experiments import baselines
-from experiments.study import Method
-
-
-def auto(train: pd.DataFrame, target: Hashable, at: pd.DataFrame, seed: int = 0) -> np.ndarray:
-    """The package's default fit, with no option set."""
-    return _mean(idlfm.fit(train, target=target), target, at)
-
-
-def paper_estimator(
-    train: pd.DataFrame,
-    target: Hashable,
-    at: pd.DataFrame,
-    seed: int = 0,
-    *,
-    method: str,
-    n_basis: int = 300,
-    standardize: bool = False,
-    **options: Any,
-) -> np.ndarray:
-    """The paper's setup for simulations, on (0, T). Rank and penalty are chosen on a validation split."""
-    end = float(np.ceil(max(train.time.max(), at.time.max())))
-    options = {"time_range": (0, end), **options}
-    model = idlfm.fit(
-        train, method=method, target=target, n_basis=n_basis, standardize=standardize, **options
-    )
-    return _mean(model, target, at)
-
-
-def _mean(model: Any, target: Hashable, at: pd.DataFrame) -> np.ndarray:
-    return idlfm.predict(model, at[["subject", "time"]].assign(signal=target))["mean"].to_numpy()
-
+from experiments import baselines, fits
+from experiments.study import REPLICATIONS, Method
 
 METHODS = {
-    "linear": Method(baselines.linear, reps=50),
-    "spline": Method(baselines.spline, reps=50),
-    "spline_gcv": Method(baselines.gcv_spline, reps=50),
-    "als": Method(partial(paper_estimator, method="als"), reps=50, revision=2),
-    "auto": Method(auto, reps=50, revision=2),
-    "fpca": Method(baselines.functional_pca, reps=5),
-    "boosted": Method(baselines.boosted_trees, reps=5),
-    "rnn": Method(baselines.rnn, reps=5),
-    "dlm": Method(baselines.dynamic_linear_model, reps=5),
-    "mts": Method(baselines.vector_autoregression, reps=5),
-    "drnn": Method(baselines.deep_rnn, reps=5),
-    "agd": Method(partial(paper_estimator, method="agd"), reps=5, revision=2),
-    "dfmq": Method(baselines.dynamic_factor, reps=2),
+    "linear": Method(baselines.linear, REPLICATIONS),
+    "spline": Method(baselines.spline, REPLICATIONS),
+    "spline_gcv": Method(baselines.gcv_spline, REPLICATIONS),
+    "als": Method(partial(fits.interpolate, method="als"), REPLICATIONS, revision=3),
+    "agd": Method(partial(fits.interpolate, method="agd"), REPLICATIONS, revision=3),
+    "auto": Method(partial(fits.interpolate, method="auto"), REPLICATIONS, revision=3),
+    "fpca": Method(baselines.functional_pca, REPLICATIONS),
+    "boosted": Method(baselines.boosted_trees, REPLICATIONS),
+    "rnn": Method(baselines.rnn, REPLICATIONS),
+    "drnn": Method(baselines.deep_rnn, REPLICATIONS),
+    "rnn_raw": Method(baselines.raw_rnn, REPLICATIONS),
+    "drnn_raw": Method(partial(baselines.raw_rnn, layers=3), REPLICATIONS),
+    "dlm": Method(baselines.dynamic_linear_model, REPLICATIONS),
+    "mts": Method(baselines.vector_autoregression, REPLICATIONS),
+    "dfmq": Method(baselines.dynamic_factor, reps=10),  # neither the paper's nor ours, and the slowest
 }

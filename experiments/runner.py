@@ -24,10 +24,13 @@ def run(
     seed: int = 0,
     options: Mapping[str, Any] | None = None,
     redo: bool = False,
+    strict: bool = False,
+    quiet: bool = False,
 ) -> list[Job]:
     """Record each missing replication in `path` as it ends, and return the jobs that failed.
 
-    Replication r gets the seed `seed + r`. With `redo`, the chosen rows are discarded first.
+    Replication r gets the seed `seed + r`. With `redo`, the chosen rows are discarded first. With `strict`,
+    the first failure is raised.
     """
     settings = _choose("setting", settings, study.settings)
     chosen = {name: study.methods[name] for name in _choose("method", methods, study.methods)}
@@ -53,7 +56,7 @@ def run(
     jobs.sort(key=lambda job: (-chosen[job.method].reps, job.replication))
 
     failed: list[Job] = []
-    progress = tqdm(jobs, desc=path.stem, unit="job", disable=None)
+    progress = tqdm(jobs, desc=path.stem, unit="job", disable=quiet or None)
     for count, job in enumerate(progress, 1):
         if store.has(store.read(path), job.setting, job.method, job.replication):
             continue
@@ -62,11 +65,13 @@ def run(
         try:
             rows = _measure(study, job)
         except Exception as error:  # One failure must not cost hours of other replications.
+            if strict:
+                raise
             failed.append(job)
             tqdm.write(f"{label} failed: {type(error).__name__}: {error}", sys.stderr)
             continue
-        store.add(path, [{**row, "config": configs[job.method]} for row in rows])
-        if progress.disable:
+        store.add(path, [{**row, "seed": job.seed, "config": configs[job.method]} for row in rows])
+        if progress.disable and not quiet:
             print(f"{label}: {rows[0]['seconds']:.1f} s", file=sys.stderr, flush=True)
     return failed
 
@@ -76,7 +81,9 @@ def summarize(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     keys = ["setting", "method", *by]
     groups = table.groupby(keys, dropna=False)
     summary = groups.replication.nunique().to_frame("n")
-    for column in table.drop(columns=[*keys, "replication"]).select_dtypes(["number", "bool"]):
+    for column in table.drop(columns=[*keys, "replication", "seed"], errors="ignore").select_dtypes(
+        ["number", "bool"]
+    ):
         mean = groups[column].mean().map("{:.4g}".format, na_action="ignore")
         spread = groups[column].std().map(" ({:.2g})".format, na_action="ignore")
         summary[column] = mean.astype("string").fillna("") + spread.astype("string").fillna("")
@@ -84,9 +91,9 @@ def summarize(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
 
 
 def _measure(study: Study, job: Job) -> list[Row]:
-    started = time.perf_counter()
+    started, cpu_started = time.perf_counter(), time.process_time()
     result = study.run(job)
-    seconds = round(time.perf_counter() - started, 3)
+    cost = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - cpu_started}
     rows = [result] if isinstance(result, Mapping) else list(result)
     if not rows:
         raise ValueError("the study gave no row")
@@ -94,7 +101,7 @@ def _measure(study: Study, job: Job) -> list[Row]:
         if bad := [name for name, cell in row.items() if not (isinstance(cell, str) or math.isfinite(cell))]:
             raise ValueError(f"not finite: {', '.join(bad)}")
     key: Row = {"setting": job.setting, "method": job.method, "replication": job.replication}
-    return [{**key, **row, "seconds": row.get("seconds", seconds)} for row in rows]
+    return [{**key, **row, **{name: row.get(name, round(cost[name], 3)) for name in cost}} for row in rows]
 
 
 def _choose(kind: str, wanted: Collection[str] | None, offered: Collection[str]) -> list[str]:

@@ -37,7 +37,8 @@ def require_same_configuration(path: Path, table: pd.DataFrame, configs: Mapping
     if methods := " ".join(table.method[_outdated(table, configs)].unique()):
         raise ValueError(
             f"{path} holds rows of {methods} made with another configuration or seed. "
-            f"Replace them with `--methods {methods} --redo`, or choose another folder with --out."
+            f"Replace them with `--methods {methods} --redo` (in Python, redo=True), or choose "
+            "another folder with --out."
         )
 
 

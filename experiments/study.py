@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import pickle
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,6 +13,10 @@ from typing import Any, NamedTuple
 from experiments import studies
 
 Row = Mapping[str, float | int | str]
+
+REPLICATIONS = 50  # the paper's, in simulations
+NOISE = 0.5  # its standard deviation there
+SPLITS = 10  # of a real table
 
 
 class Method(NamedTuple):
@@ -47,7 +52,8 @@ class Study(NamedTuple):
         summary: One line, for `python -m experiments list`.
         settings: The names of the settings.
         methods: The competitors by name, cheapest first.
-        run: Gives a job's row of results, or several rows. A row may state its own `seconds`.
+        run: Gives a job's row of results, or several rows. A row may state its own `seconds` and
+            `cpu_seconds`.
         options: Sizes and inputs, as JSON values. `--option NAME=VALUE` overrides one.
         quick: What `--quick` changes in `options`, to finish in seconds.
         by: The columns that tell a job's several rows apart.
@@ -64,6 +70,11 @@ class Study(NamedTuple):
     in_all: bool = True
 
 
+def noise_of(job: Job) -> float:
+    """The standard deviation of the noise, for a study that draws some itself: the option, or the paper's."""
+    return NOISE if job.options.get("noise") is None else job.options["noise"]
+
+
 def names() -> list[str]:
     """The names of all studies."""
     return [module.name for module in pkgutil.iter_modules(studies.__path__) if module.name[0] != "_"]
@@ -78,14 +89,31 @@ def load(name: str) -> Study:
 
 def fingerprint(method: Method, options: Mapping[str, Any], seed: int) -> str:
     """A short digest of everything declared that a method's rows depend on."""
-    parts = [method.function, method.revision, dict(options), seed]
+    # Any copy of published files gives the same rows, and so does the setting's own noise, named or not.
+    declared = {name: None if name == "source" else value for name, value in options.items()}
+    if declared.get("noise") is None:
+        declared.pop("noise", None)
+    parts = [method.function, method.revision, declared, seed]
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=_describe).encode()).hexdigest()[:10]
 
 
 def _describe(value: object) -> object:
+    """The project's functions by name, since they have revisions. A user's by their code and closure too."""
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if inspect.isfunction(value):
-        return [value.__qualname__, value.__kwdefaults__]
-    # A repr may hold a memory address, which would make every run look like a new configuration.
-    raise ValueError(f"Cannot fingerprint {value!r}. Configure with JSON values, functions and partials.")
+        if (value.__module__ or "").split(".")[0] in ("experiments", "idlfm_jax"):
+            return [value.__qualname__, value.__kwdefaults__]
+        cells = [cell.cell_contents for cell in value.__closure__ or () if cell.cell_contents is not value]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
+    if inspect.iscode(value):
+        return [value.co_code.hex(), value.co_names, value.co_consts]
+    if inspect.ismodule(value):
+        return value.__name__
+    if isinstance(value, frozenset | set):  # their order changes from one process to the next
+        return sorted(map(repr, value))
+    try:
+        return hashlib.sha256(pickle.dumps(value)).hexdigest()
+    except (pickle.PicklingError, TypeError, AttributeError):
+        # A repr may hold a memory address, which would make every run look like a new configuration.
+        raise ValueError(f"Cannot fingerprint {value!r}. Configure with what can be pickled.") from None

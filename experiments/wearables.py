@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from idlfm_jax.datasets import multisensor
+from idlfm_jax.datasets import garmin, multisensor
 
 # The share of the target that is hidden, and the length of a hidden block in sampling periods.
 SPLITS = {"random": (0.3, 0), "thinned": (0.8, 0), "gaps": (0.3, 24)}
@@ -15,14 +15,14 @@ SPLITS = {"random": (0.3, 0), "thinned": (0.8, 0), "gaps": (0.3, 24)}
 
 @lru_cache(maxsize=1)
 def load(table: str, source: str | None) -> pd.DataFrame:
-    """The long table "multisensor", "simulated" or of a file, with labels as text."""
+    """The long table "multisensor", "garmin", "simulated" or of a file, with labels as text."""
     if table == "simulated":
         readings = idlfm.simulate("1.3", n_subjects=4, n_times=100).train
         return readings.astype({"subject": str, "signal": str})
     if table == "multisensor":
         # Only some subjects wore the second glucose sensor, and some began days later.
         return multisensor(source).query("signal != 'glucose_sensor2'")
-    return idlfm.read(table)
+    return garmin(source) if table == "garmin" else idlfm.read(table)
 
 
 def window(

@@ -76,6 +76,15 @@ def test_the_other_signals_are_used(name):
     assert unexplained(method(name), train, test) < 0.3
 
 
+def test_the_raw_network_learns_from_the_other_signals_but_not_in_the_papers_twenty_steps():
+    pytest.importorskip("equinox")
+    train, test = tables(lambda steps, rng: rng.normal(size=len(steps)))
+    train, test = (rows.assign(value=rows.value - 100 * (rows.signal == "target")) for rows in (train, test))
+    train, test, network = train.query("subject == 'ann'"), test.query("subject == 'ann'"), baselines.raw_rnn
+    assert unexplained(partial(network, units=8), train, test) > 0.7
+    assert unexplained(partial(network, units=8, epochs=200, learning_rate=0.03), train, test) < 0.3
+
+
 def test_screening_keeps_the_related_signal():
     train, test = tables(lambda steps, rng: rng.normal(size=len(steps)))
     train = train.sort_values("signal")

@@ -1,4 +1,4 @@
-"""The examples in the README, the docs and the docstrings run."""
+"""The examples in the README, the docs and the docstrings run, and the links lead somewhere."""
 
 import doctest
 import re
@@ -27,3 +27,19 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_docstring_examples_print_what_they_say():
     failed, attempted = doctest.testmod(fits)
     assert attempted and not failed
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    broken = []
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
+        for link in re.findall(r"\]\((?!https?:)([\w./#-]+)\)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {link}")
+    assert not broken
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}

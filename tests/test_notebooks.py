@@ -47,7 +47,7 @@ def test_a_notebook_is_readable_as_committed(name):
             [
                 r"test MSE 0\.[2-9]",
                 r"test MSE 0\.[23]",
-                r"\| 1\.3 \| `als` \| 2 \|",
+                r"\| `kernel` \| 3 \|[\s\S]*waves, test",
                 r"Simulated stand-in",
                 r"0\.4[0-3] with the prior",
                 r"pooled draws +-9\.[2-5]",

@@ -44,7 +44,7 @@ def start(code):
 
 
 def figures(path):
-    return store.read(path).drop(columns="seconds")
+    return store.read(path).drop(columns=["seconds", "cpu_seconds"])
 
 
 @pytest.fixture
@@ -155,6 +155,25 @@ def test_a_main_table_scores_the_target(results):
     curve = UnivariateSpline(seen.time, seen.value)
     assert row.train_mse == pytest.approx(np.mean((curve(seen.time) - seen.value) ** 2), abs=1e-5)
     assert row.test_mse == pytest.approx(np.mean((curve(data.test.time) - data.test.value) ** 2), abs=1e-5)
+
+
+def test_the_noise_is_an_option_that_outdates_rows_only_when_set(results):
+    command = [
+        "multiresolution",
+        "--methods",
+        "spline_gcv",
+        "--settings",
+        "1.3",
+        "--reps",
+        "1",
+        "--option",
+        "n_subjects=1",
+    ]
+    assert main([*command, "--option", "noise=3"]) == 0
+    assert store.read(results / "multiresolution.csv").test_mse[0] == pytest.approx(9, rel=0.3)
+    assert main(command) == 2
+    method = Method(uniform, 1)
+    assert study.fingerprint(method, {"noise": None}, 0) == study.fingerprint(method, {}, 0)
 
 
 def test_quick_never_touches_the_results(results, tmp_path):

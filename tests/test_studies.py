@@ -1,18 +1,15 @@
 import json
 import re
-import shutil
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import idlfm_jax as idlfm
-from experiments import report, store, study, wearables
+from experiments import fits, report, search, store, study, wearables
 from experiments.__main__ import main
-from experiments.report import main_tables, supplement, verdicts
 from experiments.studies import convergence, downstream, extrapolation, real_data, validity
 
 # The fits here share one shape (4 subjects, 5 signals, 100 times), as each new one must be compiled.
@@ -21,13 +18,15 @@ RUNS = {
     "heterogeneity": "--methods spline spline_gcv",
     "many_signals": "--methods spline spline_gcv",
     "missingness": "--methods spline_gcv als --settings MCAR/few MNAR/few --reps 3",
-    "rank": "--reps 2",
+    "rank": "--methods als --reps 2",
     "downstream": "--methods als --settings 100 --reps 3",
-    "extrapolation": "--methods als als_held --reps 3",
+    "extrapolation": "--methods als als_wide als_held --reps 3",
     "penalties": "--settings 1.3",
-    "convergence": "--settings K --reps 2",
+    "convergence": "--methods als --settings K --reps 2",
     "validity": "--methods complete_cases chained --reps 2",
-    "real_data": "--methods linear als auto --settings random",
+    "multisensor": "--methods linear als auto --settings random",
+    "garmin": "--methods linear agd --settings random",
+    "physionet": "--methods linear auto",
 }
 
 
@@ -49,7 +48,7 @@ def job(setting, function, method="stub", **options):
 
 
 def test_every_study_is_run_here():
-    assert {*RUNS, "ablation"} == set(study.names())
+    assert {*RUNS, "ablation", "real_data"} == set(study.names())
 
 
 @pytest.mark.parametrize("name", ["multiresolution", "heterogeneity", "many_signals"])
@@ -93,6 +92,58 @@ def test_the_rank_is_chosen_by_validation(quick):
     assert errors[3] < errors[1]
 
 
+def test_algorithm_1_is_tuned_by_its_own_search_penalty_first(monkeypatch):
+    sweeps, sweep = [], idlfm.sweep
+
+    def spy(*args, **options):
+        sweeps.append((options, sweep(*args, **options)))
+        return sweeps[-1][1]
+
+    monkeypatch.setattr(idlfm, "sweep", spy)
+    monkeypatch.setattr(search, "RANKS", (1, 2, 4))
+    data = idlfm.simulate("1.3", n_subjects=4, n_times=100)
+    model = fits.fit(data.train, data.target, 100, 7, method="agd")
+    assert [(options["method"], options["split_seed"]) for options, _ in sweeps] == [("agd", 7)] * 2
+    first, second = (table.sort_values("validation_mse") for _, table in sweeps)
+    assert (set(first["rank"]), first.penalty.nunique(), len(second)) == ({4}, 7, 9)
+    assert (second.status == "converged").all()
+    assert (model.penalty, model.rank) == (first.penalty.iloc[0], second["rank"].iloc[0])
+
+
+@pytest.mark.parametrize("name", ["multiresolution", "missingness"])
+def test_a_replications_seed_reaches_the_fit(name, monkeypatch):
+    def spy(*_, seed, **options):
+        raise KeyError(seed)
+
+    monkeypatch.setattr(idlfm, "fit", spy)
+    found = study.load(name)
+    for method in ("als", "auto"):
+        options = {**found.options, **found.quick}
+        with pytest.raises(KeyError, match="41"):
+            found.run(study.Job(found.settings[0], method, 1, 41, found.methods[method].function, options))
+
+
+@pytest.mark.parametrize(
+    "name", ["missingness", "rank", "downstream", "extrapolation", "convergence", "penalties"]
+)
+def test_the_noise_option_reaches_the_readings(name):
+    def spy(data, *_):
+        raise KeyError(getattr(data, "train", data).value.std())
+
+    found = study.load(name)
+    with pytest.raises(KeyError) as caught:
+        found.run(job(found.settings[0], spy, **{**found.options, **found.quick, "noise": 100}))
+    assert caught.value.args[0] == pytest.approx(100, rel=0.1)
+
+
+def test_a_rare_target_has_three_readings_and_is_scored_alone(monkeypatch):
+    tables = []
+    monkeypatch.setattr(convergence.fits, "mse", lambda _, scored: tables.append(scored) or 1.0)
+    convergence.run(job("I-rare", lambda train, *_: tables.append(train), I=2, J=3, K=7, growth=[1, 2]))
+    assert tables[2].groupby(["subject", "signal"]).size().tolist() == ([7] * 9 + [3]) * 4
+    assert set(tables[3].signal) == {9}
+
+
 def test_interpolation_helps_a_regression_on_few_complete_rows(quick):
     means = quick("downstream").query("regression == 'per subject'").mean(numeric_only=True)
     assert 0.25 < means.full_mse < means.after_mse < means.before_mse
@@ -108,6 +159,7 @@ def test_an_extended_cubic_is_worse_than_a_held_value(quick):
     assert errors.index.tolist() == [0, 1, 3, 6, 10]
     assert errors.als[0] == pytest.approx(errors.als_held[0])
     assert errors.als[10] > errors.als_held[10] > errors.als_held[0]
+    assert errors.als[10] > 10 * errors.als_wide[10]
 
 
 def test_a_forecast_sees_nothing_past_the_end():
@@ -137,7 +189,7 @@ def test_the_report_names_intervals_that_cover_too_little(quick):
 
 def test_each_penalty_gives_its_own_fit_and_beats_the_mean(quick):
     errors = quick("penalties").test_mse
-    assert errors.nunique() == 3
+    assert errors.nunique() == 4
     data = idlfm.simulate("1.3", n_subjects=4, n_times=100)
     means = data.train[data.train.signal == data.target].groupby("subject").value.mean()
     assert errors.between(0.2, ((data.test.value - data.test.subject.map(means)) ** 2).mean()).all()
@@ -159,7 +211,7 @@ def test_one_size_grows_at_a_time(name, shape, monkeypatch):
 
 @pytest.mark.slow
 def test_the_real_data_protocol_on_a_stand_in(quick):
-    table = quick("real_data").set_index(["method", "covariates"])
+    table = quick("multisensor").set_index(["method", "covariates"])
     errors = table.test_mse
     assert errors["auto", "none"] < errors["linear", "none"] < 1.5
     assert 0.75 < table.coverage["auto", "none"] < 0.99
@@ -227,7 +279,7 @@ def test_any_table_gets_its_own_results_without_its_path(watch, tmp_path, capsys
     path = tmp_path / "real_data_watch.csv"
     assert store.read(path)[["n_subjects", "n_left_out"]].to_numpy().tolist() == [[1, 1]] * 3
     assert "private" not in path.read_text()
-    assert "### watch" in report.write(tmp_path, tmp_path).read_text()
+    assert "### watch" in report.pages(tmp_path)[0]["results.md"]
 
 
 def test_covariates_come_from_a_file(tmp_path):
@@ -241,55 +293,14 @@ def test_covariates_come_from_a_file(tmp_path):
 def test_the_report_covers_every_study(quick, tmp_path):
     tables = {name: quick(name) for name in RUNS}
     assert main(["report", "--results", str(quick.folder), "--out", str(tmp_path)]) == 0
-    page = (tmp_path / "reproduction.md").read_text()
+    page = (tmp_path / "results.md").read_text()
     assert not re.search(r"Not run yet|{{|\bnan\b", page)
-    assert "were not made with the default sizes" in page
+    assert "were made with other sizes" in page
     errors = tables["missingness"].query("method == 'als' and setting == 'MNAR/few'").test_mse
-    assert f"| {np.mean(errors):.3f} ({np.std(errors, ddof=1):.3f}) | 0.287 (0.046) |" in page
+    assert f"| {np.mean(errors):.3f} ({np.std(errors, ddof=1):.3f})" in page
     images = re.findall(r"!\[.*\]\((.*)\)", page)
     assert len(images) == 7
     assert all((tmp_path / image).read_bytes().startswith(b"\x89PNG") for image in images)
-
-
-def test_the_report_copes_with_missing_results(quick, tmp_path):
-    assert report.write(tmp_path, tmp_path).read_text().count("Not run yet") == len(RUNS)
-    quick("penalties").query("method != 'ridge'").to_csv(tmp_path / "penalties.csv", index=False)
-    quick("heterogeneity")
-    shutil.copy(quick.folder / "heterogeneity.csv", tmp_path)
-    page = report.write(tmp_path, tmp_path).read_text()
-    assert page.count("Not run yet") == len(RUNS) - 2
-    assert "too few draws" in page
-    assert main(["report", "--results", str(tmp_path / "absent"), "--out", str(tmp_path)]) == 2
-
-
-def test_a_loss_is_judged_on_shared_draws():
-    errors = {"als": [0.5, 0.6, 0.7, 0.1, 0.1], "fpca": [0.4, 0.51, 0.59], "auto": [0.3, 0.3, 0.3]}
-    table = pd.DataFrame(
-        {"setting": "2.1", "method": method, "replication": r, "train_mse": 0.2, "test_mse": error}
-        for method, values in errors.items()
-        for r, error in enumerate(values)
-    )
-    words = main_tables.section(table)[1]
-    assert r"**`als` loses** in 2.1 to `fpca`, 0.500 against 0.600\* (n = 3)." in words
-    assert "No rival that was run has a lower mean error than `auto` in 2.1" in words
-    assert "`als` has 1.20 times that of the best, `fpca`" in words
-
-
-def test_verdicts_follow_t_tests():
-    pairs = np.random.default_rng(0).normal([0, 1], size=(30, 6, 2))
-    expected = stats.ttest_rel(pairs[..., 0], pairs[..., 1], axis=1).pvalue < 0.05
-    assert [verdicts.is_clear(pd.DataFrame(pair)) for pair in pairs] == expected.tolist()
-    words = [verdicts.against_paper(pd.Series([0.29, 0.3, 0.31]), (mean, 0.05)) for mean in (0.2, 0.3, 0.6)]
-    assert words == ["**higher**, 1.50x", "within sampling error, 1.00x", "**lower**, 0.50x"]
-
-
-def test_the_slope_of_a_power_law_is_recovered():
-    table = pd.DataFrame(
-        {"setting": "I", "replication": r, "size": size, "error": size**power}
-        for r, power in enumerate([-0.09, -0.1, -0.11])
-        for size in (4, 8, 16)
-    )
-    assert "slope is -0.100 (0.010), **slower than**" in supplement.convergence(table)[1]
 
 
 def test_benchmark_is_listed_and_gets_its_arguments(monkeypatch, capsys):

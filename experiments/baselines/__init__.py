@@ -8,7 +8,7 @@ units. Times are numbers or datetimes. Whatever a method tunes, it tunes on `tra
 from experiments.baselines.boosted import boosted_trees
 from experiments.baselines.curves import gcv_spline, linear, spline
 from experiments.baselines.fpca import functional_pca
-from experiments.baselines.recurrent import deep_rnn, rnn
+from experiments.baselines.recurrent import deep_rnn, raw_rnn, rnn
 from experiments.baselines.state_space import dynamic_factor, dynamic_linear_model, vector_autoregression
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "functional_pca",
     "gcv_spline",
     "linear",
+    "raw_rnn",
     "rnn",
     "spline",
     "vector_autoregression",

@@ -1,9 +1,9 @@
 """LSTM networks shared by all subjects, at the paper's sizes: 32 units, Adam, 20 epochs.
 
-The paper does not say what the networks are fed. Here a step sees the other signals, with gaps
+The paper does not say what the networks are fed. In `rnn` a step sees the other signals, with gaps
 bridged by straight lines and marked, and the target's nearest readings on both sides. Each epoch
 hides a fresh part of the target and scores the network on that part, so it trains on the task
-it is tested on.
+it is tested on. `raw_rnn` takes no such care, and comes closer to the paper's figures.
 """
 
 from collections.abc import Hashable
@@ -68,6 +68,39 @@ def rnn(
 
 
 deep_rnn = partial(rnn, layers=3)
+
+
+def raw_rnn(
+    train: pd.DataFrame,
+    target: Hashable,
+    at: pd.DataFrame,
+    seed: int = 0,
+    *,
+    layers: int = 1,
+    units: int = 32,
+    epochs: int = 20,
+    learning_rate: float = 0.001,
+) -> np.ndarray:
+    """The target from the other signals as they are, with zeros for gaps. An epoch is one step on all."""
+    records = split(train, target, at)
+    grids = to_grids(records)
+    length = max(len(grid.times) for grid in grids)
+    padded = [np.pad(g.values, ((0, length - len(g.times)), (0, 0)), constant_values=np.nan) for g in grids]
+    values = np.array(padded, np.float32)
+    inputs, labels = np.nan_to_num(values[..., 1:]), values[..., 0]
+
+    network = _init(jax.random.key(seed), inputs.shape[-1], units, layers)
+    state, rate = _OPTIMIZER.init(network), np.full(1, learning_rate, np.float32)
+    for _ in range(epochs):
+        network, state = _train_epoch(network, state, inputs[None], labels[None], rate)
+    curves = (np.asarray(_forward(network, sequence), float) for sequence in inputs)
+    return join(
+        records,
+        (
+            np.interp(record.query_times, grid.times, curve[: len(grid.times)])
+            for record, grid, curve in zip(records, grids, curves, strict=True)
+        ),
+    )
 
 
 def _inputs(values: np.ndarray) -> np.ndarray:

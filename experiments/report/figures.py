@@ -10,11 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from experiments.report import published, verdicts
+from experiments.fits import ESTIMATORS
+from experiments.report import published
+from experiments.study import NOISE
 
 _OURS, _RIVAL, _PAPER = "#0072B2", "#777777", "#D55E00"
-_NOISE_VARIANCE = 0.25
-_CURVES = {"auto": _OURS, "als": "#E69F00", "spline_gcv": "#009E73", "boosted": _RIVAL, "rnn": "#CC79A7"}
+_ESTIMATORS = {"auto": _OURS, "als": "#E69F00", "agd": "#56B4E9"}
+_CURVES = {**_ESTIMATORS, "spline_gcv": "#009E73", "boosted": _RIVAL, "rnn": "#CC79A7"}
+_LINES = {"": "o-", "wide": "s--", "held": "^:"}  # the variants of a forecast
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -28,12 +31,12 @@ def errors(table: pd.DataFrame) -> Figure:
     methods = list(table.groupby("method").test_mse.mean().sort_values(ascending=False).index)
     figure, axes = _panels(table.setting.nunique(), 1.6 + 0.25 * len(methods))
     for ax, (setting, draws) in zip(axes, table.groupby("setting", sort=False), strict=True):
-        ax.axvline(_NOISE_VARIANCE, color="black", lw=0.8, ls=":", label="noise floor")
+        ax.axvline(NOISE**2, color="black", lw=0.8, ls=":", label="noise floor")
         for method, rows in draws.groupby("method"):
-            y, colour = methods.index(method), _OURS if method in verdicts.OURS else _RIVAL
+            y, colour = methods.index(method), _OURS if method in ESTIMATORS else _RIVAL
             ax.plot(rows.test_mse, [y] * len(rows), ".", color=colour, alpha=0.3)
             ax.plot(rows.test_mse.mean(), y, "|", color="black", ms=12, mew=2, label="our mean")
-            if printed := published.errors(setting, method)[1]:
+            if printed := published.errors(setting, published.NAMES.get(method, ""))[1]:
                 ax.plot(printed[0], y, "x", color=_PAPER, mew=2, label="paper's mean")
         ax.set(title=f"Setting {setting}", xlabel="test MSE", xscale="log")
         ax.set_yticks(range(len(methods)), methods)
@@ -46,9 +49,11 @@ def ranks(table: pd.DataFrame) -> Figure:
     """The share of draws in which each rank is chosen."""
     figure, axes = _panels(table.setting.nunique())
     for ax, (setting, draws) in zip(axes, table.groupby("setting", sort=False), strict=True):
-        shares, printed = 100 * draws.groupby("rank").chosen.mean(), published.RANK_COUNTS[setting]
-        ax.bar(shares.index - 0.2, shares, 0.4, color=_OURS, label="als")
-        ax.bar(np.arange(len(printed)) + 1.2, printed, 0.4, color=_PAPER, label="paper")
+        printed = published.RANK_COUNTS[setting]
+        ax.bar(np.arange(len(printed)) + 0.73, printed, 0.27, color=_PAPER, label="paper")
+        for place, (method, rows) in enumerate(draws.groupby("method")):
+            shares = 100 * rows.groupby("rank").chosen.mean()
+            ax.bar(shares.index + 0.27 * place, shares, 0.27, color=_CURVES.get(method, _RIVAL), label=method)
         ax.set(title=f"Setting {setting}", xlabel="rank", xticks=range(1, len(printed) + 1))
     axes[0].set_ylabel("% of draws")
     return _with_legend(figure)
@@ -58,8 +63,9 @@ def horizons(table: pd.DataFrame) -> Figure:
     """The mean error over all signals, by steps past the last reading."""
     figure, (ax,) = _panels(1)
     for method, rows in table.groupby("method", sort=False):
-        colour = _CURVES.get(method, _RIVAL)
-        ax.plot(rows.groupby("horizon").all_mse.mean(), "o-", color=colour, label=method)
+        estimator, _, variant = method.partition("_")
+        style = {"color": _CURVES.get(estimator, _RIVAL), "label": method}
+        ax.plot(rows.groupby("horizon").all_mse.mean(), _LINES.get(variant, "o-"), **style)
     steps = list(published.EXTRAPOLATION)
     ax.plot(steps, [mean for mean, _ in published.EXTRAPOLATION.values()], "x--", color=_PAPER, label="paper")
     ax.set(xlabel="steps past T", ylabel="MSE", yscale="log", xticks=steps)
@@ -70,11 +76,12 @@ def rates(table: pd.DataFrame) -> Figure:
     """The error on logarithmic axes, and the theorems' rate through its first point."""
     figure, axes = _panels(table.setting.nunique())
     for ax, (name, draws) in zip(axes, table.groupby("setting", sort=False), strict=True):
-        error = draws.groupby("size").error.mean()
-        sizes = error.index.to_numpy()
-        ax.loglog(sizes, error, "o-", color=_OURS, label="als")
-        rate = error.iloc[0] * (sizes / sizes[0]) ** published.RATE
-        ax.loglog(sizes, rate, "--", color=_PAPER, label=f"$(IJK)^{{{published.RATE}}}$")
+        errors = draws.pivot_table("error", "size", "method", sort=False).sort_index()
+        sizes = errors.index.to_numpy()
+        for method, error in errors.items():
+            ax.loglog(sizes, error, "o-", color=_CURVES.get(method, _RIVAL), label=method)
+        rate = errors.iloc[0, 0] * (sizes / sizes[0]) ** published.RATE
+        ax.loglog(sizes, rate, "--", color=_PAPER, label="the theorems' rate")
         ax.set_xticks(sizes, map(str, sizes))
         ax.set_xticks([], minor=True)
         ax.set_xlabel(name)
@@ -93,7 +100,7 @@ def curves(table: pd.DataFrame) -> Figure | None:
     for ax, signal in zip(axes, sorted(readings, key=lambda name: name != target), strict=True):
         for method, series in fits.items():
             if signal in series:
-                style = {"color": _CURVES[method], "lw": 2 if method in verdicts.OURS else 1}
+                style = {"color": _CURVES[method], "lw": 2 if method in ESTIMATORS else 1}
                 ax.plot(series[signal]["time"], series[signal]["mean"], label=method, **style)
         for test, points in pd.DataFrame(readings[signal]).groupby("test"):
             colour, label = ("red", "test") if test else ("black", "training")
@@ -113,5 +120,6 @@ def _with_legend(figure: Figure) -> Figure:
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
         entries |= {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False)
+    columns = min(len(entries), int(0.8 * figure.get_figwidth()))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     return figure

@@ -6,18 +6,22 @@ A pair is a mean with the spread printed beside it, which is read here as a stan
 Figure = tuple[float, float]
 
 REPLICATIONS = 50
+TRUE_RANK = 3
 
 # The paper's row for each of our methods. `als` and `agd` minimize the same loss.
 NAMES = {
-    "als": "IDLFM",
     "agd": "IDLFM",
+    "als": "IDLFM",
     "spline": "SS",
     "mts": "MTS",
     "dlm": "DLM",
     "fpca": "FPCA",
     "rnn": "RNN",
+    "rnn_raw": "RNN",
     "drnn": "DRNN",
+    "drnn_raw": "DRNN",
 }
+RIVALS = ("spline", "mts", "dlm", "fpca", "rnn", "drnn")  # by our first reading
 
 # Training and test error, by setting and method.
 ERRORS: dict[str, dict[str, tuple[Figure, Figure]]] = {
@@ -119,13 +123,14 @@ EXTRAPOLATION = {
     10: (13.700, 18.433),
 }
 
-# Test error on the smartwatch data, without and with baseline covariates.
-ADJUSTMENT = ((0.2667, 0.0032), (0.2667, 0.0032))
+# The exponent of IJK in the theorems, -a / (2a + 1). Its splines have degree a, so cubic ones give a = 3.
+RATE = -3 / 7
 
-# The exponent of IJK in the theorems, -a / (2a + 1), for factors with a = 2 derivatives.
-RATE = -2 / 5
+# Not the paper's: MAE on PhysioNet 2012 with a tenth hidden (Du et al. 2024, arXiv:2406.12747).
+TSI_BENCH = {"straight lines": 0.366, "SAITS": 0.257, "CSDI": 0.252}
 
 
-def errors(setting: str, method: str) -> tuple[Figure, Figure] | tuple[None, None]:
-    """The paper's training and test error for one of our methods, if it has them."""
-    return ERRORS.get(setting, {}).get(NAMES.get(method, ""), (None, None))
+def errors(setting: str, name: str) -> tuple[Figure, Figure] | tuple[None, None]:
+    """The training and test error in the paper's row `name`, if any. "MNAR-pooled/few" gets those of MNAR."""
+    setting = setting.removesuffix("/few").removesuffix("/many")
+    return ERRORS.get("MNAR" if setting == "MNAR-pooled" else setting, {}).get(name, (None, None))

@@ -1,4 +1,4 @@
-"""The section for one table of real readings."""
+"""The sections for real readings."""
 
 from pathlib import Path
 
@@ -8,51 +8,67 @@ from experiments.report import cells, published, verdicts
 
 
 def title(path: Path) -> str:
-    """The label that the results were recorded under."""
+    """The label that a user's table was recorded under."""
     return path.stem.removeprefix("real_data").removeprefix("_") or "Unlabelled table"
 
 
 def section(table: pd.DataFrame) -> list[str]:
-    """The errors in each split, who beats whom, and the covariate adjustment."""
-    plain, lines = table[table.covariates == "none"], []
-    for (split, method), rows in plain.groupby(["setting", "method"], sort=False):
-        train, test = published.errors("smartwatch" if split == "random" else "", method)
-        coverage = rows.get("coverage", pd.Series()).dropna()
-        figures = (
-            cells.ours(rows.train_mse),
-            cells.theirs(train),
-            cells.ours(rows.test_mse),
-            cells.theirs(test),
-        )
-        lines.append(
-            [split, f"`{method}`", len(rows), *figures, f"{coverage.mean():.1%}" if len(coverage) else ""]
-        )
-    header = [
-        "Split",
-        "Method",
-        "n",
-        "Training MSE",
-        "Paper's data",
-        "Test MSE",
-        "Paper's data",
-        "In 90% interval",
-    ]
+    """The errors in each split, who beats whom, the chosen settings and the covariate adjustment."""
+    plain, splits, lines = table[table.covariates == "none"], table.setting.unique().tolist(), []
+    for method, rows in plain.groupby("method", sort=False):
+        parts = [rows[rows.setting == split] for split in splits]
+        figures = cells.ours(parts[0].train_mse), *(cells.ours(part.test_mse) for part in parts)
+        lines.append([f"`{method}`", cells.counts(map(len, parts)), *figures])
+        if any(covered := [cells.coverage(part) for part in parts]):
+            lines.append([f"`{method}`, in 90% interval", "", "", *covered])
+    header = ["MSE", "n", f"{splits[0]}, training", *(f"{split}, test" for split in splits)]
     tables = table[["target", "n_subjects", "n_left_out"]].drop_duplicates().itertuples(index=False)
     about = " ".join(
         f"Target `{target}`, {kept} subjects. Left out for too few readings of it in the window: {left}."
         for target, kept, left in tables
     )
-    return [about, cells.table(header, lines), cells.bullets(verdicts.losses(plain)), _adjustment(table)]
+    losses = cells.bullets(verdicts.losses(plain))
+    return [about, cells.table(header, lines), losses, _chosen(plain), _adjustment(table)]
+
+
+def adjusted(table: pd.DataFrame) -> dict[tuple[str, str], pd.DataFrame]:
+    """By method and covariates, each split's test error `before` and `after` adjusting."""
+    plain = table[table.covariates == "none"].rename(columns={"test_mse": "before"})
+    pairs = table[table.covariates != "none"].rename(columns={"test_mse": "after"})
+    pairs = pairs.merge(plain[["setting", "method", "replication", "before"]])
+    return dict(iter(pairs.groupby(["method", "covariates"], sort=False)))
+
+
+def stays(table: pd.DataFrame) -> list[str]:
+    """PhysioNet's errors, beside those that TSI-Bench published."""
+    lines: list[list[object]] = []
+    for method, rows in table.groupby("method", sort=False):
+        lines.append([f"`{method}`", len(rows), cells.ours(rows.test_mae), cells.coverage(rows)])
+        if len(means := rows.get("mae_of_mean", pd.Series()).dropna()):
+            lines.append([f"`{method}`, by its `mean`", len(means), cells.ours(means), ""])
+    lines += [[f"*TSI-Bench's {name}*", "", f"*{mae:.3f}*", ""] for name, mae in published.TSI_BENCH.items()]
+    losses = verdicts.losses(table, ["auto"], "test_mae")
+    return [cells.table(["Method", "n", "Test MAE", "In 90% interval"], lines), cells.bullets(losses)]
+
+
+def _chosen(table: pd.DataFrame) -> str:
+    """The range over splits of what the paper's estimator was run with."""
+    columns = {"rank": ".0f", "knot_spacing": ".0f", "penalty": ".3g"}
+    groups = (
+        table.reindex(columns=["method", "setting", *columns])
+        .dropna()
+        .groupby(["method", "setting"], sort=False)
+    )
+    lines = [
+        [f"`{method}`", split, *(cells.span(rows[name], form) for name, form in columns.items())]
+        for (method, split), rows in groups
+    ]
+    return cells.table(["Settings used", "Split", "Rank", "Knot spacing", "Penalty"], lines)
 
 
 def _adjustment(table: pd.DataFrame) -> str:
-    lines = []
-    adjusted = table[table.covariates != "none"]
-    for (method, covariates), rows in adjusted.groupby(["method", "covariates"], sort=False):
-        pair = rows.merge(table[table.covariates == "none"], on=["setting", "method", "replication"])
-        after, before = pair.test_mse_x, pair.test_mse_y
-        change = f"{after.mean() / before.mean() - 1:+z.2%}"
-        lines.append([f"`{method}`", covariates, len(pair), cells.ours(before), cells.ours(after), change])
-    printed = ["paper", "demographics", "", *map(cells.theirs, published.ADJUSTMENT), ""]
-    header = ["Method", "Covariates", "n", "Test MSE, unadjusted", "Adjusted", "Change"]
-    return cells.table(header, [*lines, printed] if lines else [])
+    lines = [
+        [f"`{method}`", covariates, len(pair), cells.ours(pair.before), cells.ours(pair.after)]
+        for (method, covariates), pair in adjusted(table).items()
+    ]
+    return cells.table(["Test MSE", "Covariates", "n", "Unadjusted", "Adjusted"], lines)

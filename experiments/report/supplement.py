@@ -5,99 +5,102 @@ import pandas as pd
 
 from experiments.report import cells, main_tables, published, verdicts
 
-_TRUE_RANK = 3
-
 
 def missingness(table: pd.DataFrame) -> list[str]:
-    """The errors, and what each mechanism costs beside MCAR."""
-    mechanism = table.setting.str.split("/").str[0]
-    table = table.assign(mechanism=mechanism, setting=mechanism + ", J = " + table.n_signals.astype(str))
-    printed = {name: published.ERRORS[name]["IDLFM"][1][0] for name in ("MCAR", "MAR", "MNAR")}
-    lines = []
-    for (method, size), rows in table[table.method.isin(verdicts.OURS)].groupby(["method", "n_signals"]):
-        means = (
-            rows.pivot(index="replication", columns="mechanism", values="test_mse").dropna().mean().dropna()
-        )
-        ratios = [
-            f"{name} {means[name] / means['MCAR']:.2f} (paper: {printed[name] / printed['MCAR']:.2f})"
-            for name in ("MAR", "MNAR")
-            if name in means and "MCAR" in means
+    """A main table for each number of signals."""
+    blocks = []
+    for size, rows in table.groupby("n_signals"):
+        blocks += [
+            f"### J = {size}",
+            *main_tables.section(rows.assign(setting=rows.setting.str.split("/").str[0])),
         ]
-        if ratios:
-            lines.append(
-                f"`{method}` at J = {size}, error as a multiple of that under MCAR: {', '.join(ratios)}."
-            )
-    return [main_tables.errors(table), cells.bullets([*lines, *verdicts.losses(table)])]
+    return blocks
 
 
 def rank(table: pd.DataFrame) -> list[str]:
-    """The counts and errors, and what a wrong choice costs."""
-    lines, notes = [], []
+    """How often each rank is chosen, and its error."""
+    ranks, counts, errors = sorted(table["rank"].unique()), [], []
     for setting, draws in table.groupby("setting", sort=False):
-        counts = dict(enumerate(published.RANK_COUNTS[setting], 1))
-        errors = dict(enumerate(published.RANK_ERRORS[setting], 1))
-        for r, rows in draws.groupby("rank"):
-            chosen = f"{rows.chosen.sum()} of {len(rows)}", f"{counts[r]} of 100" if r in counts else ""
-            verdict = verdicts.against_paper(rows.test_mse, errors.get(r))
-            lines.append(
-                [setting, r, *chosen, cells.ours(rows.test_mse), cells.theirs(errors.get(r)), verdict]
+        chosen = dict(enumerate(published.RANK_COUNTS[setting], 1))
+        printed = dict(enumerate(published.RANK_ERRORS[setting], 1))
+        counts.append([setting, "*The paper*", 100, *(cells.italic(str(chosen.get(r, ""))) for r in ranks)])
+        errors.append(
+            [setting, "*The paper*", *(cells.italic(cells.theirs(printed.get(r))) for r in ranks), ""]
+        )
+        for method, rows in draws.groupby("method", sort=False):
+            each, judged = [rows[rows["rank"] == r] for r in ranks], rank_verdicts(rows)
+            counts.append(
+                [setting, f"`{method}`", rows.replication.nunique(), *(r.chosen.sum() for r in each)]
             )
-        picked, true = draws[draws.chosen == 1], draws[draws["rank"] == _TRUE_RANK]
-        if len(true):
-            notes.append(
-                f"In {setting} the commonest choice is rank {' or '.join(map(str, picked['rank'].mode()))}. "
-                f"The true rank wins {true.chosen.mean():.0%} of draws (paper: {counts[_TRUE_RANK]}%). "
-                f"The chosen rank has a test error of {picked.test_mse.mean():.3f}, the true one "
-                f"{true.test_mse.mean():.3f}."
-            )
-    header = ["Setting", "Rank", "Chosen", "Paper", "Test MSE", "Paper", "Test MSE beside the paper's"]
-    return [cells.table(header, lines), cells.bullets(notes)]
+            figures = [
+                "; ".join(map(str, filter(None, [cells.ours(part.test_mse), judged.get((setting, r))])))
+                for r, part in zip(ranks, each, strict=True)
+            ]
+            errors.append([setting, f"`{method}`", *figures, cells.ours(rows.test_mse[rows.chosen == 1])])
+    names = [f"Rank {r}" for r in ranks]
+    return [
+        cells.table(["Times chosen", "Method", "n", *names], counts),
+        cells.table(["Test MSE", "Method", *names, "The chosen rank"], errors),
+    ]
+
+
+def rank_verdicts(rows: pd.DataFrame) -> dict[tuple[str, int], verdicts.Verdict | None]:
+    """One method's error beside the paper's, by setting and rank."""
+    return {
+        (setting, r): verdicts.beside(rows[(rows.setting == setting) & (rows["rank"] == r)], figure)
+        for setting, figures in published.RANK_ERRORS.items()
+        for r, figure in enumerate(figures, 1)
+    }
 
 
 def downstream(table: pd.DataFrame) -> list[str]:
-    """The three regressions, and whether interpolation helps."""
+    """The three regressions, and where interpolation does significant harm."""
     columns, lines, notes = ["before_mse", "after_mse", "full_mse"], [], []
     for regression, part in table.groupby("regression", sort=False):
         for length, draws in part.groupby("setting", sort=False):
             if regression == "per subject":
-                printed = map(cells.theirs, published.DOWNSTREAM[length])
-                lines.append([regression, length, "paper", "", *printed, ""])
+                printed = (cells.italic(cells.theirs(figure)) for figure in published.DOWNSTREAM[length])
+                lines.append([regression, length, "*The paper*", "", *printed, ""])
             for method, rows in draws.groupby("method", sort=False):
                 figures = [cells.ours(rows[column]) for column in columns]
                 helped = f"{(rows.after_mse < rows.before_mse).sum()} of {len(rows)}"
                 lines.append([regression, length, f"`{method}`", len(rows), *figures, helped])
-                if rows.after_mse.mean() > rows.before_mse.mean():
+                if verdicts.first_wins(rows[["before_mse", "after_mse"]]):
                     pair = verdicts.contrast(rows[["after_mse", "before_mse"]])
                     notes.append(
                         f"**Interpolating with `{method}` hurts** at T = {length}, {regression}: {pair}."
                     )
     header = ["Regression", "T", "Method", "n", "Before", "After", "Full data", "Draws where it helps"]
-    return [
-        cells.table(header, lines),
-        cells.bullets(notes or ["Interpolation lowers the mean error in every row."]),
-    ]
+    return [cells.table(header, lines), cells.bullets(notes)]
 
 
 def extrapolation(table: pd.DataFrame) -> list[str]:
-    """The error at each horizon, and the best method there."""
+    """The error at each horizon, and the verdicts on the paper's estimator."""
     horizons = {h: f"T + {h}" if h else "Up to T" for h in published.EXTRAPOLATION}
-    lines = [["paper", "", "", *map(cells.theirs, published.EXTRAPOLATION.values())]]
+    lines = [
+        ["*The paper*", "", "", *(cells.italic(cells.theirs(f)) for f in published.EXTRAPOLATION.values())]
+    ]
     for column, scope in (("all_mse", "all"), ("target_mse", "target")):
         for method, rows in table.groupby("method", sort=False):
             figures = [cells.ours(rows[column][rows.horizon == h]) for h in horizons]
             lines.append([f"`{method}`", scope, rows.replication.nunique(), *figures])
-    notes = []
-    for horizon, rows in table.groupby("horizon"):
-        errors = rows.pivot(index="replication", columns="method", values="all_mse")
-        note = f"{horizons[horizon]}, over all signals:"
-        if "als" in errors:
-            verdict = verdicts.against_paper(errors.als.dropna(), published.EXTRAPOLATION[horizon])
-            note += f" `als` beside the paper: {verdict}."
-        if len(common := errors.dropna()):
-            best = " and ".join(f"`{name}`" for name in common.mean().nsmallest(1, keep="all").index)
-            note += f" Best on the draws that all share (n = {len(common)}): {best}."
-        notes.append(note)
-    return [cells.table(["Method", "Signals", "n", *horizons.values()], lines), cells.bullets(notes)]
+    judged = [
+        [f"`{method}`", *horizon_verdicts(rows)]
+        for method, rows in table.groupby("method", sort=False)
+        if method not in ("auto", "als_held") and verdicts.judged(rows)
+    ]
+    return [
+        cells.table(["MSE", "Signals", "n", *horizons.values()], lines),
+        cells.table(["All signals, over the paper's", *horizons.values()], judged),
+    ]
+
+
+def horizon_verdicts(rows: pd.DataFrame) -> list[verdicts.Verdict | None]:
+    """One method's error over all signals beside the paper's, from interpolation to the furthest forecast."""
+    return [
+        verdicts.beside(rows[rows.horizon == horizon], figure, "all_mse")
+        for horizon, figure in published.EXTRAPOLATION.items()
+    ]
 
 
 def penalties(table: pd.DataFrame) -> list[str]:
@@ -105,27 +108,45 @@ def penalties(table: pd.DataFrame) -> list[str]:
     lines = []
     for setting, draws in table.groupby("setting", sort=False):
         for kind, rows in draws.groupby("method", sort=False):
-            pair = () if kind == "ridge" else verdicts.shared(draws, kind, "ridge")
-            beside = verdicts.contrast(pair) if len(pair) else ""
-            lines.append(
-                [setting, kind, len(rows), cells.ours(rows.train_mse), cells.ours(rows.test_mse), beside]
-            )
+            beside = ""
+            if kind != "ridge" and len(pair := verdicts.shared(draws, kind, "ridge")) > 1:
+                ratio = pair[kind].mean() / pair.ridge.mean()
+                word = "**better**" if ratio < 1 else "**worse**"
+                beside = f"{word if verdicts.is_clear(pair) else 'not significant'}, {cells.times([ratio])}"
+            figures = cells.ours(rows.train_mse), cells.ours(rows.test_mse)
+            lines.append([setting, f"`{kind}`", len(rows), *figures, beside])
     return [cells.table(["Setting", "Penalty", "n", "Training MSE", "Test MSE", "Beside the ridge"], lines)]
 
 
 def convergence(table: pd.DataFrame) -> list[str]:
     """The errors, and their slope on logarithmic axes."""
-    lines, notes = [], []
-    for name, draws in table.groupby("setting", sort=False):
-        lines += [
-            [f"{name} = {size}", len(rows), cells.ours(rows.error)] for size, rows in draws.groupby("size")
-        ]
-        logs = np.log(draws.pivot(index="size", columns="replication", values="error"))
-        if len(logs) < 2:
-            continue
-        slopes = pd.Series(np.polyfit(np.log(logs.index), logs, 1)[0])
-        verdict = "not distinguishable from"
-        if verdicts.is_clear(slopes.to_frame().assign(rate=published.RATE)):
-            verdict = "faster than" if slopes.mean() < published.RATE else "**slower than**"
-        notes.append(f"In {name} the slope is {cells.ours(slopes)}, {verdict} the rate of {published.RATE}.")
-    return [cells.table(["Size", "n", "Root integrated squared error"], lines), cells.bullets(notes)]
+    lines = []
+    for (name, method), draws in table.groupby(["setting", "method"], sort=False):
+        errors, found = draws.groupby("size").error.mean(), slopes(draws)
+        sizes, means = ", ".join(map(str, errors.index)), ", ".join(f"{error:.3f}" for error in errors)
+        slope = f"{found.mean():z.2f}" + f" ± {found.sem():.2f}" * (len(found) > 1) if len(found) else ""
+        verdict = pace(found) if len(found) and verdicts.judged(draws) else ""
+        lines.append([name, sizes, f"`{method}`", draws.replication.nunique(), means, slope, verdict])
+    header = [
+        "Growing",
+        "Sizes",
+        "Method",
+        "n",
+        "Mean errors",
+        "Slope ± its standard error",
+        "Beside the rate",
+    ]
+    return [cells.table(header, lines)]
+
+
+def slopes(draws: pd.DataFrame) -> pd.Series:
+    """Each replication's slope of the log error in the log size."""
+    logs = np.log(draws.pivot(index="size", columns="replication", values="error"))
+    return pd.Series(np.polyfit(np.log(logs.index), logs, 1)[0] if len(logs) > 1 else [], dtype=float)
+
+
+def pace(slopes: pd.Series) -> str:
+    """Slopes beside the theorems' rate."""
+    if not verdicts.is_clear(slopes.to_frame().assign(rate=published.RATE)):
+        return "as fast"
+    return "faster" if slopes.mean() < published.RATE else "**slower**"

@@ -6,9 +6,7 @@ import numpy as np
 
 import idlfm_jax as idlfm
 from experiments import fits
-from experiments.study import Job, Method, Row, Study
-
-_NOISE = 0.5
+from experiments.study import REPLICATIONS, Job, Method, Row, Study, noise_of
 
 
 def regression_error(table: np.ndarray, fresh: np.ndarray) -> float:
@@ -25,14 +23,14 @@ def regression_error(table: np.ndarray, fresh: np.ndarray) -> float:
 def run(job: Job) -> list[Row]:
     """A row for one regression per subject, and one for a regression pooled over subjects."""
     n_times, n_subjects = int(job.setting), job.options["n_subjects"]
-    data = idlfm.simulate("1.1", seed=job.seed, n_subjects=n_subjects, n_times=n_times, noise=_NOISE)
+    data = idlfm.simulate("1.1", seed=job.seed, n_times=n_times, **job.options)
     truth = data.truth
     fitted = idlfm.predict(
         job.function(data.train, data.target, n_times, job.seed), truth.drop(columns="mean")
     )
     seen = truth.value.where(truth.observed)
     # New noise on the true curves, so that none of the three regressions is scored on what it has seen.
-    fresh = truth["mean"] + _NOISE * np.random.default_rng(job.seed).standard_normal(len(truth))
+    fresh = truth["mean"] + noise_of(job) * np.random.default_rng(job.seed).standard_normal(len(truth))
     columns = {"before": seen, "after": seen.fillna(fitted["mean"]), "full": truth.value, "fresh": fresh}
 
     rows: list[Row] = []
@@ -54,11 +52,12 @@ STUDY = Study(
     summary="Regression before and after interpolation and on full data, for T = 50, 100 and 200",
     settings=["50", "100", "200"],
     methods={
-        "als": Method(partial(fits.fit, method="als"), reps=50, revision=2),
-        "auto": Method(partial(fits.fit, method="auto"), reps=5, revision=2),
+        "als": Method(partial(fits.fit, method="als"), REPLICATIONS, revision=2),
+        "agd": Method(partial(fits.fit, method="agd"), REPLICATIONS),
+        "auto": Method(partial(fits.fit, method="auto"), REPLICATIONS, revision=3),
     },
     run=run,
-    options={"n_subjects": 30},
+    options={"n_subjects": 30, "noise": None},
     quick={"n_subjects": 4},
     by=["regression"],
 )

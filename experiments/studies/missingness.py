@@ -1,15 +1,17 @@
 """The supplement's missing mechanisms. It is unclear how many signals it used, so both sizes are run."""
 
-from functools import partial
+from experiments import comparison
+from experiments.methods import METHODS
+from experiments.study import Job, Row, Study
 
-from experiments import baselines, comparison, fits
-from experiments.study import Job, Method, Row, Study
+# The last is a second reading of the paper's MNAR.
+MECHANISMS = ("MCAR", "MAR", "MNAR", "MNAR-pooled")
 
 
 def run(job: Job) -> Row:
     """Score a setting such as "MAR/few" as the main tables do."""
     mechanism, size = job.setting.split("/")
-    options = {name: job.options[name] for name in ("n_subjects", "n_times")}
+    options = {name: job.options[name] for name in ("n_subjects", "n_times", "noise")}
     options["n_signals"] = job.options[size]
     return {
         "n_signals": job.options[size],
@@ -19,13 +21,9 @@ def run(job: Job) -> Row:
 
 STUDY = Study(
     summary="A target missing completely at random, at random and not at random",
-    settings=[f"{mechanism}/{size}" for size in ("few", "many") for mechanism in ("MCAR", "MAR", "MNAR")],
-    methods={
-        "spline_gcv": Method(baselines.gcv_spline, reps=10),
-        "als": Method(partial(fits.interpolate, method="als", rank=3), reps=10, revision=2),
-        "auto": Method(partial(fits.interpolate, method="auto"), reps=2, revision=2),
-    },
+    settings=[f"{mechanism}/{size}" for size in ("few", "many") for mechanism in MECHANISMS],
+    methods={name: METHODS[name] for name in ("spline_gcv", "als", "agd", "auto")},
     run=run,
-    options={"n_subjects": 30, "n_times": 1000, "few": 5, "many": 101},
+    options={"n_subjects": 30, "n_times": 1000, "few": 5, "many": 101, "noise": None},
     quick={"n_subjects": 4, "n_times": 100, "many": 10},
 )

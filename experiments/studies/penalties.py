@@ -3,22 +3,23 @@
 from functools import partial
 
 from experiments import comparison, fits
-from experiments.study import Method, Study
+from experiments.study import REPLICATIONS, Method, Study
 
-_tuned = partial(fits.interpolate, rank=3)
+_solved = partial(fits.interpolate, rank=3, method="als")
+_descended = partial(fits.interpolate, rank=3, method="agd", tol=1e-5, max_iter=2000)
 
 STUDY = Study(
-    summary="Ridge, derivative and total-variation penalties, each tuned on a validation split",
-    settings=["1.1", "1.3"],
+    summary="Ridge, derivative, total-variation and fused-lasso penalties, each tuned on a validation split",
+    settings=["1.1", "1.3", "2.1"],  # in the last, subjects have the same curves, as the fused lasso supposes
     methods={
-        "ridge": Method(partial(_tuned, method="als", penalty_kind="ridge"), reps=20, revision=2),
-        "derivative": Method(partial(_tuned, method="als", penalty_kind="derivative"), reps=20, revision=2),
+        "ridge": Method(partial(_solved, penalty_kind="ridge"), REPLICATIONS, revision=3),
+        "derivative": Method(partial(_solved, penalty_kind="derivative"), REPLICATIONS, revision=3),
         "total_variation": Method(
-            partial(_tuned, method="agd", penalty_kind="total_variation", tol=1e-5, max_iter=2000), reps=3
+            partial(_descended, penalty_kind="total_variation"), REPLICATIONS, revision=2
         ),
+        "fused_lasso": Method(partial(_descended, penalty_kind="fused_lasso"), REPLICATIONS),
     },
     run=comparison.score,
-    # Total variation needs gradient descent for every candidate, hence fewer subjects than elsewhere.
-    options={"n_subjects": 10, "n_times": 1000},
+    options={"n_subjects": 30, "n_times": 1000, "noise": None},
     quick={"n_subjects": 4, "n_times": 100},
 )

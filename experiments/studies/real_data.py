@@ -1,8 +1,8 @@
 """The protocol of the paper's section 6 on any table, with thinning and long gaps as well.
 
 Options:
-    table: "multisensor", "simulated", or a file for `idlfm_jax.read`.
-    source: A local copy of the MultiSensor files, in place of the download.
+    table: "multisensor", "garmin", "simulated", or a file for `idlfm_jax.read`.
+    source: A local copy of a public data set's files, in place of the download.
     label: Results go to real_data_LABEL.csv, so that each table has its own file.
     target, signals: The signal to fill in, and the list of those to keep (by default all).
     window, min_readings: See `experiments.wearables.window`. The default is a week of minutes.
@@ -19,17 +19,19 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from experiments import baselines, wearables
-from experiments.study import Job, Method, Row, Study
+from experiments import baselines, comparison, fits, wearables
+from experiments.study import SPLITS, Job, Method, Row, Study
 
 _FIGURE_READINGS = 60
 
 
 def model_of(
-    train: pd.DataFrame, target: str, covariates: pd.DataFrame | None, *, method: str
+    train: pd.DataFrame, target: str, seed: int, covariates: pd.DataFrame | None, *, method: str
 ) -> idlfm.Model:
-    """The package's fit, with all else left to it."""
-    return idlfm.fit(train, target=target, method=method, covariates=covariates, progress=False)
+    """The package's fit. Algorithm 1 gets the paper's knots: as many as the shortest series has readings."""
+    shortest = max(int(train.groupby(["subject", "signal"]).size().min()), 4)
+    knots = {"n_basis": shortest} if method == "agd" else {}
+    return fits.tuned(train, target, seed, method=method, covariates=covariates, **knots)
 
 
 def run(job: Job) -> list[Row]:
@@ -44,7 +46,7 @@ def run(job: Job) -> list[Row]:
     shown = _figure_rows(table, target)
     at = pd.concat([scored, shown[shown.signal != target]])
 
-    ours = job.method in ("als", "auto")
+    ours = job.method in fits.ESTIMATORS
     adjustments: dict[str, pd.DataFrame | None] = {"none": None}
     if ours and job.setting == "random":
         covariates = _covariates(options, train[train.signal == target])
@@ -53,35 +55,27 @@ def run(job: Job) -> list[Row]:
     rows: list[Row] = []
     for name, baseline in adjustments.items():
         if ours:
-            model = job.function(train[["subject", "signal", "time", "value"]], target, baseline)
+            model = job.function(train[["subject", "signal", "time", "value"]], target, job.seed, baseline)
             out = idlfm.predict(model, at).filter(["mean", "lower", "upper"])
-            out = out.sub(at.centre, axis=0).div(at.scale, axis=0)
+            out, chosen = out.sub(at.centre, axis=0).div(at.scale, axis=0), fits.choices(model)
+            if job.method != "auto":
+                chosen["knot_spacing"] = round(model.knot_spacing, 3)
         else:
             scores = train[["subject", "signal", "time"]].assign(value=train.z)
             fitted = job.function(scores, target, scored[["subject", "time"]], job.seed)
-            out = pd.DataFrame({"mean": fitted}, scored.index)
+            out, chosen = comparison.predictions(fitted, len(scored)).set_axis(scored.index), {}
         row = {
             "target": target,
             "n_subjects": table.subject.nunique(),
             "n_left_out": whole.subject.nunique() - table.subject.nunique(),
             "covariates": name,
-            **_errors(scored.join(out)),
+            **comparison.errors(out.loc[scored.index], scored.z.to_numpy(), scored.test.to_numpy()),
+            **chosen,
         }
         if (job.setting, job.replication, name) == ("random", 0, "none"):
             row["figure"] = _as_cell(shown.join(out["mean"], how="inner"))
         rows.append(row)
     return rows
-
-
-def _errors(rows: pd.DataFrame) -> dict[str, float]:
-    squares, test = (rows["mean"] - rows.z) ** 2, rows[rows.test]
-    found = {
-        "train_mse": squares[~rows.test].mean(skipna=False),
-        "test_mse": squares[rows.test].mean(skipna=False),
-    }
-    if "lower" in rows:
-        found["coverage"] = test.z.between(test.lower, test.upper).mean()
-    return {name: round(float(value), 6) for name, value in found.items()}
 
 
 def _covariates(options: Mapping[str, Any], readings: pd.DataFrame) -> pd.DataFrame:
@@ -119,17 +113,18 @@ def _as_cell(rows: pd.DataFrame) -> str:
 
 
 STUDY = Study(
-    summary="Real readings, with the target hidden at random, thinned, or hidden in long gaps",
+    summary="A table of your own, with the target hidden at random, thinned, or hidden in long gaps",
     settings=list(wearables.SPLITS),
     methods={
-        "linear": Method(baselines.linear, reps=3),
-        "spline": Method(baselines.spline, reps=3),
-        "spline_gcv": Method(baselines.gcv_spline, reps=3),
-        "als": Method(partial(model_of, method="als"), reps=2, revision=2),
-        "boosted": Method(baselines.boosted_trees, reps=2),
-        "auto": Method(partial(model_of, method="auto"), reps=2, revision=3),
-        "rnn": Method(baselines.rnn, reps=2),
-        "drnn": Method(baselines.deep_rnn, reps=1),
+        "linear": Method(baselines.linear, SPLITS),
+        "spline": Method(baselines.spline, SPLITS),
+        "spline_gcv": Method(baselines.gcv_spline, SPLITS),
+        "als": Method(partial(model_of, method="als"), SPLITS, revision=3),
+        "agd": Method(partial(model_of, method="agd"), SPLITS),
+        "boosted": Method(baselines.boosted_trees, SPLITS),
+        "auto": Method(partial(model_of, method="auto"), SPLITS, revision=4),
+        "rnn": Method(baselines.rnn, SPLITS),
+        "drnn": Method(baselines.deep_rnn, SPLITS),
     },
     run=run,
     options={
@@ -144,4 +139,11 @@ STUDY = Study(
     },
     quick={"table": "simulated", "target": "4", "min_readings": 20},
     by=["covariates"],
+    in_all=False,
 )
+
+
+def of_dataset(summary: str, **options: Any) -> Study:
+    """This study on one public data set, with a results file of its own."""
+    options = {name: value for name, value in STUDY.options.items() if name != "label"} | options
+    return STUDY._replace(summary=summary, options=options, in_all=True)
