@@ -51,8 +51,14 @@ def second_readings(tables: Tables) -> str:
         ),
         (
             "Convergence in I",
-            ("All signals have 50 readings, and all are scored", _slopes(growing, ["I"])),
-            ("J is 10, and the target has 3 readings and is scored alone", _slopes(growing, ["I-rare"])),
+            (
+                "All signals have 50 readings and are scored, and the penalty is tuned",
+                _slopes(growing, ["I"]),
+            ),
+            (
+                "J is 10, the target has 3 readings and is scored alone, and the penalty is fixed",
+                _slopes(growing, ["I-rare"], "_fixed"),
+            ),
         ),
     ]
     lines = [
@@ -191,8 +197,8 @@ def _penalties(table: pd.DataFrame) -> str:
     return f"The paper calls them alike. Over the ridge's error: {', '.join(ratios)}" * bool(ratios)
 
 
-def _slopes(table: pd.DataFrame, settings: Collection[str] = ("I", "J", "K")) -> str:
-    method, rows = _rows(table, settings)
+def _slopes(table: pd.DataFrame, settings: Collection[str] = ("I", "J", "K"), suffix: str = "") -> str:
+    method, rows = _rows(table, settings, suffix)
     if not method:
         return ""
     found = {name: supplement.slopes(draws) for name, draws in rows.groupby("setting", sort=False)}

@@ -47,6 +47,7 @@ STUDY = Study(
     settings=["I", RARE, "J", "K"],
     methods={
         "als": Method(partial(fits.fit, method="als", rank=3), REPLICATIONS, revision=2),
+        "als_fixed": Method(partial(fits.fit, method="als", rank=3, penalty=1.0), REPLICATIONS),
         "agd": Method(partial(fits.fit, method="agd", rank=3), REPLICATIONS),
         "auto": Method(partial(fits.fit, method="auto"), REPLICATIONS),
     },
