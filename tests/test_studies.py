@@ -299,7 +299,8 @@ def test_the_report_covers_every_study(quick, tmp_path):
     errors = tables["missingness"].query("method == 'als' and setting == 'MNAR/few'").test_mse
     assert f"| {np.mean(errors):.3f} ({np.std(errors, ddof=1):.3f})" in page
     images = re.findall(r"!\[.*\]\((.*)\)", page)
-    assert len(images) == 7
+    tables_only = {"missingness", "downstream", "penalties", "validity", "physionet"}
+    assert sorted(images) == sorted(f"figures/{name}.png" for name in RUNS.keys() - tables_only)
     assert all((tmp_path / image).read_bytes().startswith(b"\x89PNG") for image in images)
 
 
