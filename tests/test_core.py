@@ -103,6 +103,19 @@ def test_loss_and_gradient_from_moments_equal_those_from_readings():
     chex.assert_trees_all_close(fast, slow, atol=1e-9)
 
 
+def test_the_loss_of_many_subjects_counts_every_batch():
+    n_subjects, n_basis, rng = 7, 2000, np.random.default_rng(0)  # three batches of two, and one left over
+    knots = core.even_knots(0.0, 1.0, n_basis)
+    basis = jax.jit(core.bspline_basis, static_argnums=2)(rng.random(500), knots, 3)
+    readings = core.Readings(rng.integers(n_subjects, size=500), rng.integers(3, size=500), basis, draws(500))
+    moments = jax.jit(core.compute_moments, static_argnums=(1, 2, 3))(readings, n_subjects, 3, n_basis)
+    fast, slow = (
+        jax.jit(jax.value_and_grad(loss, (0, 1)))(draws(3, 2), draws(n_subjects, 2, n_basis), data, 0.7)
+        for loss, data in [(core.loss, moments), (core.loss_from_readings, readings)]
+    )
+    chex.assert_trees_all_close(fast, slow, atol=1e-9)
+
+
 def test_roughness_is_the_integrated_squared_derivative():
     knots, weights = core.even_knots(0.0, 4.0, 8), draws(1, 8)
     curve = BSpline(knots, weights[0], 3)

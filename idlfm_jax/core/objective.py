@@ -1,5 +1,6 @@
 """The paper's penalized loss, from raw readings and from their moments."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -13,6 +14,8 @@ from idlfm_jax.core.types import expect_shape
 Loadings = Float[Array, "signal rank"]
 Weights = Float[Array, "subject rank basis"]
 PenaltyFn = Callable[[Weights], Float[Array, ""]]
+
+_CACHED_FLOATS = 2**16  # of `gram`, so that a batch of subjects stays in a core's cache
 
 
 def fitted_values(loadings: Loadings, weights: Weights, readings: Readings) -> Float[Array, " reading"]:
@@ -34,6 +37,17 @@ def squared_error(loadings: Loadings, weights: Float[Array, "rank basis"], momen
     )
 
 
+@jax.jit
+def total_error(loadings: Loadings, weights: Weights, moments: Moments) -> Float[Array, ""]:
+    """The `squared_error` of all subjects.
+
+    A batch's curves are computed again for the gradient, which costs less than fetching them from memory.
+    """
+    one = jax.checkpoint(lambda subject: squared_error(loadings, *subject), prevent_cse=False)
+    batch_size = max(_CACHED_FLOATS // math.prod(moments.gram.shape[1:]), 1)
+    return jax.lax.map(one, (weights, moments), batch_size=batch_size).sum()
+
+
 def loss(
     loadings: Loadings, weights: Weights, moments: Moments, penalty: ArrayLike, penalty_fn: PenaltyFn = ridge
 ) -> Float[Array, ""]:
@@ -42,8 +56,7 @@ def loss(
     The squares are expanded, which cancels badly in float32 when the fit is close.
     """
     check(moments, loadings, weights)
-    error = jax.vmap(squared_error, (None, 0, 0))(loadings, weights, moments).sum()
-    return error + penalty * (ridge(loadings) + penalty_fn(weights))
+    return total_error(loadings, weights, moments) + penalty * (ridge(loadings) + penalty_fn(weights))
 
 
 def loss_from_readings(

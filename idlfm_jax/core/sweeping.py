@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from idlfm_jax.core import agd, als, extrapolation, loop
 from idlfm_jax.core.moments import Moments
-from idlfm_jax.core.objective import PenaltyFn, squared_error
+from idlfm_jax.core.objective import PenaltyFn, total_error
 from idlfm_jax.core.penalties import ridge
 from idlfm_jax.core.types import HostOrDevice
 
@@ -74,7 +74,7 @@ def sweep(
                 tol,
                 max_iter,
             )
-        error = jax.vmap(squared_error, (None, 0, 0))(state.loadings, state.weights, validation).sum()
+        error = total_error(state.loadings, state.weights, validation)
         error = jnp.where(trace.status == loop.Status.DIVERGED.value, jnp.inf, jnp.maximum(error, 0))
         return Scores(error / validation.counts.sum(), trace.loss, trace.status, trace.n_iter)
 
