@@ -90,15 +90,19 @@ def test_moments_match_the_dense_basis_in_jax_and_on_the_host(degree, clamped):
     chex.assert_trees_all_close(host, moments, atol=1e-11)
 
 
+def loss_both_ways(loadings, weights, moments, readings):
+    return [
+        jax.jit(jax.value_and_grad(loss, (0, 1)))(loadings, weights, data, 0.7)
+        for loss, data in [(core.loss, moments), (core.loss_from_readings, readings)]
+    ]
+
+
 def test_loss_and_gradient_from_moments_equal_those_from_readings():
     readings, moments, basis, _ = problem()
     loadings, weights = draws(3, 2), draws(3, 2, N_BASIS)
     fitted = np.einsum("nr,nrm,nm->n", loadings[readings.signal], weights[readings.subject], basis)
     expected = ((readings.value - fitted) ** 2).sum() + 0.7 * ((loadings**2).sum() + (weights**2).sum())
-    fast, slow = (
-        jax.jit(jax.value_and_grad(loss, (0, 1)))(loadings, weights, data, 0.7)
-        for loss, data in [(core.loss, moments), (core.loss_from_readings, readings)]
-    )
+    fast, slow = loss_both_ways(loadings, weights, moments, readings)
     np.testing.assert_allclose(fast[0], expected)
     chex.assert_trees_all_close(fast, slow, atol=1e-9)
 
@@ -109,10 +113,7 @@ def test_the_loss_of_many_subjects_counts_every_batch():
     basis = jax.jit(core.bspline_basis, static_argnums=2)(rng.random(500), knots, 3)
     readings = core.Readings(rng.integers(n_subjects, size=500), rng.integers(3, size=500), basis, draws(500))
     moments = jax.jit(core.compute_moments, static_argnums=(1, 2, 3))(readings, n_subjects, 3, n_basis)
-    fast, slow = (
-        jax.jit(jax.value_and_grad(loss, (0, 1)))(draws(3, 2), draws(n_subjects, 2, n_basis), data, 0.7)
-        for loss, data in [(core.loss, moments), (core.loss_from_readings, readings)]
-    )
+    fast, slow = loss_both_ways(draws(3, 2), draws(n_subjects, 2, n_basis), moments, readings)
     chex.assert_trees_all_close(fast, slow, atol=1e-9)
 
 
