@@ -140,6 +140,18 @@ def test_the_slope_of_a_power_law_is_recovered():
     assert supplement.convergence(table)[0].endswith("| -0.10 ± 0.00 | **slower** |")
 
 
+def test_a_loss_in_convergence_is_stated_for_its_own_size():
+    table = pd.DataFrame(
+        {"setting": "J", "method": method, "replication": r, "size": size, "error": error, "standard": True}
+        for method, size, mean in [("als", 5, 0.3), ("als", 80, 0.1), ("auto", 5, 0.15), ("auto", 80, 0.14)]
+        for r, error in enumerate(near(mean))
+    )
+    assert supplement.convergence(table)[1].splitlines() == [
+        "- **`auto` loses** in J = 80 to `als`, 0.100 against 0.140.",
+        "- `auto` has no significant loss in J = 5.",
+    ]
+
+
 def test_the_error_of_zero_is_that_of_many_draws():
     truth = idlfm.simulate("2.1", n_subjects=1, n_signals=2000).truth
     assert setup.error_of_zero("2.1") == pytest.approx((truth.value**2).mean(), rel=0.07)

@@ -119,7 +119,7 @@ def penalties(table: pd.DataFrame) -> list[str]:
 
 
 def convergence(table: pd.DataFrame) -> list[str]:
-    """The errors, and their slope on logarithmic axes."""
+    """The errors, their slope on logarithmic axes, and the sizes at which `auto` loses."""
     lines = []
     for (name, method), draws in table.groupby(["setting", "method"], sort=False):
         errors, found = draws.groupby("size").error.mean(), slopes(draws)
@@ -136,7 +136,8 @@ def convergence(table: pd.DataFrame) -> list[str]:
         "Slope ± its standard error",
         "Beside the rate",
     ]
-    return [cells.table(header, lines)]
+    by_size = table.assign(setting=table.setting + " = " + table["size"].astype(str))
+    return [cells.table(header, lines), cells.bullets(verdicts.losses(by_size, ["auto"], "error"))]
 
 
 def slopes(draws: pd.DataFrame) -> pd.Series:
