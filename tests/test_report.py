@@ -83,6 +83,17 @@ def test_the_summary_follows_the_results(tmp_path, factor, n, how, expected):
     assert "Not run yet" in summary_of(tmp_path, "Table 5")
 
 
+def test_each_solver_with_enough_draws_has_a_verdict_on_the_missing_mechanisms(tmp_path):
+    def summary(n_agd):
+        printed = {s: published.errors(s, "IDLFM")[1][0] for s in ("MCAR", "MAR", "MNAR")}
+        parts = [rows(f"{s}/many", agd=near(2 * x, n_agd), als=near(x)) for s, x in printed.items()]
+        record(tmp_path, "missingness", pd.concat(parts).assign(n_signals=101))
+        return summary_of(tmp_path, "Table 5")
+
+    assert "MNAR **no** (2.00x); `als`: MCAR **yes** (1.00x), MAR" in summary(50)
+    assert "At J = 101, `als`: MCAR **yes** (1.00x), MAR" in summary(9)
+
+
 def test_progress_and_cost_are_counted_against_the_plan(tmp_path):
     plan = study.load("penalties")
     parts = [rows(setting, **dict.fromkeys(plan.methods, near(0.3))) for setting in plan.settings]
