@@ -47,7 +47,7 @@ def stays(table: pd.DataFrame) -> list[str]:
         if len(means := rows.get("mae_of_mean", pd.Series()).dropna()):
             lines.append([f"`{method}`, by its `mean`", len(means), cells.ours(means), ""])
     lines += [[f"*TSI-Bench's {name}*", "", f"*{mae:.3f}*", ""] for name, mae in published.TSI_BENCH.items()]
-    losses = verdicts.losses(table, ["auto"], "test_mae")
+    losses = verdicts.losses(table.assign(setting="test MAE"), ["auto"], "test_mae")
     return [cells.table(["Method", "n", "Test MAE", "In 90% interval"], lines), cells.bullets(losses)]
 
 

@@ -170,7 +170,7 @@ def _downstream(table: pd.DataFrame) -> str:
         for length, figures in published.DOWNSTREAM.items()
     )
     helped = (rows.after_mse < rows.before_mse).mean()
-    return f"The error after `{method}`: {after}. It helps in {helped:.0%} of draws"
+    return f"The error after `{method}`: {after}. Regressing per subject, it helps in {helped:.0%} of draws"
 
 
 def _forecasts(table: pd.DataFrame, suffix: str = "") -> str:
