@@ -126,11 +126,14 @@ def _covariates(*tables: pd.DataFrame) -> str:
 
 def _mechanisms(table: pd.DataFrame, *settings: str) -> str:
     """For both solvers, since here the error can depend on how far the loss is minimized."""
-    names, found = [f"{setting.split('/')[0]} " * (len(settings) > 1) for setting in settings], []
+    found = []
     for method in ("agd", "als"):
         words = [verdicts.overall([main_tables.verdict(table, setting, method)]) for setting in settings]
-        if all(words):
-            found.append(f"`{method}`: {', '.join(a + b for a, b in zip(names, words, strict=True))}")
+        if not all(words):
+            continue
+        if len(settings) > 1:
+            words = [f"{setting.split('/')[0]} {word}" for setting, word in zip(settings, words, strict=True)]
+        found.append(f"`{method}`: {', '.join(words)}")
     return "; ".join(found)
 
 
