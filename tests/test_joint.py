@@ -23,6 +23,8 @@ BASIS, SIZE, TERMS, VARYING, PREDICTORS = 12, 10, 4, 2, 3
 CURVES = RANK + len(OWN)
 KNOTS = np.cumsum([0, 0.3, 1e-3, 2, 0.5, 0.5, 7, 0.1, 1, 0.5, 0, 0])  # of visits, with padding
 READ = np.array([0, 1, 2, 4, 5, 6, 9])  # those at which there are readings
+LAGS = [table[0] for table in visits.between(KNOTS[None, READ], KNOTS[None], 20)]
+VISITS = Visits(KNOTS, np.searchsorted(READ, np.arange(BASIS)), np.arange(BASIS), *LAGS)
 
 
 def parameters(seed=0):
@@ -42,10 +44,7 @@ def points(rng, n, dense=False, knots=None):
     first = position.astype(int)
     basis = core.LocalBasis(first, np.take_along_axis(splines, first[:, None] + np.arange(3), axis=1))
     if dense:
-        knots = np.arange(SIZE) if knots is None else knots
-        visit = rng.integers(len(knots), size=n)
-        pairs, lags = visits.between(KNOTS[None, READ], KNOTS[None, knots], 20)
-        basis = Visits(knots[visit], np.ones((n, 1)), visit, pairs, lags, KNOTS[None])
+        basis = core.LocalBasis(rng.choice(SIZE if knots is None else knots, n), np.ones((n, 1)))
     predictors = (rng.normal(size=(n, PREDICTORS)) * (signal == TARGET)[:, None])[: n - 2]
     return joint.Points(signal, basis, rng.normal(size=(n, TERMS)), predictors)
 
@@ -61,7 +60,7 @@ def subject(dense, seed=1):
     return joint.Data(
         points(rng, n, dense, READ), value, weight, 0.1 * (np.arange(n) % 3), np.array(SIZE),
         np.array([1, 0.7]),
-        rng.normal(size=SIGNALS), OWN, np.array(TARGET), centre, None if dense else volatility,
+        rng.normal(size=SIGNALS), OWN, np.array(TARGET), centre, VISITS if dense else volatility,
     )  # fmt: skip
 
 
@@ -93,9 +92,9 @@ def gaussian(params, data, at):
     mean = np.c_[on_terms.reshape(n, -1), x] @ typical + np.tensordot(on_weights, data.centre.weights)
 
     low, high = priors.bounds(2)
-    volatility = np.ones((CURVES, BASIS)) if data.volatility is None else data.volatility
+    volatility = data.volatility if isinstance(data.volatility, np.ndarray) else np.ones((CURVES, BASIS))
     curves = map(prior_covariance, low + (high - low) * special.expit(params.dynamics), volatility[:, :SIZE])
-    if isinstance(data.points.basis, Visits):
+    if isinstance(data.volatility, Visits):
         curves = [oscillator(row, KNOTS[:SIZE, None] - KNOTS[:SIZE]) for row in params.dynamics]
     z = (on_weights * params.spread[:, None])[..., :SIZE].reshape(n, -1)
     b = on_terms[..., :VARYING]
@@ -112,7 +111,6 @@ def gaussian(params, data, at):
 def dense_posterior(params, data, at):
     """The mean and covariance at `at` given the readings, and the noise there."""
     padded = [p._replace(predictors=np.pad(p.predictors, ((0, 2), (0, 0)))) for p in (data.points, at)]
-    padded = [p._replace(basis=core.LocalBasis(*p.basis[:2])) for p in padded]
     mean, covariance, noise = gaussian(params, data, jax.tree.map(lambda *x: np.concatenate(x), *padded))
     seen, new = np.flatnonzero(data.weight), len(data.weight) + np.arange(len(at.signal))
     marginal = covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen] + data.slack[seen])
@@ -296,7 +294,7 @@ def test_a_step_descends_and_can_be_differentiated():
         (lambda p, d: (p._replace(log_noise=np.zeros(1)), d), "params.log_noise"),
         (lambda p, d: (p._replace(loadings=p.loadings.T), d), "params.dynamics"),
         (lambda p, d: (p, d._replace(weight=d.weight[:5])), "data.weight"),
-        (lambda p, d: (p, d._replace(volatility=d.centre.weights)), "volatility"),
+        (lambda p, d: (p, d._replace(points=subject(dense=False).points)), "one visit"),
         (lambda p, d: (p, stacked(d, d)), "vmap"),
     ],
 )

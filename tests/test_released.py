@@ -324,7 +324,8 @@ def test_the_joint_model(array, model, fitted):
         factor_levels=p.factor_levels, regression=p.regression, regression_sd=p.regression_sd,
     )  # fmt: skip
     signal, basis, terms, predictors = d.points
-    at = joint.Points(signal=signal, basis=basis, terms=terms, predictors=predictors)
+    first, values = basis
+    at = joint.Points(signal=signal, basis=core.LocalBasis(first, values), terms=terms, predictors=predictors)
     centre = joint.Latent(weights=d.centre.weights, coefficients=d.centre.coefficients)
     one = joint.Data(
         points=at, value=d.value, weight=d.weight, slack=d.slack, size=d.size, covariates=d.covariates,

@@ -49,8 +49,7 @@ class Batch(NamedTuple):
     start: np.ndarray
     spans: np.ndarray
     shape: Shape
-    times: np.ndarray | None = None  # of the readings' visits
-    knots: np.ndarray | None = None  # of the weights, for visits
+    knots: np.ndarray | None = None  # the times of the weights, for visits
 
 
 def batch(
@@ -69,13 +68,12 @@ def batch(
     size = problem.splines.sizes(spans)
     if shape.visits:
         position = positions(problem, found, segment, read)
-        times = visits.distinct(segment, position, shape.segments, shape.visits)
         if asked:
             asking = np.searchsorted(chosen, asked.subject)
             segment = np.r_[segment, asking]
             position = np.r_[position, positions(problem, found, asking, asked)]
         knots = visits.distinct(segment, position, shape.segments, shape.basis)
-        found, size = found._replace(times=times, knots=knots), 1 + (np.diff(knots) > 0).sum(1)
+        found, size = found._replace(knots=knots), 1 + (np.diff(knots) > 0).sum(1)
     centre, volatility = _priors(problem, state, found)
     data = joint.Data(
         points(problem, state, found, read),
@@ -88,9 +86,21 @@ def batch(
         np.tile(state.own, (shape.segments, 1)),
         np.full(shape.segments, problem.target or 0),
         centre,
-        None if shape.visits else volatility,
+        volatility,
     )
-    return found._replace(data=data)
+    found = found._replace(data=data)
+    return found._replace(data=facing(found, found.slots, data.points, shape.visits))
+
+
+def facing(batch: Batch, slots: Slots, at: joint.Points, n_visits: int) -> joint.Data:
+    """The batch's data. For visits, it has the lags to some points, which have at most so many visits."""
+    if batch.knots is None:
+        return batch.data
+    read = np.asarray(batch.data.points.basis.first)[batch.slots]
+    rows, row = visits.among(batch.knots, batch.slots.segment, read, batch.shape.visits)
+    columns, column = visits.among(batch.knots, slots.segment, at.basis.first[slots], n_visits)
+    lags = visits.between(rows, columns, batch.shape.lags)
+    return batch.data._replace(volatility=Visits(batch.knots, row, column, *lags))
 
 
 def slots_of(problem: Problem, segment: np.ndarray, signal: np.ndarray) -> Slots:
@@ -102,14 +112,11 @@ def points(problem: Problem, state: State, batch: Batch, at: Queries) -> joint.P
     """The points that have the batch's slots."""
     slots, shape, splines = batch.slots, batch.shape, problem.splines
     position, fill = positions(problem, batch, slots.segment, at), partial(slots.fill, shape=shape)
-    if batch.times is None or batch.knots is None:
+    if batch.knots is None:
         first, values = splines.basis(position, splines.sizes(batch.spans)[slots.segment])
-        basis: LocalBasis | Visits = LocalBasis(fill(first.astype(np.int32)), fill(values.T))
     else:
-        times = visits.distinct(slots.segment, position, shape.segments, shape.visits)
-        first, visit = (fill(visits.find(table, slots.segment, position)) for table in (batch.knots, times))
-        tables = *visits.between(batch.times, times, shape.lags), batch.knots
-        basis = Visits(first, fill(np.ones((len(position), 1))), visit, *(x[:, None] for x in tables))
+        first, values = visits.find(batch.knots, slots.segment, position), np.ones((1, len(position)))
+    basis = LocalBasis(fill(first.astype(np.int32)), fill(values.T))
     predictors = np.zeros((shape.segments, shape.target_points, len(state.params.regression)))
     if predictors.size:
         mine = np.flatnonzero(at.signal == problem.target)

@@ -161,7 +161,8 @@ def predict(problem: Problem, state: State, queries: Queries) -> np.ndarray:
     def one(state: State, batch: Batch, pieces: Iterator) -> None:
         posterior = posteriors(state.params, batch.data)
         for rows, slots, at in pieces:
-            found[:, rows] = [x[slots] for x in fetch(_predict(state.params, batch.data, posterior, at))]
+            data = arrays.facing(batch, slots, at, min(at.signal.shape[1], batch.shape.basis))
+            found[:, rows] = [x[slots] for x in fetch(_predict(state.params, data, posterior, at))]
 
     _visit(problem, state, queries, one)
     return found
@@ -219,7 +220,7 @@ def _visit(
         batch = arrays.batch(problem, part, segments, chosen, shape, asked)
         # Each query of a visit is set against every reading, so those pieces are no larger than they must be.
         width = min(shape.points, usual) if shape.visits else tuning.BATCH_QUERIES // shape.segments
-        shape = shape._replace(points=width, target_points=width, visits=min(width, shape.basis))
+        shape = shape._replace(points=width, target_points=width)
         piece, point = np.divmod(arrays.slots_of(problem, segment, asked.signal).point, width)
 
         def pieces() -> Iterator[tuple[np.ndarray, Slots, joint.Points]]:

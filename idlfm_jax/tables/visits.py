@@ -33,6 +33,15 @@ def find(table: np.ndarray, segment: np.ndarray, position: np.ndarray) -> np.nda
     return (np.searchsorted(keys, segment + 1j * position) - segment * table.shape[1]).astype(np.int32)
 
 
+def among(times: np.ndarray, segment: np.ndarray, chosen: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    """The `distinct` times that are chosen from a table, and where each of those stands among them."""
+    used = np.zeros(times.shape, bool)
+    used[segment, chosen] = True
+    place, table = (used.cumsum(1, np.int32) - 1).clip(0), np.zeros((len(times), width))
+    table[segment, place[segment, chosen]] = times[segment, chosen]
+    return np.maximum.accumulate(table, axis=1), place
+
+
 def between(first: np.ndarray, second: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """For two tables of positions, which lag parts each pair, and those lags, padded to `width` times 4^k."""
     lags, pairs = zip(

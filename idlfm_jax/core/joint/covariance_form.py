@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from idlfm_jax.core import dense, kernels
 from idlfm_jax.core.joint.linear import Latent, Linear, Points, Visits, lengthened, pulls
+from idlfm_jax.core.types import expect_shape
 
 
 class Covariance(NamedTuple):
@@ -56,13 +57,13 @@ def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, 
 
 def correlated(model: Linear, vectors: Float[Array, "curve basis"]) -> Float[Array, "curve basis"]:
     """Each curve's prior covariance times its vector."""
-    return kernels.covariance_times(model.dynamics, _visits(model.points).knots[0], vectors)
+    return kernels.covariance_times(model.dynamics, _visits(model).times, vectors)
 
 
 def simulate(key: PRNGKeyArray, model: Linear) -> Float[Array, "curve basis"]:
     """Weights drawn from the prior."""
     shocks = jax.random.normal(key, (model.n_basis, 2, len(model.dynamics)), model.precision.dtype)
-    return kernels.simulate(model.dynamics, _visits(model.points).knots[0], shocks)
+    return kernels.simulate(model.dynamics, _visits(model).times, shocks)
 
 
 def _covariance(model: Linear) -> Float[Array, "point point"]:
@@ -76,31 +77,24 @@ def _solve(model: Linear, lower: Array, residual: Array) -> Latent:
 
 
 def _between(model: Linear, at: Points) -> Float[Array, "point at"]:
-    """The prior covariance of the readings' fitted values with those at any points.
-
-    Kernels are costly, so they are taken of each distinct lag once, and pairs of points look them up.
-    """
-    points, loadings = _readings(model), model.loadings
-    rows, columns, (n_signals, n_curves) = _visits(points), _visits(at), loadings.shape
-    tables = columns if len(columns.lags) else rows  # a later slice of the readings' points has none
-    kernel = kernels.correlation(model.dynamics, tables.lags[0])
-    lag = tables.pairs[0, rows.visit][:, columns.visit]
+    """The prior covariance of the readings' fitted values with those at any points."""
+    expect_shape("basis.values", at.basis.values, (None, 1), "a point sees one visit; n_basis= gives splines")
+    points, visits, loadings = _readings(model), _visits(model), model.loadings
+    kernel, (n_signals, n_curves) = kernels.correlation(model.dynamics, visits.lags), loadings.shape
+    lag = visits.pairs[visits.row[points.basis.first]][:, visits.column[at.basis.first]]
     if len(kernel) * n_signals**2 < lag.size * n_curves:  # as when signals are read together
         table = kernel @ (loadings[:, None] * loadings[None]).reshape(-1, n_curves).T
         index = (lag * n_signals + points.signal[:, None]) * n_signals + at.signal[None]
         curves = jnp.take(table.ravel(), index, mode="clip")
     else:
         curves = (kernel[lag] * loadings[points.signal][:, None] * loadings[at.signal][None]).sum(2)
-    curves *= rows.values * columns.values.T
+    curves *= points.basis.values * at.basis.values.T
     return curves + _design(model, points) @ model.prior @ _design(model, at).T
 
 
-def _visits(points: Points) -> Visits:
-    if not isinstance(points.basis, Visits):
-        raise TypeError(
-            "This subject's readings lie at Visits, so other points need Visits too, not splines."
-        )
-    return points.basis
+def _visits(model: Linear) -> Visits:
+    assert model.visits is not None
+    return jax.tree.map(jnp.asarray, model.visits)
 
 
 def _design(model: Linear, points: Points) -> Float[Array, "point coefficient"]:

@@ -18,30 +18,24 @@ from idlfm_jax.core.types import HostOrDevice
 
 
 class Visits(NamedTuple):
-    """In place of splines: each point sees one weight, which is the curve at the point's own time.
+    """In place of splines: each weight is the curve at a time, and each point sees one weight.
 
-    Times are in units of the knot spacing. Points that are to be predicted need their times among the knots.
-    The last three are tables. Their first axis keeps them whole when a slice of every leaf picks some points.
+    Kernels are costly, so they are taken of each distinct lag once. `pairs` has a row for each visit that has
+    readings, and a column for each at which a variance may be wanted.
     """
 
-    first: Int[HostOrDevice, "*subject point"]  # the point's knot
-    values: Float[HostOrDevice, "*subject point 1"]  # ones
-    visit: Int[HostOrDevice, "*subject point"]  # points at one time have the same
-    pairs: Int[HostOrDevice, "*subject 1 reading_visit visit"]  # the lag from each of the readings' visits
-    lags: Float[HostOrDevice, "*subject 1 lag"]
-    knots: Float[HostOrDevice, "*subject 1 basis"]  # the times of all the subject's weights, sorted
-
-    @property
-    def indices(self) -> Int[Array, "point 1"]:
-        """The weight that each entry of `values` belongs to."""
-        return self.first[:, None]
+    times: Float[HostOrDevice, "*subject basis"]  # sorted, in knot spacings
+    row: Int[HostOrDevice, "*subject basis"]
+    column: Int[HostOrDevice, "*subject basis"]
+    pairs: Int[HostOrDevice, "*subject row column"]  # which of the lags parts two visits
+    lags: Float[HostOrDevice, "*subject lag"]
 
 
 class Points(NamedTuple):
     """Places where one subject is read, or is to be predicted. The target's come first."""
 
     signal: Int[HostOrDevice, "*subject point"]
-    basis: LocalBasis | Visits
+    basis: LocalBasis
     terms: Float[HostOrDevice, "*subject point term"]  # functions of time: one, a line, daily waves, bends
     predictors: Float[HostOrDevice, "*subject target_point predictor"]  # zero at other signals' points
 
@@ -64,7 +58,8 @@ class Linear(NamedTuple):
     target: Int[Array, ""]
     size: Int[Array, ""]  # weights from here on are padding
     n_basis: int
-    volatility: Float[Array, "curve basis"]
+    volatility: Float[Array, "curve basis"]  # of splines
+    visits: Visits | None
 
 
 def split(coefficients: Float[Array, "coefficient ..."], n_signals: int, n_terms: int) -> tuple[Array, Array]:

@@ -53,8 +53,9 @@ class Data(NamedTuple):
     own: Int[HostOrDevice, "*subject own"]  # the signal of each own curve; the same for all subjects
     target: Int[HostOrDevice, "*subject"]  # the signal that is regressed
     centre: Latent  # added to the prior mean of the weights, and of all terms' and predictors' coefficients
-    # Multiplies the variance of each innovation of the splines' weights. None is all ones. Visits have none.
-    volatility: Float[HostOrDevice, "*subject curve basis"] | None
+    # How far each weight strays from the one before. For splines, a factor on each innovation's variance, or
+    # None for all ones. For visits, the time between them settles that.
+    volatility: Float[HostOrDevice, "*subject curve basis"] | Visits | None
 
 
 class Posterior(NamedTuple):
@@ -169,7 +170,7 @@ def links(params: Params) -> Float[Array, "signal first_terms link"]:
 
 
 def _form(data: Data) -> ModuleType:
-    return covariance_form if isinstance(data.points.basis, Visits) else precision_form
+    return covariance_form if isinstance(data.volatility, Visits) else precision_form
 
 
 def _from_prior(key: PRNGKeyArray, model: Linear, form: ModuleType) -> tuple[Latent, Float[Array, " point"]]:
@@ -215,6 +216,9 @@ def _residual(params: Params, data: Data) -> Float[Array, " point"]:
 
 
 def _linear(params: Params, data: Data) -> Linear:
+    visits, volatility = (
+        (data.volatility, None) if isinstance(data.volatility, Visits) else (None, data.volatility)
+    )
     return Linear(
         _loadings(params, data) * params.spread[None],
         params.dynamics,
@@ -224,14 +228,13 @@ def _linear(params: Params, data: Data) -> Linear:
         data.target,
         data.size,
         data.centre.weights.shape[1],
-        jnp.ones_like(data.centre.weights) if data.volatility is None else data.volatility,
+        jnp.ones_like(data.centre.weights) if volatility is None else volatility,
+        visits,
     )
 
 
 def _check(params: Params, data: Data, *, alone: bool = False) -> None:
     """Name an array whose shape does not fit the others'."""
-    if isinstance(data.points.basis, Visits) and data.volatility is not None:
-        raise ValueError("data.volatility belongs to splines; with Visits it must be None.")
     subjects = () if alone else data.size.shape[:1]
     expect_shape("data.size", data.size, subjects, "use vmap for several subjects" if alone else "")
     expect_shape("params.loadings", params.loadings, (None, None))
