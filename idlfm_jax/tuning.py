@@ -77,6 +77,7 @@ ROUND_READINGS = 512  # of the scarcest signal, which a round must meet to learn
 ROUND_STEPS = 24, 128  # with fewer, a smooth table stops short of its peak; ICU stays gain no more from more
 ROUNDS = 4  # that get new batches, if there are so many; later ones meet them again
 PROGRESS = 5e-3  # nats a reading, or 1% of the error variance; a round that gains less halves the rate
+ROUGH_PROGRESS = 0.03  # by which the curves are good enough to solve the other parts from
 NO_TRANSFORM = 0.98  # a power above it is 1, which the noise of the steps never quite lets it be
 SWEEPS = 4  # of expectation propagation over a subject, at most; each closes most of the distance left
 SWEEP_STRIDE = 0.8  # the share of the way that one goes, since neighbours move at the same time

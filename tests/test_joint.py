@@ -12,7 +12,7 @@ from test_gradients import assert_slope
 from idlfm_jax import core
 from idlfm_jax.auto import leaving_out, shapes
 from idlfm_jax.core import joint, kernels, priors
-from idlfm_jax.core.joint import learning, precision_form
+from idlfm_jax.core.joint import precision_form
 from idlfm_jax.core.joint.linear import Visits
 from idlfm_jax.tables import visits
 
@@ -154,7 +154,7 @@ def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dens
     precision = np.linalg.inv(covariance)
     errors = precision @ (both[0].value[seen] - mean) / np.diag(precision)
     variances = 1 / np.diag(precision) - both[0].slack[seen]
-    for found in (left_out, jax.jit(learning.left_out)(params, data)):
+    for found in (left_out, leaving_out._afresh(params, data, 0)(data.value, data.slack)):
         np.testing.assert_allclose([x[0, seen] for x in found], [errors, variances], rtol=1e-5)
 
 

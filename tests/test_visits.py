@@ -96,17 +96,19 @@ def test_learning_can_be_scanned_and_vmapped(model):
     problem, state = prepare(record_of(model))
     state = state._replace(params=state.params._replace(loadings=state.params.loadings / 2))
     sample = learning.stack(problem, state, 0)
-    plan = sample.plan._replace(units=jax.tree.map(lambda x: np.full(x.shape, 0.1), sample.plan.units))
+    schedule = sample.schedule._replace(
+        units=jax.tree.map(lambda x: np.full(x.shape, 0.1), sample.schedule.units)
+    )
     sites = Sites(*np.zeros((2, *sample.rows.shape)))
 
-    def losses(rate, plan):
+    def losses(rate, schedule):
         def one_round(run, _):
-            return descent.advance(run, sample.batches, plan)[0], run.loss
+            return descent.advance(run, sample.batches, schedule)[0], run.loss
 
         return jax.lax.scan(one_round, descent.begin((state.params, state.power), sites, rate), length=3)[1]
 
-    still, moving = fetch(compiled(jax.vmap(losses, (0, None)))(np.array([0, 0.02]), plan))
-    np.testing.assert_allclose(moving, fetch(compiled(losses)(0.02, plan)))
+    still, moving = fetch(compiled(jax.vmap(losses, (0, None)))(np.array([0, 0.02]), schedule))
+    np.testing.assert_allclose(moving, fetch(compiled(losses)(0.02, schedule)))
     assert moving[2] < moving[1] < still[1] == pytest.approx(still[2])
 
 

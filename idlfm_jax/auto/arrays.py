@@ -118,7 +118,7 @@ def points(problem: Problem, state: State, batch: Batch, at: Queries) -> joint.P
         first, values = visits.find(batch.knots, slots.segment, position), np.ones((1, len(position)))
     basis = LocalBasis(fill(first.astype(np.int32)), fill(values.T))
     predictors = np.zeros((shape.segments, shape.target_points, len(state.params.regression)))
-    if predictors.size:
+    if state.params.regression.any() or len(state.params.regression_sd):
         mine = np.flatnonzero(at.signal == problem.target)
         found = problem.predictors_at(at.subject[mine], at.time[mine])
         predictors[slots.segment[mine], slots.point[mine]] = found

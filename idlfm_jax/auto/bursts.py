@@ -20,18 +20,13 @@ _innovations = compiled(jax.vmap(jax.vmap(priors.innovations), (None, 0, 0)), li
 
 def found(problem: Problem, state: State) -> np.ndarray:
     """Which factors have heavy-tailed steps between their knots, in most of the first few subjects."""
-    if problem.visit_limit:
+    everyone, budget = np.arange(len(problem.panel.subjects)), tuning.BURST_SECONDS
+    if problem.visit_limit or not len(few := subjects.affordable(problem, state, everyone, budget)):
         return np.zeros(state.rank, bool)
-    state = focused(problem, state)
-    plan = subjects.plan(problem, state, problem.whole())
-    plan = plan[: (np.cumsum(subjects.seconds(state, plan)) < tuning.BURST_SECONDS).sum()]
-    if not plan:
-        return np.zeros(state.rank, bool)
-    weights = subjects.weights(problem, state, np.concatenate([chosen for chosen, _ in plan])).items()
+    weights = subjects.weights(problem, state, few).items()
     steps = [np.diff(w - arrays.centre(problem, state, i, 0, w.shape[1])) ** 2 for i, w in weights]
-    return (
-        np.median([(x**2).mean(1) / (x.mean(1) ** 2 + 1e-300) for x in steps], axis=0) > tuning.BURST_KURTOSIS
-    )
+    kurtosis = [(x**2).mean(1) / (x.mean(1) ** 2 + 1e-300) for x in steps]
+    return np.median(kurtosis, axis=0) > tuning.BURST_KURTOSIS
 
 
 def volatilities(problem: Problem, state: State, bursty: np.ndarray) -> dict[int, np.ndarray]:

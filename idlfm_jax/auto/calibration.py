@@ -53,7 +53,7 @@ def _of_group(problem: Problem, state: State, support: Support, seed: int) -> Ca
     companions, accompanied = missingness.companions(panel, leads, seed)
     uniform = keyed_uniform(panel.subjects, panel.subject, panel.time, seed, 3)
     turn = (uniform * tuning.TURNS).astype(int)
-    affordable = tuning.CALIBRATION_BATCHES // sample.plan.n_batches
+    affordable = tuning.CALIBRATION_BATCHES // sample.schedule.n_batches
     turns = range(np.clip(affordable * companions.any(), 1, tuning.TURNS))
     near = LeftOut(*np.sum([errors(companions & (turn == k), turn * accompanied == k) for k in turns], 0))
     hidden = _gaps(problem, leads, uniform, seed)

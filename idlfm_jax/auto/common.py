@@ -6,7 +6,7 @@ import numpy as np
 from idlfm_jax import tuning
 from idlfm_jax.auto import subjects
 from idlfm_jax.auto.arrays import Queries
-from idlfm_jax.auto.problem import Problem, State, focused, without_regression
+from idlfm_jax.auto.problem import Problem, State, without_regression
 from idlfm_jax.core import LocalBasis, Readings, compute_moments, em, kernels, priors
 from idlfm_jax.record import Common
 from idlfm_jax.runtime.devices import compiled, fetch
@@ -86,10 +86,7 @@ def _along(
 
 def _peers(problem: Problem, state: State) -> np.ndarray:
     """As many as are affordable of the subjects whose clocks run unbroken from the common origin."""
-    clocks, state = problem.standardized.clocks, focused(problem, state)
+    clocks = problem.standardized.clocks
     aligned = clocks.subject[clocks.start == problem.standardized.frame.clock.origin]
-    aligned = aligned[np.bincount(clocks.subject)[aligned] == 1]
-    plan = subjects.plan(problem, state, problem.whole())
-    plan = [(chosen, shape) for chosen, shape in plan if np.isin(chosen, aligned).any()]
-    n_batches = (np.cumsum(subjects.seconds(state, plan)) < tuning.COMMON_SECONDS).sum()
-    return np.intersect1d(aligned, [i for chosen, _ in plan[:n_batches] for i in chosen]).astype(int)
+    unbroken = aligned[np.bincount(clocks.subject)[aligned] == 1]
+    return subjects.affordable(problem, state, unbroken, tuning.COMMON_SECONDS)

@@ -30,7 +30,7 @@ class Batches(NamedTuple):
     ends: Float[HostOrDevice, "*batch 2 segment point"] | None  # if any reading is an interval
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """What stays the same from round to round."""
 
     transform: Transform
@@ -67,22 +67,22 @@ def begin(values: Values, sites: Sites, rate: ArrayLike) -> Run:
     return Run(_at(values), values, jnp.float64(jnp.inf), sites, jnp.float64(rate), jnp.int64(0), jnp.bool(0))
 
 
-def advance(run: Run, batches: Batches, plan: Plan) -> tuple[Run, LeftOut]:
+def advance(run: Run, batches: Batches, schedule: Schedule) -> tuple[Run, LeftOut]:
     """Step on the batches in turn, and score the mean of the later steps, which is less noisy than the last.
 
     A round that gains little halves the rate, and one that clearly loses is undone. The left-out errors are
     those of each batch's latest visit.
     """
-    n_steps, (first, stop) = plan.n_steps, plan.scored
+    n_steps, (first, stop) = schedule.n_steps, schedule.scored
 
     # Steps and scores share a loop, so that the likelihood is compiled once.
     @jax.jit  # without it, jaxlib 0.10 can lose the type of a LAPACK call in the loop, and fails to compile
     def visit(k: Array, carry: tuple) -> tuple:
         (position, mean, totals, *stacked), stepping = carry, k < n_steps
-        index = jnp.where(stepping, (run.next_batch + k) % plan.n_batches, first + k - n_steps)
+        index = jnp.where(stepping, (run.next_batch + k) % schedule.n_batches, first + k - n_steps)
         batch, sites = jax.tree.map(lambda x: x[index], (batches, stacked[0]))
         start = _where(stepping, position, _at(mean))
-        moved, loss, settled, left_out = _step(start, batch, sites, plan, run.rate)
+        moved, loss, settled, left_out = _step(start, batch, sites, schedule, run.rate)
         count, values = jnp.maximum(k - n_steps // 3, 0) + 1, (moved.state.params, moved.power)
         averaged = jax.tree.map(lambda mean, x: mean + (x - mean) / count, mean, values)
         scored = totals + jnp.stack([loss, batch.data.weight.sum()])
@@ -96,10 +96,10 @@ def advance(run: Run, batches: Batches, plan: Plan) -> tuple[Run, LeftOut]:
     gain = run.loss - loss
     kept = gain > -tuning.PROGRESS  # which NaN is not
     # A small gain shows that the run has settled only if the steps are short enough to tell.
-    telling = (run.rate <= tuning.RESUMING_RATE) | (plan.tol >= tuning.PROGRESS)
+    telling = (run.rate <= tuning.RESUMING_RATE) | (schedule.tol >= tuning.PROGRESS)
     position, best, loss = _where(kept, (position, mean, loss), (_at(run.best), run.best, run.loss))
     rate = jnp.where(gain > tuning.PROGRESS, run.rate, run.rate / 2)
-    converged = kept & telling & (gain < plan.tol)
+    converged = kept & telling & (gain < schedule.tol)
     return Run(position, best, loss, sites, rate, run.next_batch + n_steps, converged), left_out
 
 
@@ -108,9 +108,9 @@ def _at(values: Values) -> Position:
 
 
 def _step(
-    position: Position, batch: Batches, sites: Sites, plan: Plan, rate: Array
+    position: Position, batch: Batches, sites: Sites, schedule: Schedule, rate: Array
 ) -> tuple[Position, Array, Sites, LeftOut]:
-    (state, power, memory), (data, x, ends), (transform, units, share) = position, batch, plan[:3]
+    (state, power, memory), (data, x, ends), (transform, units, share) = position, batch, schedule[:3]
 
     def transformed(power: Array) -> tuple[Array, Array]:
         """The z-scores, and the log of the exact readings' Jacobian and of the powers' prior."""

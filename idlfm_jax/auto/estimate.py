@@ -5,7 +5,7 @@ import numpy as np
 from idlfm_jax import tuning
 from idlfm_jax.auto import bursts, calibration, common, leaving_out, regression, subjects, units
 from idlfm_jax.auto.learning import learn
-from idlfm_jax.auto.problem import Problem, State, prepare, with_curves
+from idlfm_jax.auto.problem import Problem, State, prepare, with_curves, without_regression
 from idlfm_jax.auto.start import start, step_sizes
 from idlfm_jax.core.spectral import upright
 from idlfm_jax.options import Options
@@ -45,14 +45,15 @@ def fit(
     # Given rough curves, the common curves and the regression have closed forms, which are faster than steps.
     if not init:
         state = state._replace(rate=tuning.FIRST_RATE)
-        record, problem, state = learned(record, problem, state, max(tol, tuning.PROGRESS))
+        record, problem, state = learned(record, problem, state, max(tol, tuning.ROUGH_PROGRESS))
         state = common.solved(problem, state) if options.has("population") else state
-        state = regression.better_start(problem, state, seed)
     record, problem, state = learned(record, problem, regression.solved(problem, state, seed), tol)
 
     progress.stage("calibrating the intervals")
     calibrated = calibration.learn(problem, state, support, seed) if options.has("calibration") else None
     bursty = record.joint.bursty
+    if not state.params.regression.any():
+        state = state._replace(params=without_regression(state.params))
     if not init:
         state = _without_idle_curves(state, keep_rank=options.rank is not None)
         bursty = bursts.found(problem, state) if options.has("bursts") else np.zeros(state.rank, bool)

@@ -1,4 +1,4 @@
-"""A first guess at the parameters, from straight lines and principal directions.
+"""A first guess at the parameters, from subjects' levels and principal directions.
 
 The multipliers here only share out the variance among the parts, so that none starts at zero, where it has
 no slope. Learning soon forgets them.
@@ -31,11 +31,15 @@ def guess(
     position, z = standardized.points.position, standardized.points.value
     span = terms.span / standardized.frame.splines.spacing  # in knots, as all times here are
 
-    varying = np.array([options.has("levels"), options.has("slopes") and n_signals <= tuning.MANY_SIGNALS])
-    line = (2 * position / span - 1) * (varying[1] or options.has("population"))
-    typical, departures, residuals = _lines(panel, design, line, z)
-    population = np.zeros((n_signals, 1 + design.shape[1], terms.size))
-    population[..., :2] = typical * np.array([True, options.has("population")])
+    counts = panel.sums()
+    levels, read = panel.sums(z) / (counts + 0.2), np.nonzero(counts)
+    residuals = z - levels[panel.subject, panel.signal]
+
+    # Covariates explain what they can of subjects' levels, and the rest varies in a few main directions.
+    covariates = np.c_[np.ones(len(design)), design]
+    gram = np.einsum("ij,ic,id->jcd", counts > 0, covariates, covariates, optimize=True)
+    effects = np.linalg.solve(gram + np.eye(covariates.shape[1]), (levels.T @ covariates)[..., None])
+    between, links, _ = _directions(*read, (levels - covariates @ effects[..., 0].T)[read], n_signals)
 
     # Slow directions show in the residuals, and fast ones in the changes between readings.
     knot = panel.subject * standardized.sizes.max() + np.round(position)
@@ -62,15 +66,11 @@ def guess(
     dynamics = np.tile(priors.unconstrained(np.zeros((1, options.spline_degree))), (len(time_scales), 1))
     dynamics[:, 0] = np.log(np.minimum(time_scales, max(span, 1)))
 
-    varying = varying[: 1 + varying[1]]
-    between, linked = _differences(panel, departures[..., : len(varying)])
-    # As far as subjects differ in level along the first factor, that factor's own level takes it over.
-    factor_levels = np.full(rank, 0.05)
-    if n_signals > 1 and options.has("factors"):
-        along = loadings[:, 0] @ linked[:, 0, 0] / (loadings[:, 0] @ loadings[:, 0])
-        linked[:, 0, 0] -= along * loadings[:, 0]
-        factor_levels[0] += abs(along)
-    linked += 0.03 * rough[:, None, None] * rng.normal(size=linked.shape)
+    varying = np.array([options.has("levels"), True])  # a level, and perhaps a slope
+    varying = varying[: 1 + (options.has("slopes") and n_signals <= tuning.MANY_SIGNALS)]
+    n_links = min(n_signals, max(n_signals // 3, 4), tuning.MAX_LINKS)
+    linked = 0.03 * rough[:, None, None] * rng.normal(size=(n_signals, len(varying), n_links))
+    linked[:, 0] += 0.9 * links[:, :n_links]
 
     params = joint.Params(
         loadings=loadings * options.has("factors"),
@@ -79,23 +79,14 @@ def guess(
         spread=np.ones(len(dynamics)),
         log_noise=np.log(0.6 * rough),
         scaling=np.zeros((2, n_signals)),
-        population=population,
-        individual=0.3 * between * varying,
+        population=np.pad(effects, ((0, 0), (0, 0), (0, terms.size - 1))),
+        individual=0.3 * np.c_[between, within][:, : len(varying)] * varying,
         linked=linked * varying[:, None],
-        factor_levels=factor_levels * varying[0],
+        factor_levels=np.full(rank, 0.3) * varying[0],
         regression=np.zeros(0),
         regression_sd=np.zeros(0),
     )
     return params, own
-
-
-def _differences(panel: Panel, departures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sds of subjects' (subject, signal, term) departures, and the main directions in which they vary."""
-    _, n_signals, n_terms = departures.shape
-    subject, signal, term = read = np.nonzero(np.repeat(panel.sums()[..., None] > 0, n_terms, axis=2))
-    sd, directions, _ = _directions(subject, signal * n_terms + term, departures[read], n_signals * n_terms)
-    n_links = min(n_signals, max(n_signals // 3, 4), tuning.MAX_LINKS)
-    return sd.reshape(n_signals, n_terms), 0.9 * directions[:, :n_links].reshape(n_signals, n_terms, n_links)
 
 
 def _persistent(
@@ -121,26 +112,6 @@ def _persistent(
         for x in ((left[:-1] * left[1:])[pairs], (left[:-1] ** 2 + left[1:] ** 2)[pairs] / 2, None)
     )
     return np.flatnonzero(products > squares * (tuning.OWN_CORRELATION + 3 / np.sqrt(count + 1)))
-
-
-def _lines(
-    panel: Panel, design: np.ndarray, line: np.ndarray, z: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Ridge fits of a level and a slope: by signal and covariate, then by subject; and their residuals."""
-    x, covariates = np.stack([np.ones(len(line)), line]), np.c_[np.ones(len(design)), design]
-    gram = np.moveaxis(np.array([[panel.sums(a * b) for b in x] for a in x]), (0, 1), (2, 3))
-    cross = np.stack([panel.sums(a * z) for a in x], axis=2)
-    # A long record must not outweigh the other subjects.
-    weight, size = 1 / np.sqrt(1 + gram[..., 0, 0]), 2 * covariates.shape[1]
-    weighted = weight[..., None, None] * gram
-    pooled = np.einsum("ijab,ic,id->jcadb", weighted, covariates, covariates, optimize=True)
-    right = np.einsum("ija,ic->jca", weight[..., None] * cross, covariates).reshape(-1, size, 1)
-    ridge = np.diag(np.r_[1e-6, np.ones(size - 1)])
-    typical = np.linalg.solve(pooled.reshape(-1, size, size) + ridge, right).reshape(len(right), -1, 2)
-    expected = np.einsum("jca,ic->ija", typical, covariates)
-    unexplained = cross[..., None] - gram @ expected[..., None]
-    departures = np.linalg.solve(gram + np.diag([0.2, 2]), unexplained)[..., 0]
-    return typical, departures, z - np.vecdot((expected + departures)[panel.subject, panel.signal], x.T)
 
 
 def _directions(

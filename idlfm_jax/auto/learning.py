@@ -8,14 +8,14 @@ import numpy as np
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import arrays, descent, sampling
-from idlfm_jax.auto.descent import Batches, Plan, Run, Values
-from idlfm_jax.auto.problem import Problem, State, focused, groups, without_regression
+from idlfm_jax.auto.descent import Batches, Run, Schedule, Values
+from idlfm_jax.auto.problem import Problem, State, focused, groups
+from idlfm_jax.core import joint
 from idlfm_jax.core.intervals import Sites
 from idlfm_jax.core.joint.learning import LeftOut
 from idlfm_jax.core.loop import Status
-from idlfm_jax.core.types import float64
 from idlfm_jax.runtime import progress
-from idlfm_jax.runtime.devices import add_up, compiled, each, fetch
+from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, put
 
 _HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
 _begin, _advance = compiled(descent.begin, light=True), compiled(descent.advance, one_core=True)
@@ -25,23 +25,25 @@ class Sample(NamedTuple):
     """The batches that are learned from, and where their readings came from."""
 
     batches: Batches
-    plan: Plan
+    schedule: Schedule
     rows: np.ndarray  # (batch, segment, point): of the problem's panel, or -1 for padding
 
 
 def stack(problem: Problem, state: State, seed: int, most: int | None = None) -> Sample:
     """The batches that a run can use, or the first `most` of them."""
-    plain = state._replace(params=without_regression(state.params))
-    segments, jobs = sampling.batches(problem, plain, seed)
+    state = state._replace(params=_alike(state.params))
+    segments, jobs = sampling.batches(problem, state, seed)
     read = problem.panel.where(segments.rows).signal_sums()
     n_steps = int(np.clip(tuning.ROUND_READINGS * len(jobs) / read[read > 0].min(), *tuning.ROUND_STEPS))
     # A power of two, so that similar tables share a program.
     size = 2 ** int(np.ceil(np.log2(np.clip(len(jobs), 8, tuning.ROUNDS * n_steps))))
-    used = jobs[:size][:most]
+    used, has_intervals = jobs[:size][:most], problem.inexact.any()
 
     def one(job: tuple) -> tuple[Batches, np.ndarray]:
-        batch = arrays.batch(problem, plain, segments, *job)
-        return _untransformed(problem, state, batch), batch.slots.fill(batch.rows + 1, batch.shape)
+        batch = arrays.batch(problem, state, segments, *job)
+        fill = partial(batch.slots.fill, shape=batch.shape)
+        ends = np.array([fill(end[batch.rows]) for end in problem.ends]) if has_intervals else None
+        return Batches(*_untransformed(problem, state, batch), ends), fill(batch.rows + 1)
 
     def stacked(*parts: np.ndarray) -> np.ndarray:
         whole = np.zeros((size, *parts[0].shape), parts[0].dtype)
@@ -50,14 +52,12 @@ def stack(problem: Problem, state: State, seed: int, most: int | None = None) ->
 
     batches, rows = jax.tree.map(stacked, *each(one, used))
     transform, scored = problem.standardized.frame.transform, (0, min(len(used), tuning.SCORED_BATCHES))
-    plan = Plan(transform, (plain.params, state.power), 1 / len(jobs), len(used), n_steps, scored)
-    with float64():
-        batches = jax.device_put(batches if problem.inexact.any() else batches._replace(ends=None))
-    return Sample(batches, plan, rows - 1)
+    schedule = Schedule(transform, (state.params, state.power), 1 / len(jobs), len(used), n_steps, scored)
+    return Sample(put(batches), schedule, rows - 1)
 
 
 def learn(problem: Problem, state: State, units: Values, tol: float, max_iter: int, seed: int) -> State:
-    """The state after a run of rounds for each group of signals, with the regression held fixed.
+    """The state after a run of rounds for each group of signals.
 
     Signals of other groups keep their own curves and their noise.
     """
@@ -67,13 +67,12 @@ def learn(problem: Problem, state: State, units: Values, tol: float, max_iter: i
         curves = np.r_[np.ones(state.rank, bool), mine]
         sizes = unit._replace(own=unit.own[mine], dynamics=unit.dynamics[curves], spread=unit.spread[curves])
         part = focused(problem, state, signals)._replace(rate=rate)
-        part = _run(problem, part, (without_regression(sizes), power_unit), tol, max_iter, seed)
+        part = _run(problem, part, (_alike(sizes), power_unit), tol, max_iter, seed)
         params = part.params._replace(
             own=_updated(old.own, mine, part.params.own),
             dynamics=_updated(old.dynamics, curves, part.params.dynamics),
             spread=_updated(old.spread, curves, part.params.spread),
             log_noise=_updated(part.params.log_noise, state.own[~mine], old.log_noise[state.own[~mine]]),
-            regression=old.regression,
             regression_sd=old.regression_sd,
         )
         state = part._replace(params=params, own=state.own)
@@ -84,10 +83,10 @@ def left_out(sample: Sample, state: State, hidden: np.ndarray) -> LeftOut:
     """The errors of the sample's readings, each given the others that are not `hidden`. Zeros elsewhere."""
     shift, slack = state.sites
     run = _begun(sample, state._replace(sites=Sites(shift, slack + _HIDDEN_VARIANCE * hidden)))
-    middle, last = sample.plan.n_batches // 2, sample.plan.n_batches
+    middle, last = sample.schedule.n_batches // 2, sample.schedule.n_batches
 
     def half(scored: tuple[int, int]) -> LeftOut:
-        return fetch(_advance(run, sample.batches, sample.plan._replace(n_steps=0, scored=scored))[1])
+        return fetch(_advance(run, sample.batches, sample.schedule._replace(n_steps=0, scored=scored))[1])
 
     found = add_up(each(half, [(0, middle), (middle, last)]))
     return LeftOut(*_unstacked(sample, found, np.zeros((2, len(hidden)))))
@@ -96,13 +95,13 @@ def left_out(sample: Sample, state: State, hidden: np.ndarray) -> LeftOut:
 def _run(problem: Problem, state: State, units: Values, tol: float, max_iter: int, seed: int) -> State:
     """The rounds are pure, but are called one by one, to show progress and to heed Ctrl-C."""
     sample, history = stack(problem, state, seed), list[float]()
-    plan = sample.plan._replace(units=units, tol=tol)
-    run, _ = _advance(_begun(sample, state), sample.batches, plan._replace(n_steps=0))
+    schedule = sample.schedule._replace(units=units, tol=tol)
+    run, _ = _advance(_begun(sample, state), sample.batches, schedule._replace(n_steps=0))
     while len(history) < max_iter and np.isfinite(fetch(run.loss)) and not run.converged:
-        run, _ = _advance(run, sample.batches, plan)
+        run, _ = _advance(run, sample.batches, schedule)
         history.append(float(run.loss))
         progress.tick()
-    run, n_readings = fetch(run), (sample.rows >= 0).sum() / plan.n_batches / plan.share
+    run, n_readings = fetch(run), (sample.rows >= 0).sum() / schedule.n_batches / schedule.share
     return state._replace(
         params=run.best[0],
         power=run.best[1],
@@ -113,24 +112,26 @@ def _run(problem: Problem, state: State, units: Values, tol: float, max_iter: in
     )
 
 
-def _untransformed(problem: Problem, state: State, batch: arrays.Batch) -> Batches:
-    """A batch less each subject's regression, since solving for that would triple the cost of a step."""
-    frame, rows = problem.standardized.frame, batch.rows
-    subject, signal, time, value = problem.panel.where(rows)[3:]
-    x, fill = frame.warps.measure(signal, value), partial(batch.slots.fill, shape=batch.shape)
+def _alike(params: joint.Params) -> joint.Params:
+    """With one regression for all. Solving for each subject's would triple the cost of a step."""
+    return params._replace(regression_sd=params.regression_sd[:0])
+
+
+def _untransformed(problem: Problem, state: State, batch: arrays.Batch) -> tuple[joint.Data, np.ndarray]:
+    """A batch's data, with its subjects' departures held, and the readings that each step transforms anew."""
+    frame, rows, fill = problem.standardized.frame, batch.rows, partial(batch.slots.fill, shape=batch.shape)
+    signal, centre = problem.panel.signal[rows], batch.data.centre
+    x = frame.warps.measure(signal, problem.panel.value[rows])
     # This is zero, but for the subjects' own centres and scales in models of version 1.
     added = problem.standardized.points.value[rows] - frame.transform.scores(signal, x)[0]
-    mine = np.flatnonzero(signal == problem.target)
-    if (slopes := state.params.regression + state.departures[subject[mine]]).any():
-        scale = np.exp(state.params.scaling[0] * problem.activity[subject[mine]])[:, problem.target]
-        added[mine] -= scale * np.vecdot(problem.predictors_at(subject[mine], time[mine]), slopes)
-    ends = np.array([fill(end[rows]) for end in problem.ends])
-    return Batches(batch.data._replace(value=fill(added)), fill(x), ends)
+    departures = np.pad(state.departures[batch.subject], ((0, 0), (state.params.population[:, 0].size, 0)))
+    centre = centre._replace(coefficients=centre.coefficients + departures)
+    return batch.data._replace(value=fill(added), centre=centre), fill(x)
 
 
 def _begun(sample: Sample, state: State) -> Run:
     sites = Sites(*(np.r_[x, 0][sample.rows] for x in state.sites))
-    return _begin((without_regression(state.params), state.power), sites, state.rate)
+    return _begin((_alike(state.params), state.power), sites, state.rate)
 
 
 def _unstacked(sample: Sample, stacks: tuple, columns: np.ndarray) -> np.ndarray:

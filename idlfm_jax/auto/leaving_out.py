@@ -9,12 +9,10 @@ from idlfm_jax.auto import arrays, subjects
 from idlfm_jax.auto.problem import Problem, State, focused, groups
 from idlfm_jax.core import intervals, joint
 from idlfm_jax.core.intervals import Sites
-from idlfm_jax.core.joint import learning
 from idlfm_jax.core.joint.learning import LeftOut
-from idlfm_jax.runtime.devices import compiled, each, fetch, on_device
+from idlfm_jax.runtime.devices import each, fetch, on_device
 
 _Errors = Callable[[np.ndarray, np.ndarray], LeftOut]  # of a batch, given its values and their slack
-_left_out = compiled(learning.left_out, one_core=True)
 _whitened = subjects.mapped(joint.model.whitened)
 
 
@@ -55,9 +53,17 @@ def _settle(
 
 
 def _afresh(params: joint.Params, data: joint.Data, k: int) -> _Errors:
-    return lambda value, slack: fetch(
-        _left_out(params, on_device(data._replace(value=value, slack=slack), k))
-    )
+    """From the posterior, whose compiled programs predictions then use too."""
+
+    def errors(value: np.ndarray, slack: np.ndarray) -> LeftOut:
+        given = on_device(data._replace(value=value, slack=slack), k)
+        posterior = subjects.posteriors(params, given)
+        mean, variance, noise = fetch(subjects.predictions(params, given, posterior, given.points))
+        noise = noise / np.where(data.weight > 0, data.weight, 1)
+        share = (1 - variance / (noise + slack)).clip(1e-12)  # one less the reading's leverage
+        return LeftOut((value - mean) / share, noise + variance / share)
+
+    return errors
 
 
 def _updated(params: joint.Params, data: joint.Data, k: int) -> _Errors:

@@ -70,7 +70,7 @@ class State(NamedTuple):
     own: np.ndarray  # the signal of each own curve
     common: Common | None
     sites: Sites  # of each reading
-    departures: np.ndarray  # (subject, predictor): from the mean regression, which learning holds fixed
+    departures: np.ndarray  # (subject, predictor): from the mean regression; steps hold them fixed
     rate: float  # at which learning goes on
     history: np.ndarray
     status: str

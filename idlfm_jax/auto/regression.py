@@ -1,47 +1,22 @@
 """The regression's mean and spread, solved on whole subjects with the other parameters held.
 
 Predictors are nearly collinear, so gradient steps approach their coefficients slowly. But the likelihood is
-quadratic in each subject's coefficients, and one posterior reveals that quadratic.
+quadratic in each subject's coefficients, and one posterior reveals that quadratic. Later steps move the mean
+on, since the factors and the regression can each explain a signal that follows others, and must trade.
 """
 
 import numpy as np
-import pandas as pd
 
 from idlfm_jax import tuning
-from idlfm_jax.auto import arrays, learning, sampling, subjects
-from idlfm_jax.auto.problem import Problem, State, focused, without_regression
+from idlfm_jax.auto import arrays, sampling, subjects
+from idlfm_jax.auto.problem import Problem, State, focused
 from idlfm_jax.runtime.devices import each, fetch, on_device
 
 _PROBE = 0.1  # any prior sd reveals the same quadratic; one near zero would lose it to rounding
 
 
-def better_start(problem: Problem, state: State, seed: int) -> State:
-    """The state with the target taken off the factors, if least squares alone predicts it better.
-
-    Either can explain a target that follows other signals, and each is a peak that learning does not leave.
-    """
-    if not len(state.params.regression):
-        return state
-    panel, state_alone = problem.panel, focused(problem, state)
-    sample = learning.stack(problem, state_alone, seed, tuning.SCORED_BATCHES)
-    error, variance = learning.left_out(sample, state_alone, np.zeros(len(panel.time), bool))
-    scored = (panel.signal == problem.target) & (variance > 0) & ~problem.inexact
-    counts = panel.sums(scored)[panel.subject, panel.signal]
-    rows = np.flatnonzero(scored & (counts > 1))
-    subject, z = panel.subject[rows], problem.standardized.points.value[rows]
-    both = pd.DataFrame(np.c_[problem.predictors_at(subject, panel.time[rows]), z])
-    x, y = np.hsplit((both - both.groupby(subject).transform("mean")).to_numpy(), [-1])
-    gain = x @ np.linalg.inv(x.T @ x + np.eye(x.shape[1]))
-    plain = (y - gain @ (x.T @ y))[:, 0] / (1 - 1 / counts[rows] - np.vecdot(gain, x))  # leaving one out
-    if not plain @ plain < error[rows] @ error[rows]:
-        return state
-    loadings, log_noise = map(np.array, (state.params.loadings, state.params.log_noise))
-    loadings[problem.target], log_noise[problem.target] = 0, np.log(plain.std() + 1e-3)
-    return state._replace(params=state.params._replace(loadings=loadings, log_noise=log_noise))
-
-
 def solved(problem: Problem, state: State, seed: int) -> State:
-    """The state with the regression that its subjects support best, which may be none.
+    """The state with the regression that its subjects support best, which may be all zeros.
 
     Subjects too long to be solved with coefficients of their own all take the mean.
     """
@@ -51,7 +26,7 @@ def solved(problem: Problem, state: State, seed: int) -> State:
     gram, cross, subject, n_readings = _quadratics(problem, focused(problem, state), seed)
     mean, variance, found, evidence = pooled(gram, cross + gram @ params.regression)
     if not evidence > tuning.REGRESSION_GAIN * n_readings:
-        return state._replace(params=without_regression(params), departures=state.departures[:, :0])
+        return state._replace(params=params._replace(regression=0 * mean, regression_sd=mean[:0]))
     n_weights = (not problem.visit_limit) * problem.standardized.sizes.max() * len(params.dynamics)
     differ = len(problem.panel.subjects) > 1 and n_weights * len(mean) < tuning.BORDER_FLOATS
     departures = 0 * state.departures

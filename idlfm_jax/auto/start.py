@@ -84,6 +84,7 @@ def step_sizes(record: Record, state: State, options: Options) -> tuple[joint.Pa
         population=population,
         individual=individual,
         linked=individual[..., None] * (params.linked != 0),
+        regression=0.1 * (params.regression != 0),
         factor_levels=0.3 * (params.factor_levels != 0),
     )
     return sizes, 0.5 * (options.transform is None) * ~record.support.discrete

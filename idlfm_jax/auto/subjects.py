@@ -45,7 +45,7 @@ def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 posteriors = mapped(joint.condition)
-_predict = mapped(joint.predict)
+predictions = mapped(joint.predict)
 
 
 @mapped
@@ -108,6 +108,14 @@ def seconds(state: State, batches: Plan) -> np.ndarray:
     return np.array([shape.segments * shape.seconds(*dimensions) for _, shape in batches])
 
 
+def affordable(problem: Problem, state: State, subjects: np.ndarray, budget: float) -> np.ndarray:
+    """The first of these subjects, as many as can be solved within a budget of `seconds`."""
+    state = focused(problem, state)
+    batches = [batch for batch in plan(problem, state, problem.whole()) if np.isin(batch[0], subjects).any()]
+    batches = batches[: (np.cumsum(seconds(state, batches)) < budget).sum()]
+    return subjects[np.isin(subjects, [i for chosen, _ in batches for i in chosen])]
+
+
 def everyone(problem: Problem, state: State) -> joint.Data:
     """All subjects as one batch, which takes splines if any of them does."""
     segments = problem.whole()
@@ -162,7 +170,7 @@ def predict(problem: Problem, state: State, queries: Queries) -> np.ndarray:
         posterior = posteriors(state.params, batch.data)
         for rows, slots, at in pieces:
             data = arrays.facing(batch, slots, at, min(at.signal.shape[1], batch.shape.basis))
-            found[:, rows] = [x[slots] for x in fetch(_predict(state.params, data, posterior, at))]
+            found[:, rows] = [x[slots] for x in fetch(predictions(state.params, data, posterior, at))]
 
     _visit(problem, state, queries, one)
     return found

@@ -106,15 +106,19 @@ def shard(tree: Item) -> Item:
     if len(jax.tree.leaves(tree)[0]) % len(devices):
         devices = devices[:1]
     split = NamedSharding(Mesh(np.array(devices), ("subject",)), PartitionSpec("subject"))
+    return put(tree, split if len(devices) > 1 else None)
+
+
+def put(tree: Item, device: Any = None) -> Item:
+    """Put arrays on a device, or on the default one, in the precision that they have."""
     with float64():
-        return jax.device_put(tree, split if len(devices) > 1 else None)
+        return jax.device_put(tree, device)
 
 
 def on_device(tree: Item, k: int) -> Item:
     """Put batch k on a device of its own, taking this process's in turn. With one, `jit` does that faster."""
     devices = jax.local_devices()
-    with float64():
-        return jax.device_put(tree, devices[k % len(devices)]) if len(devices) > 1 else tree
+    return put(tree, devices[k % len(devices)]) if len(devices) > 1 else tree
 
 
 def n_threads() -> int:

@@ -85,16 +85,8 @@ def step(
     return State(params, memory), value, *([_left_out(data, *slopes)] if errors else [])
 
 
-def left_out(params: Params, data: Data) -> LeftOut:
-    """The leave-one-out errors, from the likelihood's slopes in the values and in their slack."""
-
-    def loss(value: Array, slack: Array) -> Array:
-        return -log_likelihood(params, data._replace(value=value, slack=slack))
-
-    return _left_out(data, *jax.grad(loss, (0, 1))(data.value, data.slack))
-
-
 def _left_out(data: Data, score: Array, in_slack: Array) -> LeftOut:
+    """From the slopes of the loss in the values and in their slack."""
     precision = jnp.where(data.weight > 0, score**2 + 2 * in_slack, 1)
     return LeftOut(score / precision, 1 / precision - data.slack)
 
