@@ -24,12 +24,14 @@ _blas_lock, _blas_limits = threading.Lock(), list[Any]()
 
 
 def _compiler_options(light: bool, one_core: bool) -> dict[str, Any]:
-    """Options that save a CPU compile time and memory, as far as this version of XLA has them."""
+    """Options that save a CPU time and memory, as far as this version of XLA has them."""
     options = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 0 if light else 1,
         # Sums left to XLA's own loops fuse with what they add up, which spares an array each.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        # Or a recursion copies what it carries at every knot, which takes a sixth of its time.
+        "xla_cpu_copy_insertion_use_region_analysis": True,
     }
     if one_core:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
