@@ -39,7 +39,8 @@ def guess(
     covariates = np.c_[np.ones(len(design)), design]
     gram = np.einsum("ij,ic,id->jcd", counts > 0, covariates, covariates, optimize=True)
     effects = np.linalg.solve(gram + np.eye(covariates.shape[1]), (levels.T @ covariates)[..., None])
-    between, links, _ = _directions(*read, (levels - covariates @ effects[..., 0].T)[read], n_signals)
+    unexplained = levels - covariates @ effects[..., 0].T
+    between, links, _ = _directions(read[0], read[1], unexplained[read], n_signals)
 
     # Slow directions show in the residuals, and fast ones in the changes between readings.
     knot = panel.subject * standardized.sizes.max() + np.round(position)
