@@ -3,6 +3,7 @@
 import sys
 import tempfile
 
+import compiling
 import jax
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ def predictions(share=0, n_shares=1):
 
 if __name__ == "__main__":
     output, n_devices, share, n_shares, port = sys.argv[1], *map(int, sys.argv[2:])
+    compiling.skip_optimization()
     jax.config.update("jax_num_cpu_devices", n_devices)
     if n_shares > 1:
         address = f"127.0.0.1:{port}"

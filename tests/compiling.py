@@ -1,0 +1,17 @@
+"""On small tables, most of the package's programs run for less time than it takes to optimize them."""
+
+import jax
+
+_LONG_RUNNING = {"advance", "_slopes", "_draw"}
+
+
+def skip_optimization():
+    """Leave the machine code of all other programs unoptimized. XLA's own passes still run."""
+    jit = jax.jit
+
+    def quick(function, **options):
+        if options.get("compiler_options") and function.__name__ not in _LONG_RUNNING:
+            options["compiler_options"] |= {"xla_backend_optimization_level": 0}
+        return jit(function, **options)
+
+    jax.jit = quick
