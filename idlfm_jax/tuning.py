@@ -46,6 +46,7 @@ MANY_SIGNALS = 16  # beyond it subjects have no slopes, which would double the c
 PREDICTOR_SIGNALS = 5  # that the target is regressed on; each brings some twenty coefficients
 PREDICTOR_LAGS = -3, -2, -1, 1, 2, 3  # in sampling periods: a delay of a quarter of an hour, for a wearable
 PREDICTOR_REACH = -36, -9, 9, 36  # of local averages, likewise: up to three hours
+CENTRING_SAMPLE = 32  # subjects, and readings of each, that place the predictors' means well within an sd
 HARDLY_ALONE = 0.1  # a signal that is read without the target so much less often than with it is no predictor
 LEAST_STEADYING = 3  # steps that the usual activity counts as, so that a short series keeps near it
 

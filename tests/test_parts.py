@@ -121,6 +121,18 @@ def test_a_sweep_of_the_default_scores_what_single_fits_do():
     np.testing.assert_allclose(rows.loss, [model.loss for model in singles])
 
 
+def test_a_regression_leaves_no_bias_where_its_signals_go_missing_with_the_target():
+    rng = np.random.default_rng(0)
+    x = wander(rng, 0.95, 10, 1, 300)
+    array = np.concatenate([x, abs(x)], axis=1) + 0.2 * rng.normal(size=(10, 2, 300))
+    seen = np.repeat(rng.random((10, 1, 300)) < 0.7, 2, axis=1)
+    seen[0, 0, :3] = False  # so that the predictor `seen` is not quite constant
+    train, test = split(array, seen)
+    model, test = idlfm.fit(train, target=1, transform=False), test[test.signal == 1]
+    assert model.params.regression.any()
+    assert abs((idlfm.predict(model, test)["mean"] - test.value).mean()) < 0.1
+
+
 def test_the_regressions_mean_and_spread_are_pooled_from_subjects():
     rng, mean, sd = np.random.default_rng(6), np.array([0.5, -0.2, 0]), np.array([0.3, 0, 0.1])
     x = rng.normal(size=(200, 80, 3)) + rng.normal(size=(200, 80, 1))

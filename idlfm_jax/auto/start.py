@@ -45,9 +45,9 @@ def start(
     params, own = guess(panel, design, standardized, terms, usual.usual, options, visits=visits)
     spec = None
     if target is not None and options.has("regression"):
-        spec = predictors.choose(panel, design, target, transforms, splines.spacing)
         repeated = len(panel.subjects) > 1 and usual_span >= 3 * periods.max(initial=0)
-        spec = spec and spec._replace(cycles=periods[: repeated * tuning.OWN_HARMONICS * len(lengths)])
+        cycles = periods[: repeated * tuning.OWN_HARMONICS * len(lengths)]
+        spec = predictors.choose(panel, design, target, transforms, splines.spacing, cycles)
     shared = Joint(
         params=params._replace(regression=np.zeros(spec.size if spec else 0)),
         own=own,

@@ -171,6 +171,7 @@ _JOINT = fields(
             lags=several(WHOLE),
             windows=several(WHOLE),
             interactions=_plain(bool),
+            centre=optional(ARRAY),
         )
     ),
     common=optional(fields(parts.Common, start=NUMBER, mean=ARRAY, variance=ARRAY)),

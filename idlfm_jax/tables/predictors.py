@@ -40,6 +40,7 @@ class Predictors(NamedTuple):
     lags: tuple[int, ...] = tuning.PREDICTOR_LAGS
     windows: tuple[int, ...] = tuning.PREDICTOR_REACH  # averages reach this far back or ahead
     interactions: bool = True
+    centre: np.ndarray | None = None  # their usual values where the target is read, which are taken off
 
     @property
     def size(self) -> int:
@@ -71,10 +72,12 @@ class Predictors(NamedTuple):
             first, second = np.triu_indices(len(now), 1)
             columns += [np.tanh(now)[first] * np.tanh(now)[second], np.maximum(-now - 1, 0)]
             columns += [now * change.clip(0, 2), abs(lagged[:, middle - 1] - lagged[:, middle])]
-        return np.concatenate(columns).T
+        return np.concatenate(columns).T - (0 if self.centre is None else self.centre)
 
 
-def choose(panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing: float) -> Predictors | None:
+def choose(
+    panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing: float, cycles: np.ndarray
+) -> Predictors | None:
     """Predictors from the signals that are most related to the target, if any is."""
     periods = np.nan_to_num(sampling_periods(panel, 0.1), nan=spacing)
     scaling = learn_rule(panel._replace(value=warps.apply(panel.signal, panel.value)), design, "centre")
@@ -84,7 +87,7 @@ def choose(panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing:
         float(min(periods[target], 3 * spacing)),
         warps,
         scaling,
-        np.zeros(0),
+        cycles,
         panel.timeline.zone,
     )
     z, sums = every.standardize(panel, design), np.zeros((2, 3, len(periods)))
@@ -101,7 +104,21 @@ def choose(panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing:
     related[missingness.lost_with(panel, target)] = related[target] = 0
     n_signals = min(tuning.PREDICTOR_SIGNALS, (related > 1e-9).sum())
     signals = np.sort(np.argsort(-related, kind="stable")[:n_signals])
-    return every._replace(signals=signals, periods=periods[signals]) if len(signals) else None
+    spec = every._replace(signals=signals, periods=periods[signals])
+    return _centred(spec, panel, target, z) if len(signals) else None
+
+
+def _centred(spec: Predictors, panel: Panel, target: int, z: np.ndarray) -> Predictors:
+    """The predictors about their means at the target's readings.
+
+    Otherwise one that hardly varies there, such as `seen`, stands in for the level, and biases the gaps.
+    """
+    subjects, n = np.flatnonzero(panel.sums()[:, target]), tuning.CENTRING_SAMPLE
+    found = []
+    for edges in panel.edges()[subjects[:: len(subjects) // n + 1]]:
+        times = panel.time[edges[target] : edges[target + 1]]
+        found.append(spec.at(times[:: len(times) // n + 1], edges, panel.time, z))
+    return spec._replace(centre=np.concatenate(found).mean(0))
 
 
 def _distance(at: np.ndarray, times: np.ndarray) -> np.ndarray:
