@@ -241,6 +241,14 @@ def test_slow_dynamics_mean_nearly_the_same_on_knots_as_between_them(order):
     )
 
 
+def test_a_cycle_of_ten_knots_can_last_but_none_so_fast_that_knots_would_alias_it():
+    dynamics = jnp.c_[jnp.linspace(-3, 3, 61), jnp.full(61, -15.0)]
+    damping, frequency = np.array(kernels.rates(dynamics))
+    turning = np.sqrt(np.maximum(frequency**2 - damping**2, 0))
+    assert turning.max() < np.pi
+    assert np.exp(-100 * damping[abs(turning - 2 * np.pi / 10).argmin()]) > 0.8
+
+
 @either_form
 def test_plain_jit_is_right_at_a_size_where_xla_has_miscompiled_sums_of_products(dense):
     params, data, at = parameters(), subject(dense), points(np.random.default_rng(5), 2**14 + 3, dense)

@@ -19,14 +19,14 @@ _NEAR_CRITICAL = 1e-3  # the closed forms divide by the distance from critical d
 def rates(dynamics: Dynamics) -> tuple[Float[Array, " curve"], Float[Array, " curve"]]:
     """The damping and the frequency. The dynamics are the logs of a time scale and of a roughness.
 
-    Those are matched to the autoregression by central differences. A fast curve is always damped, since
-    evenly spaced readings could not tell a fast cycle from a slow one.
+    Those are matched to the autoregression by central differences. A cycle of under about six knots is
+    always damped, since evenly spaced readings could not tell a very fast one from a slow one.
     """
     if dynamics.shape[1] == 1:  # the exponential kernel is the roughest, which would decay a quarter as fast
         dynamics = jnp.c_[dynamics - jnp.log(4.0), jnp.full_like(dynamics, _EXTREME)]
     dynamics = dynamics.clip(-_EXTREME, _EXTREME)
     speed = 1.1 * jnp.exp(-dynamics[:, 0])
-    friction = 1.6 * jnp.exp(dynamics[:, 1]) + speed**2
+    friction = 1.6 * jnp.exp(dynamics[:, 1]) + speed**4 / (1 + speed**2)
     return friction / 2, jnp.sqrt(speed * (2 + friction / 4))
 
 
