@@ -13,11 +13,13 @@ from idlfm_jax import core
 from idlfm_jax.auto import leaving_out, shapes
 from idlfm_jax.core import joint, kernels, priors
 from idlfm_jax.core.joint import precision_form
-from idlfm_jax.core.joint.linear import Visits
-from idlfm_jax.tables import visits
+from idlfm_jax.core.joint.linear import Visits, Windows
+from idlfm_jax.tables import pieces, visits
+from idlfm_jax.tables.curves import Splines
 
 pytestmark = pytest.mark.usefixtures("strict")
 either_form = pytest.mark.parametrize("dense", [False, True], ids=["precision", "covariance"])
+with_windows_too = pytest.mark.parametrize("form", ["precision", "covariance", "windows"])
 SIGNALS, RANK, OWN, TARGET = 3, 2, np.array([0, 2, 2]), 2
 BASIS, SIZE, TERMS, VARYING, PREDICTORS = 12, 10, 4, 2, 3
 CURVES = RANK + len(OWN)
@@ -25,6 +27,23 @@ KNOTS = np.cumsum([0, 0.3, 1e-3, 2, 0.5, 0.5, 7, 0.1, 1, 0.5, 0, 0])  # of visit
 READ = np.array([0, 1, 2, 4, 5, 6, 9])  # those at which there are readings
 LAGS = [table[0] for table in visits.between(KNOTS[None, READ], KNOTS[None], 20)]
 VISITS = Visits(KNOTS, np.searchsorted(READ, np.arange(BASIS)), np.arange(BASIS), *LAGS)
+# Windows that abut, overlap, nest, lie between two knots and fill the record.
+SPANS = np.array(
+    [
+        [0, 2],
+        [2, 3.5],
+        [3.5, 8],
+        [1.2, 5.1],
+        [2.5, 3.5],
+        [4.2, 4.7],
+        [0, 8],
+        [6, 7],
+        [1.2, 5.1],
+        [5.5, 7.9],
+        [0.5, 6.5],
+        [1, 4],
+    ]
+)
 
 
 def parameters(seed=0):
@@ -64,6 +83,33 @@ def subject(dense, seed=1):
     )  # fmt: skip
 
 
+def windowed(data, spans):
+    """The data with windows for its first readings and for its last, which is padding."""
+    (first, values), rows = map(np.array, data.points.basis), np.r_[: len(spans) - 1, len(data.value) - 1]
+    cut, (begin, last) = pieces.cut(spans), pieces.intervals(spans)
+    integrals, closes = cut.splines(Splines(1.0, 2)), cut.interval == last[cut.window]
+    first[rows], values[rows] = last, integrals[closes]
+    owner, earlier = np.full((BASIS, 8), -1), np.zeros((BASIS, 8, 3))
+    cells = cut.interval[~closes], pieces.lanes(0 * last, begin, last)[cut.window[~closes]]
+    owner[cells], earlier[cells] = rows[cut.window[~closes]], integrals[~closes]
+    return data._replace(points=data.points._replace(basis=Windows(first, values, owner, earlier)))
+
+
+def in_form(form, seed=1):
+    data = subject(form == "covariance", seed)
+    return windowed(data, SPANS) if form == "windows" else data
+
+
+def dense_splines(basis):
+    """A row for each point. Those of windows are SciPy's integrals over `SPANS`."""
+    splines = np.zeros((len(basis.first), BASIS))
+    np.put_along_axis(splines, basis.first[:, None] + np.arange(basis.values.shape[1]), basis.values, axis=1)
+    if isinstance(basis, Windows):
+        every = BSpline(np.arange(-2, BASIS + 1), np.eye(BASIS), 2)
+        splines[: len(SPANS) - 1] = [every.integrate(a, b) / (b - a) for a, b in SPANS[:-1]]
+    return splines
+
+
 def stacked(*subjects):
     return jax.tree.map(lambda *x: np.stack(x), *subjects)
 
@@ -79,8 +125,7 @@ def oscillator(dynamics, lags):
 def gaussian(params, data, at):
     """The mean and covariance of the model's equation at some points, and their noise, part by part."""
     n, signal = len(at.signal), at.signal
-    splines = np.zeros((n, BASIS))
-    np.put_along_axis(splines, np.asarray(at.basis.indices), at.basis.values, axis=1)
+    splines = at.basis if isinstance(at.basis, np.ndarray) else dense_splines(at.basis)
     scale, noise_scale = np.exp(params.scaling * data.activity)[:, signal]
     loadings = np.c_[params.loadings, np.eye(SIGNALS)[:, OWN] * params.own]
     on_weights = scale[:, None, None] * loadings[signal][:, :, None] * splines[:, None]
@@ -110,7 +155,10 @@ def gaussian(params, data, at):
 
 def dense_posterior(params, data, at):
     """The mean and covariance at `at` given the readings, and the noise there."""
-    padded = [p._replace(predictors=np.pad(p.predictors, ((0, 2), (0, 0)))) for p in (data.points, at)]
+    padded = [
+        p._replace(basis=dense_splines(p.basis), predictors=np.pad(p.predictors, ((0, 2), (0, 0))))
+        for p in (data.points, at)
+    ]
     mean, covariance, noise = gaussian(params, data, jax.tree.map(lambda *x: np.concatenate(x), *padded))
     seen, new = np.flatnonzero(data.weight), len(data.weight) + np.arange(len(at.signal))
     marginal = covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen] + data.slack[seen])
@@ -125,9 +173,9 @@ def readings_distribution(params, data):
     return mean[seen], covariance[np.ix_(seen, seen)] + np.diag(noise), seen
 
 
-@either_form
-def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dense):
-    params, both = parameters(), [subject(dense, seed) for seed in (1, 2)]
+@with_windows_too
+def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(form):
+    params, both = parameters(), [in_form(form, seed) for seed in (1, 2)]
 
     def expected(params):
         found = [readings_distribution(params, data) for data in both]
@@ -154,7 +202,8 @@ def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(dens
     precision = np.linalg.inv(covariance)
     errors = precision @ (both[0].value[seen] - mean) / np.diag(precision)
     variances = 1 / np.diag(precision) - both[0].slack[seen]
-    for found in (left_out, leaving_out._afresh(params, data, 0)(data.value, data.slack)):
+    of_subjects = leaving_out._from_slopes if form == "windows" else leaving_out._afresh
+    for found in (left_out, of_subjects(params, data, 0)(data.value, data.slack)):
         np.testing.assert_allclose([x[0, seen] for x in found], [errors, variances], rtol=1e-5)
 
 
@@ -177,9 +226,9 @@ def test_left_out_errors_follow_the_sites_without_a_new_factorization(has_sites)
         np.testing.assert_allclose([x[segment, seen] for x in found], [errors, variances], rtol=1e-5)
 
 
-@either_form
-def test_predictions_and_draws_match_a_dense_gaussian(dense):
-    params, data, at = parameters(), subject(dense), points(np.random.default_rng(5), 9, dense)
+@with_windows_too
+def test_predictions_and_draws_match_a_dense_gaussian(form):
+    params, data, at = parameters(), in_form(form), points(np.random.default_rng(5), 9, form == "covariance")
     mean, covariance, noise = dense_posterior(params, data, at)
 
     @jax.jit
@@ -198,10 +247,10 @@ def test_predictions_and_draws_match_a_dense_gaussian(dense):
     np.testing.assert_allclose(np.cov(whitened), np.eye(9), atol=0.06)
 
 
-@either_form
-def test_the_mean_moves_with_the_parameters_as_a_dense_gaussians_does(dense):
-    params, change, data = parameters(), parameters(3), subject(dense)
-    at = points(np.random.default_rng(5), 9, dense)
+@with_windows_too
+def test_the_mean_moves_with_the_parameters_as_a_dense_gaussians_does(form):
+    params, change, data = parameters(), parameters(3), in_form(form)
+    at = points(np.random.default_rng(5), 9, form == "covariance")
 
     @jax.jit
     def slope(params, change, data, at):

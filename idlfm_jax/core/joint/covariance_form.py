@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from idlfm_jax.core import dense, kernels
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, Visits, lengthened, pulls
+from idlfm_jax.core.joint.linear import Latent, Linear, Points, Visits, design, pulls
 from idlfm_jax.core.types import expect_shape
 
 
@@ -38,7 +38,7 @@ def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
 def posterior(model: Linear, residual: Float[Array, " point"]) -> tuple[Latent, Covariance]:
     """The posterior mean and covariance."""
     lower = dense.root(_covariance(model))
-    whitened = dense.whiten(lower, _design(model, _readings(model)) @ model.prior)
+    whitened = dense.whiten(lower, design(model, _readings(model)) @ model.prior)
     return _solve(model, lower, residual), Covariance(lower, model.prior - whitened.T @ whitened)
 
 
@@ -49,9 +49,9 @@ def whitening(model: Linear) -> Float[Array, "point point"]:
 
 def variance(model: Linear, covariance: Covariance, at: Points) -> Float[Array, " at"]:
     """The posterior variance of the fitted values."""
-    design = _design(model, at)
+    on_coefficients = design(model, at)
     prior = (model.loadings**2).sum(1)[at.signal] * at.basis.values[:, 0] ** 2
-    prior += (design @ model.prior * design).sum(1)
+    prior += (on_coefficients @ model.prior * on_coefficients).sum(1)
     return prior - (dense.whiten(covariance.lower, _between(model, at)) ** 2).sum(0)
 
 
@@ -89,19 +89,12 @@ def _between(model: Linear, at: Points) -> Float[Array, "point at"]:
     else:
         curves = (kernel[lag] * loadings[points.signal][:, None] * loadings[at.signal][None]).sum(2)
     curves *= points.basis.values * at.basis.values.T
-    return curves + _design(model, points) @ model.prior @ _design(model, at).T
+    return curves + design(model, points) @ model.prior @ design(model, at).T
 
 
 def _visits(model: Linear) -> Visits:
     assert model.visits is not None
     return jax.tree.map(jnp.asarray, model.visits)
-
-
-def _design(model: Linear, points: Points) -> Float[Array, "point coefficient"]:
-    """What multiplies each coefficient in the fitted values."""
-    mine = jax.nn.one_hot(points.signal, len(model.loadings), dtype=points.terms.dtype)
-    terms = (mine[:, :, None] * points.terms[:, None]).reshape(len(mine), -1)
-    return jnp.c_[terms, lengthened(points.predictors, points)]
 
 
 def _readings(model: Linear) -> Points:

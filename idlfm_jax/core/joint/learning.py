@@ -74,8 +74,7 @@ def step(
     """
 
     def loss(params: Params, added: Array) -> Array:
-        nudged = data._replace(value=data.value + added[0], slack=data.slack + added[1])
-        return -log_likelihood(params, nudged) - prior(params)
+        return _nudged(added, params, data) - prior(params)
 
     nothing = jnp.zeros((2, *data.value.shape), state.params.log_noise.dtype)
     value, (gradient, slopes) = jax.value_and_grad(loss, (0, 1))(state.params, nothing)
@@ -83,6 +82,17 @@ def step(
     rates = rate if isinstance(rate, Params) else [rate] * len(direction)
     params = Params(*(x - r * d for x, r, d in zip(state.params, rates, direction, strict=True)))
     return State(params, memory), value, *([_left_out(data, *slopes)] if errors else [])
+
+
+def errors_of(params: Params, data: Data) -> LeftOut:
+    """The left-out errors that `step` yields, without the step."""
+    nothing = jnp.zeros((2, *data.value.shape), params.log_noise.dtype)
+    return _left_out(data, *jax.grad(_nudged)(nothing, params, data))
+
+
+def _nudged(added: Array, params: Params, data: Data) -> Array:
+    """The negative log likelihood, with something added to the values and to their slack."""
+    return -log_likelihood(params, data._replace(value=data.value + added[0], slack=data.slack + added[1]))
 
 
 def _left_out(data: Data, score: Array, in_slack: Array) -> LeftOut:

@@ -31,11 +31,24 @@ class Visits(NamedTuple):
     lags: Float[HostOrDevice, "*subject lag"]
 
 
+class Windows(NamedTuple):
+    """In place of a `LocalBasis`, where some readings are means over windows of time.
+
+    A window is cut at the knots into pieces. `first` and `values` are of its last piece, as of a point.
+    The earlier ones lie in one lane of a table with a row for each knot interval.
+    """
+
+    first: Int[HostOrDevice, "*subject point"]
+    values: Float[HostOrDevice, "*subject point band"]
+    owner: Int[HostOrDevice, "*subject basis lane"]  # the point whose piece that is, or -1
+    pieces: Float[HostOrDevice, "*subject basis lane band"]  # splines' integrals over the window's length
+
+
 class Points(NamedTuple):
     """Places where one subject is read, or is to be predicted. The target's come first."""
 
     signal: Int[HostOrDevice, "*subject point"]
-    basis: LocalBasis
+    basis: LocalBasis | Windows
     terms: Float[HostOrDevice, "*subject point term"]  # functions of time: one, a line, daily waves, bends
     predictors: Float[HostOrDevice, "*subject target_point predictor"]  # zero at other signals' points
 
@@ -70,8 +83,17 @@ def split(coefficients: Float[Array, "coefficient ..."], n_signals: int, n_terms
 
 def along(curves: Float[Array, "signal basis ..."], points: Points) -> Float[Array, "point ..."]:
     """Each point's own signal's curve there."""
-    local = curves[points.signal[:, None], points.basis.indices]
-    return (local * jnp.expand_dims(points.basis.values, range(2, local.ndim))).sum(1)
+    owner, basis = _pieces(points.basis)
+    local = curves[jnp.asarray(points.signal)[owner][:, None], basis.indices]
+    found = (local * jnp.expand_dims(basis.values, range(2, local.ndim))).sum(1)
+    return found if isinstance(owner, slice) else jax.ops.segment_sum(found, owner, len(points.signal))
+
+
+def design(model: Linear, points: Points) -> Float[Array, "point coefficient"]:
+    """What multiplies each coefficient in the fitted values."""
+    mine = jax.nn.one_hot(points.signal, len(model.loadings), dtype=points.terms.dtype)
+    terms = (mine[:, :, None] * points.terms[:, None]).reshape(len(mine), -1)
+    return jnp.c_[terms, lengthened(points.predictors, points)]
 
 
 def lengthened(head: Float[Array, "target_point ..."], points: Points) -> Float[Array, "point ..."]:
@@ -94,7 +116,18 @@ def fitted(loadings: Float[Array, "signal curve"], latent: Latent, points: Point
 def pulls(model: Linear, score: Float[Array, " point"]) -> Latent:
     """The slope of `score @ fitted` in the weights and coefficients."""
     (signal, basis, terms, predictors), n_signals = model.points, len(model.loadings)
-    rows = (score[:, None] * basis.values)[..., None]
-    cross = spline_sums(rows, signal, basis.first, n_signals, model.n_basis)[..., 0]
+    owner, (first, values) = _pieces(basis)
+    rows = (score[owner][:, None] * values)[..., None]
+    cross = spline_sums(rows, jnp.asarray(signal)[owner], first, n_signals, model.n_basis)[..., 0]
     b = jax.ops.segment_sum(score[:, None] * terms, signal, n_signals)
     return Latent((cross @ model.loadings).T, jnp.r_[b.ravel(), score[: len(predictors)] @ predictors])
+
+
+def _pieces(basis: LocalBasis | Windows) -> tuple[Array | slice, LocalBasis]:
+    """The point that each piece belongs to, and the pieces' splines."""
+    if isinstance(basis, LocalBasis):
+        return slice(None), basis
+    first = jnp.indices(basis.owner.shape, basis.first.dtype)[0].ravel()
+    values = jnp.concatenate([basis.values, basis.pieces.reshape(len(first), -1)])
+    owner = jnp.r_[jnp.arange(len(basis.first), dtype=basis.owner.dtype), basis.owner.ravel()]
+    return owner, LocalBasis(jnp.r_[basis.first, first], jnp.where(owner[:, None] >= 0, values, 0))

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from idlfm_jax.core import dense
 from idlfm_jax.core.joint import covariance_form, linear, precision_form
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, Visits
+from idlfm_jax.core.joint.linear import Latent, Linear, Points, Visits, Windows
 from idlfm_jax.core.types import HostOrDevice, expect_shape
 
 LEAST_VARIANCE = 1e-9  # of a coefficient, so that the covariance can be factored where an sd is zero
@@ -46,7 +46,9 @@ class Data(NamedTuple):
     points: Points
     value: Float[HostOrDevice, "*subject point"]
     weight: Float[HostOrDevice, "*subject point"]  # divides the noise variance; zero marks padding
-    slack: Float[HostOrDevice, "*subject point"]  # is added to it, where a value stands in for an interval
+    slack: Float[
+        HostOrDevice, "*subject point"
+    ]  # is added to it: for a stated error, an interval or a misfit
     size: Int[HostOrDevice, "*subject"]  # how many weights are not padding
     covariates: Float[HostOrDevice, "*subject covariate"]  # the first is 1
     activity: Float[HostOrDevice, "*subject signal"]  # the log of how much more it moves than is usual
@@ -94,6 +96,8 @@ def condition(params: Params, data: Data) -> Posterior:
 
 def predict(params: Params, data: Data, posterior: Posterior, at: Points) -> Prediction:
     """The distribution of one subject's signals at any points."""
+    if isinstance(at.basis, Windows):
+        raise ValueError("predict takes points, not windows. For a window's distribution, evaluate draws.")
     variance = _form(data).variance(_linear(params, data), posterior.covariance, _departing(params, data, at))
     mean = evaluate(params, data, posterior.mean, at)
     return Prediction(mean, jnp.maximum(variance, 0), noise_variance(params, data)[at.signal])
@@ -192,6 +196,8 @@ def _scaled(params: Params, data: Data, at: Points) -> Points:
     """The points, with the subject's scale folded into their splines and predictors."""
     scale = jnp.exp(params.scaling[0] * data.activity)
     basis = at.basis._replace(values=at.basis.values * scale[at.signal][:, None])
+    if isinstance(basis, Windows):
+        basis = basis._replace(pieces=basis.pieces * scale[at.signal][basis.owner][..., None])
     return at._replace(basis=basis, predictors=at.predictors * scale[data.target])
 
 

@@ -14,9 +14,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from idlfm_jax.core import banded, dense, priors
+from idlfm_jax.core.joint.accumulators import Accumulators, localized
 from idlfm_jax.core.joint.linear import Latent, Linear, Points, along, lengthened, pulls, split
 from idlfm_jax.core.moments import contract, lagged, mirrored, normal_band, spline_sums
-from idlfm_jax.core.splines import band_rows
+from idlfm_jax.core.splines import LocalBasis, band_rows
 
 _STRETCH = 64  # knots at a time, since whole bands and borders cost more to allocate than to compute with
 
@@ -35,6 +36,7 @@ class _Precision(NamedTuple):
 
     The band is the `normal_band` of the first three, and border[m, r, c] = sums[m, c] * coupled[r, c].
     The corner leaves out the coefficients' prior. That is often nearly singular, so it is never inverted.
+    Windows' accumulators are further curves, with no loadings and no prior, but with entries of their own.
     """
 
     loadings: Float[Array, "signal curve"]
@@ -43,6 +45,7 @@ class _Precision(NamedTuple):
     sums: Float[Array, "basis coefficient"]
     coupled: Float[Array, "curve coefficient"]  # the loadings of each coefficient's signal
     corner: Float[Array, "coefficient coefficient"]
+    added: tuple[Array, ...] = ()  # those entries, of the band and of the border
 
 
 class _Factor(NamedTuple):
@@ -57,30 +60,37 @@ class _Factor(NamedTuple):
 
 def log_likelihood(model: Linear, residual: Float[Array, " point"]) -> Float[Array, ""]:
     """The log density of the residuals."""
+    model, accumulators = localized(model, residual)
     seen = model.precision > 0
     noise = jnp.where(seen, jnp.log(jnp.where(seen, model.precision, 1) / (2 * jnp.pi)), 0).sum()
     curves = _each_curve(priors.log_determinant, model)
     constant = noise + curves.sum() - model.precision @ residual**2
-    return constant / 2 + _log_normalizer(_precision(model), model.prior, _right(model, residual))
+    constant += accumulators.log_precision if accumulators else 0
+    precision, right = _equations(model, accumulators, residual)
+    return constant / 2 + _log_normalizer(precision, model.prior, right)
 
 
 def mean(model: Linear, residual: Float[Array, " point"]) -> Latent:
     """The posterior mean."""
-    return _solve(_factor(_precision(model), model.prior), _right(model, residual))
+    precision, right = _equations(*localized(model, residual), residual)
+    weights, coefficients = _solve(_factor(precision, model.prior), right)
+    return Latent(weights[: len(model.dynamics)], coefficients)
 
 
 def posterior(model: Linear, residual: Float[Array, " point"]) -> tuple[Latent, Covariance]:
     """The posterior mean and covariance."""
-    precision = _precision(model)
+    (precision, right), n_curves = _equations(*localized(model, residual), residual), len(model.dynamics)
     factor = _factor(precision, model.prior)
-    solved = _solve(factor, _right(model, residual))
+    solved = _solve(factor, right)
     found = _second_moments(precision, factor, jax.tree.map(jnp.zeros_like, solved))
-    return solved, Covariance(found.gram, found.sums, found.corner, found.prior.swapaxes(0, 1))
+    covariance = Covariance(found.gram, found.sums, found.corner, found.prior.swapaxes(0, 1)[:n_curves])
+    return solved._replace(weights=solved.weights[:n_curves]), covariance
 
 
 def variance(model: Linear, covariance: Covariance, points: Points) -> Float[Array, " point"]:
     """The posterior variance of the fitted values."""
     signal, basis, terms, predictors = points
+    assert isinstance(basis, LocalBasis)
     n_signals, n_terms = len(model.loadings), terms.shape[1]
     b_with_curve, c_with_curve = split(covariance.crossed.T, n_signals, n_terms)
     total = jnp.zeros(len(signal), terms.dtype)
@@ -142,24 +152,39 @@ def _precision(model: Linear) -> _Precision:
     return _Precision(loadings, gram, prior.swapaxes(0, 1), sums, loadings[owner].T, corner)
 
 
-def _right(model: Linear, residual: Array) -> Latent:
-    return pulls(model, model.precision * residual)
+def _equations(
+    model: Linear, accumulators: Accumulators | None, residual: Array
+) -> tuple[_Precision, Latent]:
+    """The posterior precision, and the right side that it solves for the mean."""
+    precision, right = _precision(model), pulls(model, model.precision * residual)
+    if accumulators is None:
+        return precision, right
+    same, more, n_curves = (0, 0), (0, len(accumulators.right)), len(model.dynamics)
+    precision = precision._replace(
+        loadings=jnp.pad(precision.loadings, (same, more)),
+        prior=jnp.pad(precision.prior, (same, more, same)),
+        coupled=jnp.pad(precision.coupled, (more, same)),
+        added=(accumulators.band, jnp.pad(accumulators.border, (same, (n_curves, 0), same))),
+    )
+    return precision, right._replace(weights=jnp.concatenate([right.weights, accumulators.right]))
 
 
 def _factor(precision: _Precision, prior: Array) -> _Factor:
     def step(carry: tuple, stretch: tuple[Array, ...]) -> tuple[tuple, tuple[Array, Array]]:
-        (above, pending, schur), (gram, curves, sums) = carry, stretch
+        (above, pending, schur), (gram, curves, sums, *added) = carry, stretch
         band = normal_band(precision.loadings, gram.swapaxes(0, 1), curves.swapaxes(0, 1))
+        border = sums[:, None] * precision.coupled[None]
+        if added:
+            band, border = band + added[0], border + added[1]
         above, band = banded.cholesky_after(above, band)
-        pending, whitened = banded.forward_after(pending, band, sums[:, None] * precision.coupled[None])
+        pending, whitened = banded.forward_after(pending, band, border)
         return (above, pending, schur - jnp.tensordot(whitened, whitened, 2 * [(0, 1)])), (band, whitened)
 
     n_curves, width = precision.prior.shape[1], precision.prior[0].size
     above = banded.no_rows(n_curves, width, prior.dtype)
     pending = banded.no_blocks(n_curves, width, len(prior), prior.dtype)
-    (_, _, schur), (band, whitened) = _by_stretch(
-        step, (above, pending, precision.corner), (precision.gram, precision.prior, precision.sums)
-    )
+    rows = precision.gram, precision.prior, precision.sums, *precision.added
+    (_, _, schur), (band, whitened) = _by_stretch(step, (above, pending, precision.corner), rows)
     lower = dense.root(prior)
     inner = dense.inverse_root(jnp.eye(len(prior), dtype=prior.dtype) + lower.T @ schur @ lower)
     log_determinant = banded.log_determinant(band) - 2 * jnp.log(jnp.diag(inner)).sum()
@@ -195,18 +220,19 @@ def _second_moments(precision: _Precision, factor: _Factor, mean: Latent) -> _Pr
         on_gram = jnp.einsum("mdrs,jrs->mjd", products, pairs)
         on_prior = jnp.diagonal(products, axis1=2, axis2=3).mT
         on_sums = sum((border * precision.coupled[None]).swapaxes(0, 1))
-        return (corner, first, on_pairs, on_coupled), (on_gram, on_prior, on_sums)
+        on_added = (jnp.moveaxis(products, 1, 3), border) if precision.added else ()
+        return (corner, first, on_pairs, on_coupled), (on_gram, on_prior, on_sums, *on_added)
 
     start = banded.no_corner(n_curves, width, b.dtype), banded.no_blocks(n_curves, width, len(b), b.dtype)
     nearby = jnp.moveaxis(lagged(w, width // n_curves), 0, 2)
-    (_, _, on_pairs, on_coupled), (on_gram, on_prior, on_sums) = _by_stretch(
+    (_, _, on_pairs, on_coupled), (on_gram, on_prior, on_sums, *on_added) = _by_stretch(
         step,
         (*start, jnp.zeros_like(pairs), jnp.zeros_like(precision.coupled)),
         (factor.band, factor.whitened, precision.gram, precision.sums, nearby),
         reverse=True,
     )
-    on_corner = covariance + jnp.outer(b, b)
-    return _Precision(jnp.matvec(on_pairs, loadings), on_gram, on_prior, on_sums, on_coupled, on_corner)
+    on_loadings, on_corner = jnp.matvec(on_pairs, loadings), covariance + jnp.outer(b, b)
+    return _Precision(on_loadings, on_gram, on_prior, on_sums, on_coupled, on_corner, tuple(on_added))
 
 
 def _by_stretch(step: Callable, carry: tuple, rows: tuple[Array, ...], *, reverse: bool = False) -> tuple:
@@ -242,9 +268,14 @@ def _log_normalizer_jvp(
         gram=mirrored(found.gram) / 2, prior=mirrored(found.prior) / 2, corner=found.corner / 2
     )
     score = right.coefficients - (w @ precision.sums * precision.coupled).sum(0) - precision.corner @ b
+    if precision.added:
+        on_band, on_border = found.added
+        found = found._replace(added=((mirrored(on_band).mT / 2).reshape(factor.band.shape), on_border))
+        score -= jnp.tensordot(w.T, precision.added[1])
     in_prior = (jnp.outer(score, score) - factor.schur + factor.schur @ factor.covariance @ factor.schur) / 2
     return value, _inner((w, b, in_prior), (*tangents[2], tangents[1])) - _inner(found, tangents[0])
 
 
 def _inner(first: tuple, second: tuple) -> Array:
-    return jnp.stack([(a * b).sum() for a, b in zip(first, second, strict=True)]).sum()
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return jnp.stack([(a * b).sum() for a, b in pairs]).sum()
