@@ -9,14 +9,16 @@ import pandas as pd
 
 from idlfm_jax import arguments, seeds
 from idlfm_jax.auto import estimate as auto
+from idlfm_jax.auto import start as starts
+from idlfm_jax.auto import unruly
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.options import Options
 from idlfm_jax.paper import estimate as paper
 from idlfm_jax.record import Joint, Record, Subsample
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime import progress as reporting
-from idlfm_jax.tables import outliers, support
-from idlfm_jax.tables.covariates import design, learn_terms, rows_of
+from idlfm_jax.tables import kinds, outliers
+from idlfm_jax.tables.covariates import design, learn_terms, rows_of, warn_of_missing
 from idlfm_jax.tables.foreign import as_pandas, limits_of
 from idlfm_jax.tables.panel import Panel, lookup, merge
 
@@ -49,6 +51,10 @@ def fit(
     without: Collection[str] | str | None = None,
     bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
     discrete: Collection | None = None,
+    windows: Mapping[Any, str] | None = None,
+    sd: str | None = None,
+    circular: Mapping[Any, float] | None = None,
+    periods: Collection | None = None,
     init: Model | None = None,
     progress: bool | None = None,
 ) -> Model:
@@ -68,6 +74,7 @@ def fit(
             solved exactly) or "agd" (the paper's Algorithm 1).
         covariates: Baseline covariates, one row per subject, indexed by subject or with a
             subject column. Each signal's level depends on them, and for "auto" its curve's shape.
+            One that is missing counts as the other subjects' average, with a warning.
         rank: The number of factors, R.
         n_basis: The number of splines, M, over `time_range` or else over the longest record. Left out,
             "auto" models short records at their own times, with no splines.
@@ -98,7 +105,13 @@ def fit(
             unless the mapping is empty.
         discrete: For "auto", the signals that take only certain values: ratings, counts, yes or no.
             Left out, they are inferred. `Model.bounds` and `Model.discrete` report both.
-        init: A model to continue from. Its rank, splines, scaling and covariates are kept.
+        windows: For "auto", the signals that are not read at points. A "mean" or a "total" is over the
+            window from `time` to the table's column `end`. A "running" total, such as an odometer's, adds up.
+        sd: For "auto", the table's column with each reading's stated error, as a standard deviation.
+        circular: For "auto", the signals that are angles, each with its full turn, such as 360.
+        periods: For "auto", the lengths of the cycles, such as ["1d", "7d"], or numbers for numeric times.
+            Left out, they are a day, and a week where records of datetimes are long enough.
+        init: A model to continue from. Its rank, splines, scaling, covariates and kinds of reading are kept.
         progress: Whether to show progress on stderr. By default, in a terminal or a notebook
             once a fit takes five seconds.
     """
@@ -122,10 +135,16 @@ def fit(
         without=without,
         bounds=bounds,
         discrete=[discrete] if isinstance(discrete, str) else discrete,
+        windows=windows,
+        sd=sd,
+        circular=circular,
+        periods=periods if periods is None or pd.api.types.is_list_like(periods) else [periods],
     ).checked()
     if options.method == "agd" and processes.count() > 1:
         raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
-    panel, covariates = arguments.readings(data, times, start.panel if start else None), as_pandas(covariates)
+    like, stated = (start.panel, (init.windows, init.sd)) if start and init else (None, (windows, sd))
+    panel, covariates = arguments.readings(data, times, like, *stated), as_pandas(covariates)
+    warn_of_missing(covariates, panel.subjects)
     options = options._replace(limits=processes.merged(limits_of(data)))
     if start:
         # A continued fit keeps its terms, so the covariates travel as rows of the design.
@@ -150,22 +169,26 @@ def estimate(
     else:
         terms = learn_terms(covariates)
         rows = [design(terms, covariates, part.subjects) for part in (panel, subsample)]
-    fences = outliers.fences(subsample)
-    outliers.warn(panel, fences, "are left out" if options.method == "auto" else "are fitted as they are")
     if options.method != "auto":
+        outliers.warn(panel, outliers.wild(panel, outliers.fences(subsample)), "are fitted as they are")
         frame, options = (
             (start.frame, options) if start else paper.choose(subsample, rows[1], target, options, share)
         )
         return paper.fit(panel, rows[0], target, frame, options, start)._replace(terms=terms)
-    stated = options.bounds, options.discrete, options.limits
-    possible = start.support if start else support.learn(subsample, fences, *stated)
-    possible.check(panel, fences)
-    record = auto.fit(subsample, rows[1], target, fences, possible, options, start)
+    record = (
+        starts.resumed(start, subsample, rows[1])
+        if start
+        else starts.start(subsample, rows[1], target, options)
+    )
+    _check_readings(record, panel)
+    record = auto.fit(record, options)
     record = record._replace(panel=panel, design=rows[0], terms=terms).sharing(
         n_fitted=len(panel.subjects), pooled=Subsample(subsample, rows[1]) if processes.count() > 1 else None
     )
     reporting.stage("solving for each subject")
-    return record._replace(individuals=auto.individuals(record))
+    record = record._replace(individuals=auto.individuals(record))
+    unruly.warn(record, np.arange(len(panel.subjects)))
+    return record
 
 
 def fold_in(
@@ -185,17 +208,20 @@ def fold_in(
     a correction, and only the last is kept.
     """
     record = record_of(model)
-    new = arguments.readings(data, times, record.panel)
+    new = arguments.readings(data, times, record.panel, model.windows, model.sd)
     panel = merge(record.panel, new, replace=replace)
     baseline = _design(record, as_pandas(covariates), panel)
+    warn_of_missing(as_pandas(covariates), new.subjects[~new.subjects.isin(record.panel.subjects)])
     changed = np.sort(panel.subjects.get_indexer(new.subjects))
     if isinstance(record.shared, Joint):
-        record.support.check(new, record.shared.fences)
-        outliers.warn(new, record.shared.fences, "are left out")
+        _check_readings(record, new)
     grown = record._replace(panel=panel, design=baseline, individuals=())
     solve = auto.individuals if record.method == "auto" else paper.individuals
     solved = dict(enumerate(record.individuals)) | dict(zip(changed, solve(grown.only(changed)), strict=True))
-    return Model(grown._replace(individuals=tuple(solved[i] for i in range(len(solved)))))
+    grown = grown._replace(individuals=tuple(solved[i] for i in range(len(solved))))
+    if record.method == "auto":
+        unruly.warn(grown, changed)
+    return Model(grown)
 
 
 def target_code(panel: Panel, target: Any) -> int | None:
@@ -218,6 +244,11 @@ def _design(record: Record, covariates: pd.DataFrame | None, panel: Panel) -> np
     return rows
 
 
+def _check_readings(record: Record, panel: Panel) -> None:
+    kinds.warn_of_restarts(panel, record.kinds)
+    record.support.check(record.kinds.encode(panel), record.joint.fences)
+
+
 def _check_continuation(start: Record, options: Options, target: int | None) -> None:
     if (start.method == "auto") != (options.method == "auto"):
         raise ValueError(f"method {options.method!r} cannot continue a model fitted by {start.method!r}.")
@@ -233,6 +264,10 @@ def _check_continuation(start: Record, options: Options, target: int | None) -> 
         "without",
         "bounds",
         "discrete",
+        "windows",
+        "sd",
+        "circular",
+        "periods",
     ):
         if getattr(options, name) is not None:
             raise ValueError(f"{name} comes from the model in init; leave it out.")

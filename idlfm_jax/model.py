@@ -48,12 +48,12 @@ class Model:
     @property
     def readings(self) -> pd.DataFrame:
         """A copy of the long table that was fitted."""
-        return self._record.panel.table()
+        return self._record.panel.table(self.sd)
 
     @property
     def loadings(self) -> np.ndarray:
         """The paper's F, of shape (signals, rank), for standardized signals."""
-        return self._record.loadings
+        return self._record.loadings[: len(self.signals)]
 
     @property
     def weights(self) -> np.ndarray:
@@ -87,7 +87,7 @@ class Model:
     @property
     def noise(self) -> np.ndarray | None:
         """For `auto`, the sd of each standardized signal's noise."""
-        return np.exp(self.params.log_noise) if self.method == "auto" else None
+        return np.exp(self.params.log_noise[: len(self.signals)]) if self.method == "auto" else None
 
     @property
     def dynamics(self) -> np.ndarray | None:
@@ -97,14 +97,35 @@ class Model:
     @property
     def bounds(self) -> dict[Any, tuple[float, float]]:
         """For `auto`, (low, high) of each signal that has a bound, stated or inferred."""
-        ends = zip(self.signals.tolist(), self._record.support.bounds.T.tolist(), strict=True)
+        ends = zip(self.signals.tolist(), self._record.support.bounds.T.tolist(), strict=False)
         return {signal: (low, high) for signal, (low, high) in ends if np.isfinite([low, high]).any()}
 
     @property
     def discrete(self) -> dict[Any, np.ndarray]:
         """For `auto`, the levels of each discrete signal, stated or inferred."""
-        levels = zip(self.signals.tolist(), self._record.support.levels, strict=True)
+        levels = zip(self.signals.tolist(), self._record.support.levels, strict=False)
         return {signal: values for signal, values in levels if len(values)}
+
+    @property
+    def windows(self) -> dict[Any, str]:
+        """As given to `fit`: "mean", "total" or "running", for each signal that is not read at points."""
+        return {
+            x: kind for x, kind in zip(self.signals.tolist(), self._record.kinds.windows, strict=True) if kind
+        }
+
+    @property
+    def circular(self) -> dict[Any, float]:
+        """As given to `fit`: the full turn of each angle."""
+        return {
+            x: turn
+            for x, turn in zip(self.signals.tolist(), self._record.kinds.turn.tolist(), strict=True)
+            if turn
+        }
+
+    @property
+    def sd(self) -> str | None:
+        """As given to `fit`: the column of stated errors."""
+        return self._record.kinds.column
 
     @property
     def params(self) -> joint.Params:

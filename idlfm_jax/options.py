@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax import tuning
-from idlfm_jax.tables import clock
+from idlfm_jax.tables import clock, kinds
 from idlfm_jax.tables.curves import Splines
 from idlfm_jax.tables.panel import Panel
 
@@ -46,6 +46,10 @@ _ONLY_FOR = {
     "without": ("auto",),
     "bounds": ("auto",),
     "discrete": ("auto",),
+    "windows": ("auto",),
+    "sd": ("auto",),
+    "circular": ("auto",),
+    "periods": ("auto",),
 }
 
 
@@ -70,6 +74,10 @@ class Options(NamedTuple):
     without: Collection[str] | str | None = None
     bounds: Mapping[Any, Any] | None = None
     discrete: Collection | None = None
+    windows: Mapping[Any, str] | None = None
+    sd: str | None = None
+    circular: Mapping[Any, float] | None = None
+    periods: Collection | None = None
     limits: Mapping[Any, Any] | None = None  # no argument: they come with the table
 
     @property
@@ -140,6 +148,9 @@ class Options(NamedTuple):
             )
         if not isinstance(self.discrete, Collection | None):
             raise ValueError(f"discrete must list signals, as in ['mood']; got {self.discrete!r}.")
+        kinds.check_options(self.windows, self.circular, self.sd)
+        if self.periods is not None and len(self.periods) and not self.has("cycles"):
+            raise ValueError("periods asks for cycles, and without rules them out. Leave out one of the two.")
         kind = self.penalty_kind
         if not (kind is None or kind in PENALTY_KINDS or callable(kind)):
             raise ValueError(f"penalty_kind must be one of {PENALTY_KINDS} or a function, not {kind!r}.")

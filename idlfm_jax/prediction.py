@@ -1,21 +1,25 @@
 """`predict`, `sample` and `latent`: from a model to tables in the user's labels, times and units."""
 
 import numbers
+import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from idlfm_jax import arguments, seeds
+from idlfm_jax.auto import angles, integrals, uncertainty
 from idlfm_jax.auto import estimate as auto
-from idlfm_jax.auto import predictive, uncertainty
 from idlfm_jax.model import Model, record_of, uncertainty_of
 from idlfm_jax.options import Options
 from idlfm_jax.paper import estimate as paper
 from idlfm_jax.record import Record
 from idlfm_jax.tables import curves, grids
+from idlfm_jax.tables.columns import NotTimes, ends_of, errors_of
 from idlfm_jax.tables.foreign import as_pandas
-from idlfm_jax.tables.panel import lookup, require_columns
+from idlfm_jax.tables.kinds import WINDOWS
+from idlfm_jax.tables.panel import Panel, lookup, require_columns
 
 _MAX_DRAWN = 2**29
 
@@ -27,6 +31,7 @@ def predict(
     *,
     extend: bool = False,
     noise: bool = True,
+    quantiles: Collection[float] | float | None = None,
 ) -> pd.DataFrame:
     """The rows of `at`, in order, with the column `mean`, and for `auto` also `sd`, `lower` and `upper`.
 
@@ -34,12 +39,15 @@ def predict(
         model: A fitted model.
         at: A table with the columns subject, signal and time. Without a signal column it asks
             for the target. By default: the target (or every signal) at every time at which its
-            subject has a reading of any signal.
+            subject has a reading of any signal. A row with an `end` asks for the mean over that window,
+            or for the total if the signal is one. At a point, a signal of totals gives its rate per unit of
+            time, which for datetimes is a second. A column like the fit's `sd` states new readings' errors.
         level: The probability that a new measurement, noise included, lies in [lower, upper].
         extend: For `als` and `agd`, continue the last polynomial past the fitted range instead
             of holding the edge value. `auto` follows its prior there.
         noise: If False, the columns are of the curve beneath the measurements. A discrete signal's
             curve is its expected level.
+        quantiles: For `auto`, probabilities that each get a column, such as `quantile_0.5` for the median.
     """
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
@@ -48,16 +56,20 @@ def predict(
         raise ValueError(
             "extend applies to method als or agd; 'auto' follows its prior past the fitted range."
         )
-    at = _queries(record, at)
-    names = ("mean", "sd", "lower", "upper") if record.method == "auto" else ("mean",)
-    record, *where = _locate(record, at)
+    at, shares = _queries(record, at), _shares(record, quantiles)
+    names = ["mean"]
+    if record.method == "auto":
+        names += ["sd", "lower", "upper", *(f"quantile_{share}" for share in shares)]
+    record, where = _locate(record, at)
     if at.empty:
         return at.assign(**dict.fromkeys(names, np.zeros(0)))
     if record.method == "auto":
         unknown = None if noise else uncertainty_of(model, uncertainty.for_predictions)
-        columns = predictive.summarize(record, *where, level, unknown)
+        columns = angles.summarize(record, where, [(1 - level) / 2, (1 + level) / 2, *shares], unknown)
     else:
-        columns = paper.mean(record, *where, extend)[None]
+        columns = integrals.means(record, where, lambda part, points: paper.mean(part, *points[3:6], extend))[
+            None
+        ]
     return at.assign(**dict(zip(names, columns, strict=True)))
 
 
@@ -81,11 +93,11 @@ def sample(
             f"n_draws must be a positive whole number, at most {_MAX_DRAWN:,} values in all; got {n_draws!r}."
         )
     seed = int(Options(seed=seeds.from_key(seed)).checked().seed)
-    record, *where = _locate(record, at)
+    record, where = _locate(record, at)
     values = np.zeros(0)
     if len(at):
         unknown = uncertainty_of(model, uncertainty.for_analyses)
-        values = predictive.draw(record, *where, unknown, n_draws, seed, noise)
+        values = angles.draw(record, where, unknown, n_draws, seed, noise)
     rows = at.iloc[np.tile(np.arange(len(at)), n_draws)].reset_index(drop=True)
     return rows.assign(draw=np.repeat(np.arange(n_draws), len(at)), value=values.ravel())
 
@@ -100,8 +112,8 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     record = record_of(model, weights=not visits)
     at = grids.times(record.panel) if at is None else as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
-    record, subject, _, time = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
-    factors = np.zeros((0, model.rank))
+    record, where = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
+    factors, subject, time = np.zeros((0, model.rank)), where.subject, where.time
     if len(at) and visits:
         factors = auto.factors(record, subject, time)
     elif len(at):
@@ -125,9 +137,34 @@ def _queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
     return at
 
 
-def _locate(record: Record, at: pd.DataFrame) -> tuple[Record, np.ndarray, np.ndarray, np.ndarray]:
-    """The record of the subjects asked for, and the queries' subjects, signals and times in its terms."""
+def _shares(record: Record, quantiles: Any) -> list[float]:
+    shares = (
+        [] if quantiles is None else list(quantiles if pd.api.types.is_list_like(quantiles) else [quantiles])
+    )
+    if not all(isinstance(share, numbers.Real) and 0 < float(share) < 1 for share in shares):
+        raise ValueError(f"quantiles must lie between 0 and 1, as in [0.5]; got {quantiles!r}.")
+    if shares and record.method != "auto":
+        raise ValueError(
+            f"Method {record.method!r} gives only a mean. For quantiles, fit with method='auto'."
+        )
+    return [float(share) for share in shares]
+
+
+def _locate(record: Record, at: pd.DataFrame) -> tuple[Record, Panel]:
+    """The record of the subjects asked for, and the queries in its terms, as they come and with no values."""
     panel = record.panel
     chosen, subject = np.unique(lookup(panel.subjects, at["subject"], "subject"), return_inverse=True)
     time = panel.timeline.encode(arguments.parsed(at["time"]), panel.timeline)[1]
-    return record.only(chosen), subject, lookup(panel.signals, at["signal"], "signal"), time
+    signal, kinds = lookup(panel.signals, at["signal"], "signal"), record.kinds
+    where = Panel(panel.subjects[chosen], panel.signals, panel.timeline, subject, signal, time, 0 * time)
+    if "end" in at:
+        try:
+            where = where._replace(span=np.c_[time, ends_of(at, panel.timeline, time, arguments.parsed)])
+        except NotTimes as error:
+            if any(kinds.windows):
+                raise
+            warnings.warn(f"{error} It is left as it is, and the rows are points.", stacklevel=3)
+    if kinds.column:
+        stated = errors_of(at[kinds.column]) if kinds.column in at else None
+        where = where._replace(sd=kinds.errors(where._replace(sd=stated)) * ~kinds.are(*WINDOWS)[signal])
+    return record.only(chosen), where

@@ -8,6 +8,7 @@ from idlfm_jax.core.joint import Params
 from idlfm_jax.tables.activity import Activity
 from idlfm_jax.tables.covariates import Term
 from idlfm_jax.tables.frame import Frame
+from idlfm_jax.tables.kinds import Kinds, plain
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.predictors import Predictors
 from idlfm_jax.tables.support import Support, unlimited
@@ -57,7 +58,7 @@ class Joint(NamedTuple):
     terms: Terms
     activity: Activity
     bursty: np.ndarray  # (rank,): whether the factor has a volatility that varies in time
-    fences: np.ndarray  # (2, signal): readings outside are not used
+    fences: np.ndarray  # (2, signal): readings outside start with little weight, and enter no summary
     limits: np.ndarray  # (2, signal): predictions stay inside
     horizon: int  # knots past a record's ends that the prior is followed for; further out it is held
     without: tuple[str, ...]  # the parts that were switched off, which a continued fit leaves so
@@ -68,6 +69,8 @@ class Joint(NamedTuple):
     n_fitted: int | None = None  # the subjects after so many were folded in
     visit_limit: int | None = None  # a subject with at most so many readings needs no splines
     pooled: Subsample | None = None  # what was learned from, if that came from other processes too
+    kinds: Kinds | None = None
+    reach: float | None = None  # as in `core.misfits`. Without it, readings outside the fences are left out
 
     @property
     def loadings(self) -> np.ndarray:
@@ -84,6 +87,7 @@ class Individual(NamedTuple):
     prior_coefficients: np.ndarray | None = None  # likewise, for every signal's terms and the predictors
     sites: np.ndarray | None = None  # (2, reading): the shift and slack of its readings that are intervals
     widths: np.ndarray | None = None  # (signal,): they multiply its calibrated errors
+    misfits: np.ndarray | None = None  # (2, misfit): which of its exact readings have slack, and how much
 
 
 class Record(NamedTuple):
@@ -131,6 +135,12 @@ class Record(NamedTuple):
         """The values that each signal can take."""
         found = self.shared.support if isinstance(self.shared, Joint) else None
         return found or unlimited(len(self.panel.signals))
+
+    @property
+    def kinds(self) -> Kinds:
+        """What kind of reading each signal has."""
+        found = self.shared.kinds if isinstance(self.shared, Joint) else None
+        return found or plain(len(self.panel.signals))
 
     def sharing(self, **changes: object) -> "Record":
         """An `auto` model with some of what it shares replaced."""

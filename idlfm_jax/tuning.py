@@ -23,7 +23,20 @@ SCALE_RUNS, SCALE_STEPS = (
     15,
 )  # at least so many on at most so many even steps; finer is all but continuous
 
+# Readings and subjects that do not fit.
+WILD_SHARE = 0.05  # at most, at either end of a signal's values; more are a state of their own
+WILD_GAP = 2  # times the range of all the rest, which a lognormal tail seldom skips
+REACH = 5.0  # sds, beyond which a left-out error loses weight; a normal one does once in two million
+IGNORED = 10  # extra variance, over its signal's, with which a reading has no say and is named
+UNRULY = 4  # times the ninth decile of how far subjects stray; for normal levels that is over six sds
+LEAST_STRAYING = 0.05  # in z-scores: four times so little harms no prediction
+STRETCHES = 16  # of a record, in which a series is set against the others: enough to see a change midway
+FEWEST_PEERS, PEERS = 6, 64  # that can show what is usual, and that a folded-in subject is set against
+
 # How time is taken.
+WINDOW_KNOTS = 4  # at least, in a window of the target, so that its curve has a shape inside
+SEGMENT_WINDOWS = 12  # at least, in a segment that is learned from, to show how they follow one another
+MAX_LANES = 128  # of windows that are open at once; cost is cubic in them
 GAP_PERIODS = 1000  # sampling periods, at which splines cut a gap short rather than fill it with knots
 GAP_RECORDS = 10  # lengths of a long record, at which visits do: it is a mistake, and curves have faded
 VISIT_LIMIT = 2048  # readings of a subject; beyond it their covariance takes seconds to factor
@@ -39,6 +52,7 @@ FEW_SIGNALS = 8  # up to so many, an own curve for each costs less than twice th
 OWN_CORRELATION = 0.1  # of successive residuals; a weaker own curve saves under 1% of the error
 GROUP = 40  # signals whose own curves a long record solves together, since cost is cubic in them
 HARMONICS = 6  # of the daily cycle; features of two hours and less are left to the curves
+WEEKS = 2  # that a usual record must last for a weekly cycle, or a slow curve explains as much
 OWN_HARMONICS = 3  # of the target's, in which subjects may differ; a week shows no more
 BENDS = 6  # of the population's curve; finer detail is left to the common curves
 MAX_LINKS = 12  # the rank of what signals share in subjects' levels; a few thousand subjects show no more
@@ -102,6 +116,11 @@ MISSED_VISITS = 24  # at most, in a gap; a longer one is a break in the record, 
 TURNS = 3  # in which the readings that go missing with another are hidden
 WIDTH_EVIDENCE = 3  # standard errors by which series must differ beyond chance, to have their own widths
 FITTED_PARAMETERS = 5  # about what a scarce signal keeps, which flatter its left-out errors
+
+# Predictions over windows.
+WINDOW_DRAWS = 200  # that give an interval, whose width is then right to within about 6%
+AGREEING_ROUNDS = 20  # in which overlapping windows share out what they miss
+DRAWN_VALUES = 2**24  # at a time, or 128 MB an array
 
 # What draws take to be unknown of the shared parameters.
 EFFECT_SD = 0.1  # of an effect or a variance that the fit took for idle: a small effect, in z-scores

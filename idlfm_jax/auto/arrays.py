@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.auto import legacy
+from idlfm_jax.auto import legacy, windows
 from idlfm_jax.auto.problem import Problem, State
 from idlfm_jax.auto.shapes import Shape
 from idlfm_jax.core import LocalBasis, joint
@@ -75,11 +75,14 @@ def batch(
         knots = visits.distinct(segment, position, shape.segments, shape.basis)
         found, size = found._replace(knots=knots), 1 + (np.diff(knots) > 0).sum(1)
     centre, volatility = _priors(problem, state, found)
+    at = points(problem, state, found, read)
+    if problem.lanes:
+        at = windows.averaged(problem, at, rows, found.slots, start, (shape.basis, problem.lanes))
     data = joint.Data(
-        points(problem, state, found, read),
+        at,
         found.slots.fill(problem.standardized.points.value[rows] + state.sites.shift[rows], shape),
         found.slots.fill(np.ones(len(rows)), shape),
-        found.slots.fill(state.sites.slack[rows], shape),
+        found.slots.fill(state.sites.slack[rows] + problem.stated[rows], shape),
         size,
         np.c_[np.ones(shape.segments), problem.design[subject]],
         problem.activity[subject],

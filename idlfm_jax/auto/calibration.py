@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from idlfm_jax import tuning
 from idlfm_jax.auto import learning
 from idlfm_jax.auto.problem import Problem, State, focused, groups
-from idlfm_jax.core import intervals
+from idlfm_jax.core import intervals, misfits
 from idlfm_jax.core.calibration import SCORES, shrunk, slopes
 from idlfm_jax.core.intervals import Sites
 from idlfm_jax.core.joint.learning import LeftOut
@@ -88,9 +88,15 @@ def _gaps(problem: Problem, leads: np.ndarray, uniform: np.ndarray, seed: int) -
 
 
 def _sizes(problem: Problem, left_out: LeftOut) -> np.ndarray:
-    """The size of each error over its sd. It is NaN for intervals, and where there is none."""
-    exact = (left_out.variance > 0) & ~problem.inexact
+    """The size of each error over its sd. It is NaN for intervals, and where none `_counts`."""
+    exact = _counts(problem, left_out) & ~problem.inexact
     return abs(left_out.error) / np.sqrt(np.where(exact, left_out.variance, np.nan))
+
+
+def _counts(problem: Problem, left_out: LeftOut) -> np.ndarray:
+    """Which readings have an error that a new one might have too. A misfit does, unless it is wild."""
+    is_mistake = problem.wild & (misfits.slack(left_out, problem.reach) > 0)
+    return (left_out.variance > 0) & ~is_mistake
 
 
 def _scales(problem: Problem, state: State) -> np.ndarray:
@@ -102,7 +108,7 @@ def _table(
     problem: Problem, state: State, left_out: LeftOut, factors: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each signal's mean sd, and the quantiles of its errors over their sd and their series' `factors`."""
-    rows = np.flatnonzero(left_out.variance > 0)
+    rows = np.flatnonzero(_counts(problem, left_out))
     held = problem.panel.where(rows)
     sites, left_out = jax.tree.map(lambda x: x[rows], (state.sites, left_out))
     uniforms = keyed_uniform(held.subjects, held.subject, held.signal, held.time, seed, 4)

@@ -36,12 +36,15 @@ def solved(problem: Problem, state: State) -> State:
         return state
 
     # The peers' readings, less all but the average of their factors, are those of one common subject.
-    within = standardized.points.position <= size - degree
+    within = (standardized.points.position <= size - degree) & (problem.panel.lengths == 0)
     rows = np.flatnonzero(np.isin(problem.panel.subject, peers) & within)
+    if not len(rows):
+        return state
     points = standardized.points.where(rows)._replace(segment=0 * rows)
     average = curves.fitted(params.loadings, [first / count * (share > 0)[:, None]], splines, points)
     mean, _, noise = subjects.predict(problem, plain, Queries(*problem.panel.where(rows)[3:6]))
-    value = (points.value + state.sites.shift[rows] - mean) / (1 + state.sites.slack[rows] / noise) + average
+    slack = state.sites.slack[rows] + problem.stated[rows]
+    value = (points.value + state.sites.shift[rows] - mean) / (1 + slack / noise) + average
     size += 2 * problem.horizon
     start, values = splines.basis(points.position + problem.horizon, np.array(size))
     readings = Readings(points.segment, points.signal, LocalBasis(start, values.T), value)

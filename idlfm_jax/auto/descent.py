@@ -1,6 +1,7 @@
 """Learning as two pure functions: `begin` a run, and `advance` it by a round of `joint.step`.
 
-The left-out errors that a step returns also move the transforms' powers, and the sites of intervals.
+The left-out errors that a step returns also move the transforms' powers, the sites of intervals, and
+the weights of misfits.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from idlfm_jax import tuning
-from idlfm_jax.core import intervals, joint
+from idlfm_jax.core import intervals, joint, misfits
 from idlfm_jax.core.intervals import Sites
 from idlfm_jax.core.joint.learning import ADAM, LeftOut, log_cauchy
 from idlfm_jax.core.transforms import Transform
@@ -25,7 +26,7 @@ _where = optax.tree.where
 class Batches(NamedTuple):
     """The readings that are learned from, stacked by batch."""
 
-    data: joint.Data  # whose values are added to the transformed `x`
+    data: joint.Data  # whose values are added to the transformed `x`, and whose slack is to the sites'
     x: Float[HostOrDevice, "*batch segment point"]
     ends: Float[HostOrDevice, "*batch 2 segment point"] | None  # if any reading is an interval
 
@@ -39,6 +40,7 @@ class Schedule(NamedTuple):
     n_batches: int  # the rest of the stack is padding
     n_steps: int
     scored: tuple[int, int]  # the range of batches on which a round is judged
+    reach: float  # as in `misfits`
     tol: float = 0.0
 
 
@@ -122,14 +124,18 @@ def _step(
     # Sizes and effects may span orders of magnitude, so their steps grow with them.
     sizes = jax.tree.map(abs, state.params)._replace(dynamics=0.0, log_noise=0.0, scaling=0.0)
     rates = jax.tree.map(lambda unit, size: jnp.where(unit > 0, rate * (unit + size), 0), units[0], sizes)
-    data = data._replace(value=data.value + z + sites.shift, slack=sites.slack)
-    state, loss, left_out = joint.step(state, data, rates, lambda x: share * joint.log_prior(x), errors=True)
+    given = data._replace(value=data.value + z + sites.shift, slack=data.slack + sites.slack)
+    state, loss, left_out = joint.step(state, given, rates, lambda x: share * joint.log_prior(x), errors=True)
+    left_out = left_out._replace(variance=left_out.variance + data.slack)
     state = state._replace(params=state.params._replace(scaling=state.params.scaling.clip(0, 1)))
 
     (slope,) = pull_back((left_out.error / (left_out.variance + sites.slack), -jnp.ones_like(bonus)))
     direction, memory = ADAM.update(slope, memory)
+    exact = True if ends is None else ends[0] == ends[1]
+    bonus += misfits.log_ratios(jnp.where(exact, sites.slack, 0), left_out, schedule.reach).sum()
     if ends is not None:
         bonus += intervals.log_ratios(ends, sites, left_out).sum()
         sites = intervals.improved(ends, sites, left_out)
+    sites = sites._replace(slack=jnp.where(exact, misfits.slack(left_out, schedule.reach), sites.slack))
     power = (power - rate * units[1] * direction).clip(0, 1)
     return Position(state, power, memory), loss - bonus, sites, left_out

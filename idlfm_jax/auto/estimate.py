@@ -6,33 +6,20 @@ from idlfm_jax import tuning
 from idlfm_jax.auto import bursts, calibration, common, leaving_out, regression, subjects, units
 from idlfm_jax.auto.learning import learn
 from idlfm_jax.auto.problem import Problem, State, prepare, with_curves, without_regression
-from idlfm_jax.auto.start import start, step_sizes
+from idlfm_jax.auto.start import step_sizes
 from idlfm_jax.core.spectral import upright
 from idlfm_jax.options import Options
 from idlfm_jax.record import Individual, Record
 from idlfm_jax.runtime import progress
 from idlfm_jax.runtime.devices import one_blas_thread
-from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.support import Support
 
 
 @one_blas_thread()
-def fit(
-    panel: Panel,
-    design: np.ndarray,
-    target: int | None,
-    fences: np.ndarray,
-    support: Support,
-    options: Options,
-    init: Record | None,
-) -> Record:
-    """What the subjects of this panel share, with no individuals yet."""
+def fit(record: Record, options: Options) -> Record:
+    """What the subjects share, from a `start` or from a model that is `resumed`. It has no individuals yet."""
     progress.stage("learning what subjects share")
-    if init:
-        options = options._replace(without=init.joint.without, transform=False)
-        record = init._replace(panel=panel, design=design, individuals=()).sharing(fences=fences)
-    else:
-        record = start(panel, design, target, fences, support, options)
+    if init := bool(record.status):
+        options = options._replace(without=record.joint.without, transform=False)
     (problem, state), (tol, max_iter), seed = prepare(record), options.stopping, options.seed
 
     def learned(record: Record, problem: Problem, state: State, tol: float) -> tuple[Record, Problem, State]:
@@ -50,7 +37,9 @@ def fit(
     record, problem, state = learned(record, problem, regression.solved(problem, state, seed), tol)
 
     progress.stage("calibrating the intervals")
-    calibrated = calibration.learn(problem, state, support, seed) if options.has("calibration") else None
+    calibrated = (
+        calibration.learn(problem, state, record.support, seed) if options.has("calibration") else None
+    )
     bursty = record.joint.bursty
     if not state.params.regression.any():
         state = state._replace(params=without_regression(state.params))
@@ -64,7 +53,7 @@ def fit(
         predictors=problem.predictors if len(state.params.regression) else None,
         calibration=calibrated,
         bursty=bursty,
-        limits=units.limits(problem.panel, record.frame.warps, record.support),
+        limits=units.limits(problem.panel.where(~problem.wild), record.frame.warps, record.support),
     )
 
 
@@ -74,16 +63,28 @@ def individuals(record: Record) -> tuple[Individual, ...]:
     (problem, state), everyone = prepare(record._replace(individuals=())), range(len(record.panel.subjects))
     differ = record.joint.calibration and record.joint.calibration.widths
     rows = np.flatnonzero(problem.inexact)
-    widths = [None for _ in everyone]
-    if differ or len(rows):
-        state, left_out = leaving_out.settled(problem, state)
-        widths = list(calibration.subjects_widths(problem, state, differ, left_out)) if differ else widths
+    state, left_out = leaving_out.settled(problem, state)
+    widths = (
+        calibration.subjects_widths(problem, state, differ, left_out) if differ else [None] * len(everyone)
+    )
     volatility = bursts.volatilities(problem, state, record.joint.bursty)
     weights = [np.zeros((0, size)) for size in problem.standardized.sizes]
     firsts = np.searchsorted(problem.panel.subject[rows], everyone[1:])
     sites = np.hsplit(np.array(state.sites)[:, rows], firsts)
+    slacks = np.split(
+        state.sites.slack * ~problem.inexact, np.searchsorted(problem.panel.subject, everyone[1:])
+    )
+    misfits = [np.array([np.flatnonzero(x), x[x > 0]]) if x.any() else None for x in slacks]
     return tuple(
-        Individual(weights[i], volatility.get(i), sites=sites[i] if sites[i].size else None, widths=widths[i])
+        Individual(
+            weights[i],
+            volatility.get(i),
+            None,
+            None,
+            sites[i] if sites[i].size else None,
+            widths[i],
+            misfits[i],
+        )
         for i in everyone
     )
 

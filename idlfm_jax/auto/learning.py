@@ -52,7 +52,8 @@ def stack(problem: Problem, state: State, seed: int, most: int | None = None) ->
 
     batches, rows = jax.tree.map(stacked, *each(one, used))
     transform, scored = problem.standardized.frame.transform, (0, min(len(used), tuning.SCORED_BATCHES))
-    schedule = Schedule(transform, (state.params, state.power), 1 / len(jobs), len(used), n_steps, scored)
+    values = state.params, state.power
+    schedule = Schedule(transform, values, 1 / len(jobs), len(used), n_steps, scored, problem.reach)
     return Sample(put(batches), schedule, rows - 1)
 
 
@@ -126,7 +127,7 @@ def _untransformed(problem: Problem, state: State, batch: arrays.Batch) -> tuple
     added = problem.standardized.points.value[rows] - frame.transform.scores(signal, x)[0]
     departures = np.pad(state.departures[batch.subject], ((0, 0), (state.params.population[:, 0].size, 0)))
     centre = centre._replace(coefficients=centre.coefficients + departures)
-    return batch.data._replace(value=fill(added), centre=centre), fill(x)
+    return batch.data._replace(value=fill(added), slack=fill(problem.stated[rows]), centre=centre), fill(x)
 
 
 def _begun(sample: Sample, state: State) -> Run:

@@ -1,5 +1,6 @@
-"""Leave each reading of whole subjects out in turn, and let the sites of their intervals settle on that."""
+"""Leave each reading of whole subjects out in turn, and let intervals' sites and misfits' weights settle."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from idlfm_jax import tuning
 from idlfm_jax.auto import arrays, subjects
 from idlfm_jax.auto.problem import Problem, State, focused, groups
-from idlfm_jax.core import intervals, joint
+from idlfm_jax.core import intervals, joint, misfits
 from idlfm_jax.core.intervals import Sites
-from idlfm_jax.core.joint.learning import LeftOut
+from idlfm_jax.core.joint.learning import LeftOut, errors_of
 from idlfm_jax.runtime.devices import each, fetch, on_device
 
 _Errors = Callable[[np.ndarray, np.ndarray], LeftOut]  # of a batch, given its values and their slack
 _whitened = subjects.mapped(joint.model.whitened)
+_left_out = subjects.mapped(errors_of)
 
 
 def settled(problem: Problem, state: State) -> tuple[State, LeftOut]:
@@ -35,16 +37,25 @@ def _settle(
     def one(k: int) -> None:
         (data, rows, slots, *_), shape = arrays.batch(problem, state, segments, *plan[k]), plan[k][1]
         moving = np.isin(problem.panel.signal[rows], signals)
-        errors = (_updated if shape.visits else _afresh)(state.params, data, k)
+        errors = (_updated if shape.visits else _from_slopes if problem.lanes else _afresh)(
+            state.params, data, k
+        )
+        stated = problem.stated[rows]
         for _ in range(tuning.SWEEPS):
             value = slots.fill(problem.standardized.points.value[rows] + sites[0, rows], shape)
-            slack = slots.fill(sites[1, rows], shape)
-            found[:, rows[moving]] = [x[slots][moving] for x in errors(value, slack)]
+            error, variance = (x[slots] for x in errors(value, slots.fill(sites[1, rows] + stated, shape)))
+            found[:, rows[moving]] = error[moving], (variance + stated)[moving]
             mine = rows[moving & inexact[rows]]
             old, left_out = Sites(*sites[:, mine]), LeftOut(*found[:, mine])
             sites[:, mine] = new = intervals.improved(problem.ends[:, mine], old, left_out)
             change = intervals.distance(old, new, left_out) - tuning.PROGRESS
             unsettled = np.bincount(slots.segment[moving & inexact[rows]], change, len(value)) > 0
+            mine = rows[moving & ~inexact[rows]]
+            old, left_out = Sites(*sites[:, mine]), LeftOut(*found[:, mine])
+            sites[1, mine] = misfits.slack(left_out, problem.reach)
+            # Only a large change in a reading's weight alters what is made of its neighbours.
+            change = intervals.distance(old, Sites(*sites[:, mine]), left_out) > problem.reach**2 / 2
+            unsettled[slots.segment[moving & ~inexact[rows]][change]] = True
             moving &= unsettled[slots.segment]
             if not moving.any():
                 break
@@ -66,17 +77,30 @@ def _afresh(params: joint.Params, data: joint.Data, k: int) -> _Errors:
     return errors
 
 
+def _from_slopes(params: joint.Params, data: joint.Data, k: int) -> _Errors:
+    """From the likelihood's gradient, since the posterior does not hold a window's variance."""
+    return lambda value, slack: fetch(
+        _left_out(params, on_device(data._replace(value=value, slack=slack), k))
+    )
+
+
 def _updated(params: joint.Params, data: joint.Data, k: int) -> _Errors:
     """The covariance form is factored once. Only the sites then change, which Woodbury's identity follows."""
     root, residual = fetch(_whitened(params, on_device(data, k)))
-    (segment, _), is_site = np.indices(residual.shape, sparse=True), data.slack > 0
-    sites = np.argsort(~is_site, axis=1, kind="stable")[:, : is_site.sum(1).max()]
+    segment, is_site = np.arange(len(residual))[:, None], np.zeros(residual.shape, bool)
     first_score = (root @ residual[..., None]).mT @ root
     first_precision = np.einsum("lmn,lmn->ln", root, root)
-    rows = root[segment, :, sites] @ root  # of the inverse covariance
-    block = rows[segment, :, sites]
+
+    @functools.lru_cache(1)
+    def inverse(_n_sites: int) -> tuple[np.ndarray, ...]:
+        """The sites so far, their rows of the inverse covariance, and their block of it."""
+        sites = np.argsort(~is_site, axis=1, kind="stable")[:, : is_site.sum(1).max()]
+        rows = root[segment, :, sites] @ root
+        return sites, rows, rows[segment, :, sites]
 
     def errors(value: np.ndarray, slack: np.ndarray) -> LeftOut:
+        is_site[(value != data.value) | (slack != data.slack)] = True
+        sites, rows, block = inverse(is_site.sum())
         moved, added = (value - data.value)[segment, sites, None], (slack - data.slack)[segment, sites, None]
         lost = np.linalg.solve(np.eye(sites.shape[1]) + added * block, added * rows)
         score = (first_score + moved.mT @ rows)[:, 0]

@@ -13,7 +13,7 @@ from idlfm_jax.auto.units import Units
 from idlfm_jax.core import calibration
 from idlfm_jax.record import Record
 from idlfm_jax.runtime.devices import each, one_blas_thread
-from idlfm_jax.tables.panel import keyed_uniform
+from idlfm_jax.tables.panel import Panel, keyed_uniform
 
 _BLOCK = 2**15  # points at a time, which stay in the cache
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(9)  # for averages over a normal distribution
@@ -22,44 +22,40 @@ _MASSES /= _MASSES.sum()
 
 @one_blas_thread()
 def summarize(
-    record: Record,
-    subject: np.ndarray,
-    signal: np.ndarray,
-    time: np.ndarray,
-    level: float,
-    unknown: Uncertainty | None = None,
+    record: Record, at: Panel, shares: list[float], unknown: Uncertainty | None = None
 ) -> np.ndarray:
-    """The (4, point) mean, sd, lower and upper bound of a new measurement, in the user's units.
+    """In rows, the mean, sd and quantiles of a new measurement at each point, in the user's units.
 
     Given what is `unknown` of the parameters, they are of the curve instead, which has no noise to hide that.
     """
-    order, (problem, state) = np.argsort(subject, kind="stable"), prepare(record)
-    queries, columns = Queries(subject[order], signal[order], time[order]), np.empty((4, len(order)))
-    predicted = subjects.predict(problem, state, queries)
-    units = Units.of(problem, record)
-    score = ndtri((1 - level) / 2)
+    order, (problem, state) = np.argsort(at.subject, kind="stable"), prepare(record)
+    queries, columns = Queries(*at.where(order)[3:6]), np.empty((2 + len(shares), len(order)))
+    predicted, units = subjects.predict(problem, state, queries), Units.of(problem, record)
+    if at.sd is not None:
+        predicted[2] += units.variance(queries, predicted[0], at.sd[order])
     if unknown:
         changes = unknown.changes(tuning.CURVE_DRAWS, 0)
         predicted[1] += subjects.draw(problem, state, queries, changes, 0).shifts.var(0, ddof=1)
-    widths = _widths(record)
+    widths, n = _widths(record), len(_NODES)
 
     def one(first: int) -> None:
         rows = slice(first, first + _BLOCK)
         some, (centre, variance, noise) = queries.where(rows), predicted[:, rows]
         variance = variance + _shared_variance(problem, state, some)
         sd = np.sqrt(variance + noise)
-        errors = np.array([_calibrated(record, some.signal, sd, x) for x in (*_NODES, score, -score)])
+        errors = np.array([_calibrated(record, some.signal, sd, x) for x in (*_NODES, *ndtri(shares))])
         errors *= widths[some.subject, some.signal] * (np.sqrt(variance) / sd if unknown else 1)
         # The errors are centred: their own mean is mostly the noise of a small sample.
-        errors[:-2] -= _MASSES @ errors[:-2]
+        errors[:n] -= _MASSES @ errors[:n]
         values = (
             units.curves(some, centre + errors, noise) if unknown else units.readings(some, centre + errors)
         )
-        mean = values[0] + _MASSES @ (values[:-2] - values[0])
-        moments = np.array([mean, np.sqrt(_MASSES @ (values[:-2] - mean) ** 2)])
+        mean = values[0] + _MASSES @ (values[:n] - values[0])
+        moments = np.array([mean, np.sqrt(_MASSES @ (values[:n] - mean) ** 2)])
         if not unknown:  # a few nodes cannot follow the steps between levels
-            moments = units.with_levels(moments, some, centre, _MASSES @ errors[:-2] ** 2)
-        columns[:, order[rows]] = *moments, *values[-2:]
+            moments = units.with_levels(moments, some, centre, _MASSES @ errors[:n] ** 2)
+            values = record.support.rounded(some.signal, values)
+        columns[:, order[rows]] = *moments, *values[n:]
 
     list(each(one, range(0, len(order), _BLOCK)))
     return columns
@@ -68,20 +64,25 @@ def summarize(
 @one_blas_thread()
 def draw(
     record: Record,
-    subject: np.ndarray,
-    signal: np.ndarray,
-    time: np.ndarray,
+    at: Panel,
     unknown: Uncertainty,
     n_draws: int,
     seed: int,
     noise: bool,
+    inside: np.ndarray,
 ) -> np.ndarray:
-    """(draw, point) values in the user's units."""
-    order = np.argsort(subject, kind="stable")
+    """(draw, point) values in the user's units.
+
+    Points that lie `inside` windows are no readings of their own: those within a knot interval share their
+    noise, or within a usual window if the signal is read in such.
+    """
+    order = np.argsort(at.subject, kind="stable")
     problem, state = prepare(record.sharing(params=unknown.origin))
-    queries = Queries(subject[order], signal[order], time[order])
+    queries, units, inside = Queries(*at.where(order)[3:6]), Units.of(problem, record), inside[order]
     changes, scales = unknown.changes(n_draws, seed), unknown.scales(n_draws, seed)
     mean, variance, scatter = subjects.predict(problem, state, queries)
+    if at.sd is not None:
+        scatter += units.variance(queries, mean, at.sd[order])
     curves, shifts = subjects.draw(problem, state, queries, changes, seed)
     step, growth = _stepped(problem, state, queries, unknown, mean, variance + scatter)
     variance += _shared_variance(problem, state, queries)
@@ -89,17 +90,19 @@ def draw(
     sd = total if noise else np.sqrt(variance) + 1e-9 * total
     widths = _widths(record)[queries.subject, queries.signal]
     # A point that is asked for twice is measured twice.
-    repeat = pd.DataFrame(queries._asdict()).groupby(list(Queries._fields)).cumcount().to_numpy()
+    repeat = pd.DataFrame(queries._asdict()).groupby([*Queries._fields, inside]).cumcount().to_numpy()
+    grain = record.kinds.length[record.kinds.source].clip(problem.splines.spacing)[queries.signal]
+    when, repeat = np.where(inside, queries.time // grain, queries.time), np.where(inside, -1, repeat)
     for number, (curve, shift) in enumerate(zip(curves, shifts, strict=True)):
         keys = *divmod(seed, 2**32), number
         error = curve + _shared_error(problem, state, queries, keys)
         if noise:
-            error += np.sqrt(scatter) * _normal(problem, queries, queries.time, repeat, *keys)
+            error += np.sqrt(scatter) * _normal(problem, queries, when, repeat, *keys)
         error = _calibrated(record, queries.signal, total, error / sd) * sd / total
         error *= scales[number, queries.signal] * widths
         curve[:] = mean + step + growth * (shift - step + error)
-    units = Units.of(problem, record)
     values = units.readings(queries, curves) if noise else units.curves(queries, curves, scatter)
+    values = record.support.rounded(queries.signal, values) if noise else values
     return values[:, np.argsort(order)]
 
 
@@ -130,7 +133,7 @@ def _calibrated(record: Record, signal: np.ndarray, sd: np.ndarray, score: np.nd
 
 
 def _widths(record: Record) -> np.ndarray:
-    usual = np.ones(len(record.panel.signals))
+    usual = np.ones(len(record.loadings))
     return np.array([usual if one.widths is None else one.widths for one in record.individuals])
 
 

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax import tuning
-from idlfm_jax.core import intervals, joint, priors
+from idlfm_jax.core import intervals, joint, misfits, priors
 from idlfm_jax.core.intervals import Sites
+from idlfm_jax.core.joint.learning import LeftOut
 from idlfm_jax.record import Common, Individual, Record
-from idlfm_jax.tables import outliers
+from idlfm_jax.tables import outliers, pieces
 from idlfm_jax.tables.curves import Splines
 from idlfm_jax.tables.frame import Standardized
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.predictors import Predictors
+from idlfm_jax.tables.repeats import averaged
 from idlfm_jax.tables.segments import Segments
 from idlfm_jax.tables.terms import Terms
 
@@ -24,16 +26,20 @@ class Problem(NamedTuple):
     design: np.ndarray  # (subject, covariate)
     target: int | None
     standardized: Standardized
-    edges: np.ndarray  # the panel's
     ends: np.ndarray  # (2, reading): of its interval, from its z-score; both zero if it is exact
+    stated: np.ndarray  # the variance of each reading's stated error
+    wild: np.ndarray  # which readings lie outside the fences
+    places: np.ndarray | None  # (reading, 2): on the knots, of its start and end, if any is a window
+    lanes: int  # that those take
     activity: np.ndarray  # (subject, signal)
     terms: Terms
     predictors: Predictors | None
-    predictor_scores: np.ndarray | None  # of each reading
+    predicting: tuple[np.ndarray, ...]  # the edges, times and scores of the readings that they are made of
     individuals: tuple[Individual, ...]
-    group: int  # these three are as in `record.Joint`
+    group: int  # these are as in `record.Joint`
     horizon: int
     visit_limit: int
+    reach: float  # likewise, or infinite
 
     @property
     def splines(self) -> Splines:
@@ -53,13 +59,12 @@ class Problem(NamedTuple):
 
     def predictors_at(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The (point, predictor) matrix, which has no columns if there is no regression."""
-        spec, scores = self.predictors, self.predictor_scores
-        if spec is None or scores is None or not len(time):
+        spec = self.predictors
+        if spec is None or not len(time):
             return np.zeros((len(time), spec.size if spec else 0))
         runs = np.split(np.arange(len(time)), np.flatnonzero(np.diff(subject)) + 1)
-        return np.concatenate(
-            [spec.at(time[run], self.edges[subject[run[0]]], self.panel.time, scores) for run in runs]
-        )
+        edges, times, scores = self.predicting
+        return np.concatenate([spec.at(time[run], edges[subject[run[0]]], times, scores) for run in runs])
 
 
 class State(NamedTuple):
@@ -84,7 +89,8 @@ class State(NamedTuple):
 def prepare(record: Record) -> tuple[Problem, State]:
     """Clean and standardize a record's readings."""
     shared = record.joint
-    panel, rows, found = record.support.encode(outliers.clean(record.panel, shared.fences))
+    panel, wild = _usable(record)
+    panel, rows, found = record.support.encode(panel)
     standardized = record.frame.standardize(panel, record.design)
     z, (subject, signal) = standardized.points.value, (panel.subject[rows], panel.signal[rows])
     ends, sites = np.zeros((2, 2, len(z)))
@@ -92,21 +98,32 @@ def prepare(record: Record) -> tuple[Problem, State]:
     stored = [individual.sites for individual in record.individuals if individual.sites is not None]
     usual = shared.params.population[signal, 0, 0] - z[rows]
     sites[:, rows] = np.hstack(stored) if stored else intervals.matching(ends[:, rows], usual, 1.0)
+    tame, reach = ~wild if wild.any() else slice(None), shared.reach or np.inf
+    if not record.individuals:  # until the other readings have had their say, a z-score alone must judge
+        sites[1, wild] = misfits.slack(LeftOut(z[wild], np.ones(wild.sum())), reach)
+    firsts = np.searchsorted(panel.subject, range(len(record.individuals)))
+    for first, individual in zip(firsts, record.individuals, strict=True):
+        if individual.misfits is not None:
+            sites[1, first + individual.misfits[0].astype(int)] = individual.misfits[1]
+    spec, plain = shared.predictors, panel.where(tame)
     problem = Problem(
         panel,
         record.design,
         record.target,
         standardized,
-        panel.edges(),
         ends,
-        shared.activity.of(panel, z),
+        np.zeros(len(z)) if panel.sd is None else standardized.variance(*panel[3:5], panel.value, panel.sd),
+        wild,
+        *_places(panel, standardized),
+        shared.activity.of(plain, z[tame]),
         shared.terms,
-        shared.predictors,
-        shared.predictors.standardize(panel, record.design) if shared.predictors else None,
+        spec,
+        (plain.edges(), plain.time, spec.standardize(plain, record.design)) if spec else (),
         record.individuals,
         shared.group,
         shared.horizon,
         shared.visit_limit or 0,
+        reach,
     )
     return problem, State(
         shared.params,
@@ -119,6 +136,36 @@ def prepare(record: Record) -> tuple[Problem, State]:
         record.history,
         record.status,
     )
+
+
+def _usable(record: Record) -> tuple[Panel, np.ndarray]:
+    """The readings, with repeats averaged, and which are wild. A discrete signal has no place for those."""
+    panel, fences = record.kinds.encode(record.panel), record.joint.fences
+    wild = outliers.wild(panel, fences)
+    if not wild.any():
+        return (panel := averaged(panel)), np.zeros(len(panel.time), bool)
+    if record.joint.reach is None:
+        return (panel := averaged(panel.where(~wild))), np.zeros(len(panel.time), bool)
+    kept = ~(wild & record.support.discrete[panel.signal])
+    panel = averaged(panel.where(kept), wild[kept])
+    # So far out, a reading has no weight left, and further out its square could overflow.
+    wild, margin = outliers.wild(panel, fences), 100 * np.diff(fences, axis=0)[0, panel.signal]
+    held = panel.value.clip(fences[0, panel.signal] - margin, fences[1, panel.signal] + margin)
+    return panel._replace(value=np.where(wild, held, panel.value)), wild
+
+
+def _places(panel: Panel, standardized: Standardized) -> tuple[np.ndarray | None, int]:
+    if not panel.lengths.any():
+        return None, 0
+    reach = np.outer(panel.lengths, [-0.5, 0.5]) / standardized.frame.splines.spacing
+    places = (standardized.points.position[:, None] + reach).clip(0)
+    lanes = pieces.lanes(panel.subject, *pieces.intervals(places))
+    if lanes.max() >= tuning.MAX_LANES:
+        raise ValueError(
+            f"More than {tuning.MAX_LANES} windows overlap, as at {panel.describe(int(lanes.argmax()))}. "
+            "Keep only every so many of a rolling window's readings: its neighbours say much the same."
+        )
+    return places, max(lanes.max() + 1, 1)
 
 
 def groups(problem: Problem, state: State) -> list[np.ndarray]:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from idlfm_jax import tuning
-from idlfm_jax.auto import shapes, subjects
+from idlfm_jax.auto import shapes, subjects, windows
 from idlfm_jax.auto.problem import Problem, State, focused
 from idlfm_jax.auto.shapes import Shape
 from idlfm_jax.tables import segments as cutting
+from idlfm_jax.tables.clock import window_lengths
 from idlfm_jax.tables.panel import keyed_uniform
 from idlfm_jax.tables.segments import Segments, ranks
 
@@ -15,6 +16,7 @@ def cut(problem: Problem, n_splines: int, seed: int) -> Segments:
     """Random segments of bounded total size, with readings of the target if there is one."""
     standardized, panel, spacing = problem.standardized, problem.panel, problem.splines.spacing
     longest, total = (n_splines - problem.splines.degree) * spacing, standardized.sizes.sum()
+    longest = max(longest, tuning.SEGMENT_WINDOWS * window_lengths(panel).max())
     in_all = tuning.SAMPLE_READINGS * total / len(panel.time)
     if problem.visit_limit:
         longest = max(standardized.clocks.spans.max(), spacing)
@@ -24,7 +26,9 @@ def cut(problem: Problem, n_splines: int, seed: int) -> Segments:
     segments = cutting.cut(panel.subject, shown, standardized.clocks.spans, longest, spacing)
     # Segments without the target still teach the rest, so they count unless they could crowd out the others.
     wanted = (panel.signal == problem.target) | (problem.target is None or total <= 8 * n_splines)
-    return cutting.sampled(segments, panel.subjects, wanted, in_all * spacing, seed)
+    return windows.covering(
+        problem, cutting.sampled(segments, panel.subjects, wanted, in_all * spacing, seed)
+    )
 
 
 def batches(problem: Problem, state: State, seed: int) -> tuple[Segments, list[tuple[np.ndarray, Shape]]]:

@@ -9,44 +9,50 @@ from idlfm_jax.auto.shapes import Shape
 from idlfm_jax.core import joint
 from idlfm_jax.options import Options, lay_knots
 from idlfm_jax.record import Joint, Record
-from idlfm_jax.tables import activity, clock, outliers, predictors, warps
+from idlfm_jax.tables import activity, clock, grids, kinds, outliers, predictors, warps
+from idlfm_jax.tables import support as supports
 from idlfm_jax.tables.frame import Frame
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.quantiles import quantile
+from idlfm_jax.tables.repeats import averaged
 from idlfm_jax.tables.scales import ScaleRule
 from idlfm_jax.tables.support import Support
-from idlfm_jax.tables.terms import Terms, days
+from idlfm_jax.tables.terms import Terms, days, harmonics, weeks
 from idlfm_jax.tables.visits import lag_counts
 
 
-def start(
-    readings: Panel,
-    design: np.ndarray,
-    target: int | None,
-    fences: np.ndarray,
-    support: Support,
-    options: Options,
-) -> Record:
+def start(readings: Panel, design: np.ndarray, target: int | None, options: Options) -> Record:
     """A model with every part that the options allow."""
-    panel = support.encode(outliers.clean(readings, fences))[0]
-    visits = options.n_basis is None and _suits_visits(panel, target)
+    stated = kinds.learn(readings, options.windows, options.circular, options.sd)
+    panel = stated.encode(readings)
+    if not len(panel.time):
+        raise ValueError(
+            "A running total takes two readings of one subject, of which the second is no lower."
+        )
+    fences = outliers.fences(panel)
+    support = supports.learn(panel, fences, options.bounds, options.discrete, options.limits, stated)
+    panel = support.encode(averaged(panel.where(~outliers.wild(panel, fences))))[0]
+    # In the covariance form a window would cost as much as a reading at each of its knots.
+    visits = options.n_basis is None and not panel.lengths.any() and _suits_visits(panel, target)
     rule, clocks, splines = lay_knots(panel, target, options, visits=visits)
-    transforms, plain = warps.unskewing(panel), support.discrete | (options.transform is False)
+    transforms, plain = (
+        warps.unskewing(panel),
+        support.discrete | stated.linear | (options.transform is False),
+    )
     transforms = transforms._replace(power=np.where(plain, 1, transforms.power))
     frame = Frame(rule, splines, transforms, _scaling(panel, transforms, support, design.shape[1]))
     standardized = frame.standardize(panel, design, clocks)
 
     usual_span = quantile(clocks.spans, 0.5)
-    lengths = days(panel, splines.spacing, usual_span) if options.has("cycles") else np.zeros(0)
-    periods = (lengths[None] / np.arange(1, tuning.HARMONICS + 1)[:, None]).ravel()
+    periods, own_periods = _periods(panel, splines.spacing, usual_span, options)
     span = max(quantile(clocks.spans, 0.99), splines.spacing)
     terms = Terms(span, periods, panel.timeline.zone, tuning.BENDS * options.has("population"))
     usual = activity.learn(panel, standardized.points.value)
     params, own = guess(panel, design, standardized, terms, usual.usual, options, visits=visits)
     spec = None
     if target is not None and options.has("regression"):
-        repeated = len(panel.subjects) > 1 and usual_span >= 3 * periods.max(initial=0)
-        cycles = periods[: repeated * tuning.OWN_HARMONICS * len(lengths)]
+        repeated = len(panel.subjects) > 1 and usual_span >= 3 * own_periods.max(initial=0)
+        cycles = own_periods[: repeated * len(own_periods)]
         spec = predictors.choose(panel, design, target, transforms, splines.spacing, cycles)
     shared = Joint(
         params=params._replace(regression=np.zeros(spec.size if spec else 0)),
@@ -62,8 +68,16 @@ def start(
         predictors=spec,
         support=support,
         visit_limit=tuning.VISIT_LIMIT if visits else None,
+        kinds=stated,
+        reach=tuning.REACH,
     )
     return Record("auto", readings, design, target, frame, shared, (), np.zeros(0), "")
+
+
+def resumed(init: Record, readings: Panel, design: np.ndarray) -> Record:
+    """A fitted model with other readings, to learn on from."""
+    record = init._replace(panel=readings, design=design, individuals=())
+    return record.sharing(fences=outliers.fences(init.kinds.encode(readings)), reach=tuning.REACH)
 
 
 def step_sizes(record: Record, state: State, options: Options) -> tuple[joint.Params, np.ndarray]:
@@ -87,7 +101,21 @@ def step_sizes(record: Record, state: State, options: Options) -> tuple[joint.Pa
         regression=0.1 * (params.regression != 0),
         factor_levels=0.3 * (params.factor_levels != 0),
     )
-    return sizes, 0.5 * (options.transform is None) * ~record.support.discrete
+    return sizes, 0.5 * (options.transform is None) * ~(record.support.discrete | record.kinds.linear)
+
+
+def _periods(panel: Panel, spacing: float, span: float, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """Of all the waves, and of those in which the target may differ by subject."""
+    if options.periods is not None:
+        lengths = np.array([grids.length(x, panel.timeline, "periods") for x in options.periods])
+        found = harmonics(lengths, spacing, np.zeros(0))
+        return found, found[found <= lengths.min(initial=np.inf)][: tuning.OWN_HARMONICS]
+    if not options.has("cycles"):
+        return np.zeros(0), np.zeros(0)
+    daily = days(panel, spacing, span) / np.arange(1, tuning.HARMONICS + 1)[:, None]
+    return harmonics(weeks(panel, spacing, span), spacing, daily.ravel()), daily[
+        : tuning.OWN_HARMONICS
+    ].ravel()
 
 
 def _suits_visits(panel: Panel, target: int | None) -> bool:

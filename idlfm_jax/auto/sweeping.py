@@ -5,8 +5,8 @@ import pandas as pd
 
 from idlfm_jax import core
 from idlfm_jax.auto import estimate, predictive
+from idlfm_jax.auto.start import start
 from idlfm_jax.options import Options
-from idlfm_jax.tables import outliers, support
 from idlfm_jax.tables.panel import Panel
 
 _STATUS = {status.label: status.value for status in core.Status}
@@ -16,13 +16,12 @@ def scores(
     table: pd.DataFrame, train: Panel, held: Panel, target: int | None, options: Options
 ) -> tuple[core.Scores, dict[str, np.ndarray]]:
     """Every candidate's scores on one fold, and the rank and the number of splines that it came to."""
-    design, fences, rows = np.zeros((len(train.subjects), 0)), outliers.fences(train), []
-    possible = support.learn(train, fences, None, None, options.limits)
+    design, rows = np.zeros((len(train.subjects), 0)), []
     for rank, seed in zip(table["rank"], table["seed"], strict=True):
         candidate = options._replace(rank=rank, seed=seed)
-        record = estimate.fit(train, design, target, fences, possible, candidate, None)
+        record = estimate.fit(start(train, design, target, candidate), candidate)
         record = record._replace(individuals=estimate.individuals(record))
-        mean = predictive.summarize(record, held.subject, held.signal, held.time, 0.9)[0]
+        mean = predictive.summarize(record, held, [])[0]
         error = np.nan_to_num(((mean - held.value) ** 2).mean(), nan=np.inf)
         sizes = record.loadings.shape[1], max(weights.shape[1] for weights in record.weights)
         rows.append((error, record.loss, _STATUS[record.status], len(record.history), *sizes))

@@ -51,6 +51,10 @@ class Units(NamedTuple):
         moments[..., rows] = found[: len(moments)]
         return moments
 
+    def variance(self, at: Queries, z: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Of stated errors in readings near these z-scores."""
+        return self.standardized.variance(at.subject, at.signal, self._limited(at, z), sd)
+
     def _limited(self, at: Queries, z: np.ndarray) -> np.ndarray:
         return self.standardized.restore(at.subject, at.signal, z).clip(
             *self.limits[:, at.subject, at.signal]

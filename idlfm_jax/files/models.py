@@ -25,6 +25,7 @@ from idlfm_jax.tables.clock import ClockRule
 from idlfm_jax.tables.covariates import Term
 from idlfm_jax.tables.curves import Splines
 from idlfm_jax.tables.frame import Frame
+from idlfm_jax.tables.kinds import Kinds
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.predictors import Predictors
 from idlfm_jax.tables.scales import ScaleRule
@@ -128,6 +129,8 @@ _PANEL = fields(
     signal=ARRAY,
     time=ARRAY,
     value=ARRAY,
+    span=optional(ARRAY),
+    sd=optional(ARRAY),
 )
 _WARPS = fields(Warps, power=ARRAY, origin=ARRAY, unit=ARRAY)
 _SCALING = fields(ScaleRule, mode=TEXT, coefficients=ARRAY, spread=ARRAY, between=ARRAY)
@@ -172,6 +175,7 @@ _JOINT = fields(
             windows=several(WHOLE),
             interactions=_plain(bool),
             centre=optional(ARRAY),
+            kept=optional(ARRAY),
         )
     ),
     common=optional(fields(parts.Common, start=NUMBER, mean=ARRAY, variance=ARRAY)),
@@ -185,10 +189,32 @@ _JOINT = fields(
             widths=optional(fields(Widths, usual=ARRAY, within=ARRAY, between=ARRAY)),
         )
     ),
-    support=optional(fields(Support, bounds=ARRAY, stated=ARRAY, levels=several(ARRAY), cuts=several(ARRAY))),
+    support=optional(
+        fields(
+            Support,
+            bounds=ARRAY,
+            stated=ARRAY,
+            levels=several(ARRAY),
+            cuts=several(ARRAY),
+            counts=optional(ARRAY),
+        )
+    ),
     n_fitted=optional(WHOLE),
     visit_limit=optional(WHOLE),
     pooled=optional(fields(parts.Subsample, panel=_PANEL, design=ARRAY)),
+    kinds=optional(
+        fields(
+            Kinds,
+            windows=several(TEXT),
+            length=ARRAY,
+            turn=ARRAY,
+            heading=ARRAY,
+            lowest=ARRAY,
+            sd=ARRAY,
+            column=optional(TEXT),
+        )
+    ),
+    reach=optional(NUMBER),
 )
 EVERY_VERSION = {
     "method": TEXT,
@@ -224,7 +250,7 @@ SCHEMA = fields(
         lambda value, arrays: (_JOINT if "params" in value else _PENALIZED).read(value, arrays),
     ),
     individuals=_per_subject(
-        "weights", "volatility", "prior_weights", "prior_coefficients", "sites", "widths"
+        "weights", "volatility", "prior_weights", "prior_coefficients", "sites", "widths", "misfits"
     ),
 )
 
@@ -270,9 +296,12 @@ def read(path: str | os.PathLike, older: Mapping[int, Callable[[dict, Arrays], R
 def consistent(record: Record) -> Record:
     """The record, if its parts fit together."""
     panel, weights = record.panel, record.weights
-    if (len(weights), len(record.loadings)) != panel.shape or len(weights[0]) != record.loadings.shape[1]:
+    n_signals = len(record.loadings) - np.count_nonzero(record.kinds.turn)
+    if (len(weights), n_signals) != panel.shape or len(weights[0]) != record.loadings.shape[1]:
         raise ValueError("its loadings, weights and labels disagree in size")
-    if len({column.shape for column in panel[3:]}) > 1 or panel.sums().size != np.prod(panel.shape):
+    if len({len(column) for column in panel[3:] if column is not None}) > 1 or panel.sums().size != np.prod(
+        panel.shape
+    ):
         raise ValueError("its readings disagree in size")
     shared = record.shared.params if isinstance(record.shared, parts.Joint) else [record.loadings]
     if not all(np.isfinite(array).all() for array in (*shared, panel.time, panel.value, *weights)):

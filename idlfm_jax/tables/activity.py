@@ -16,20 +16,20 @@ class Activity(NamedTuple):
 
     def of(self, panel: Panel, z: np.ndarray) -> np.ndarray:
         """The (subject, signal) log ratio of a series' mean step to the usual one, shrunk towards zero."""
-        sums, counts = _steps(panel, z)
+        sums, counts = steps(panel, z)
         return np.log((sums / self.usual + self.steadying) / (counts + self.steadying))
 
 
 def learn(panel: Panel, z: np.ndarray) -> Activity:
     """Shrink the more, the less the subjects differ beyond chance."""
-    sums, counts = _steps(panel, z)
+    sums, counts = steps(panel, z)
     usual = (sums.sum(0) + 0.1) / (counts.sum(0) + 0.1)
     ratios, trust = np.log((sums / usual + 0.5) / (counts + 0.5)), counts / (counts + 5)
     variance = (trust * (ratios**2 - 1 / (counts + 0.5))).sum(0) / (trust.sum(0) + 1e-9)
     return Activity(usual, 1 / variance.clip(1e-3, 1 / tuning.LEAST_STEADYING))
 
 
-def _steps(panel: Panel, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def steps(panel: Panel, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the sizes of each series' steps, and their number."""
     sizes = np.where(np.diff(panel.series, prepend=-1) == 0, abs(np.diff(z, prepend=0)), 0)
     return panel.sums(sizes), np.maximum(panel.sums() - 1, 0)

@@ -61,13 +61,26 @@ def sampling_periods(panel: Panel, share: float = 0.25) -> np.ndarray:
     return quantiles(panel.where(repeats).by_signal(gaps[repeats]), [share])[:, 0]
 
 
+def window_lengths(panel: Panel) -> np.ndarray:
+    """Each signal's usual length of a window, or zero."""
+    if panel.span is None:
+        return np.zeros(len(panel.signals))
+    windows = panel.where(panel.lengths > 0)
+    return np.nan_to_num(quantiles(windows.by_signal(windows.lengths), [0.5])[:, 0])
+
+
 def base_period(panel: Panel, target: int | None) -> float:
-    """The finest time scale worth resolving: the well-sampled signals', within reach of the target's."""
-    periods, counts = sampling_periods(panel), panel.signal_sums()
-    if np.isnan(periods).all():
-        return 1.0
+    """The finest time scale worth resolving: the well-sampled signals', within reach of the target's.
+
+    A target's windows are there to be resolved, so they ask for that scale or a finer one.
+    """
+    periods, counts, windows = sampling_periods(panel), panel.signal_sums(), window_lengths(panel)
     counts = np.where(np.isnan(periods), 0, counts)
-    period = periods[counts >= counts.max() / 4].min()
+    period = periods[counts >= counts.max() / 4].min() if counts.any() else np.inf
+    if window := windows.max() if target is None else windows[target]:
+        return float(min(period, window / tuning.WINDOW_KNOTS))
+    if not counts.any():
+        return 1.0
     return float(period if target is None else np.fmin(np.fmax(period, periods[target] / 8), periods[target]))
 
 
@@ -132,8 +145,8 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
     """Every subject's clock. It depends on the rule and that subject's readings alone."""
     everyone = np.arange(len(panel.subjects))
     if rule.fixed_span is not None:
-        elapsed = panel.time - rule.origin
-        if (outside := (elapsed < 0) | (elapsed > rule.fixed_span)).any():
+        elapsed = panel.extent - rule.origin
+        if (outside := (elapsed[:, 0] < 0) | (elapsed[:, 1] > rule.fixed_span)).any():
             raise ValueError(
                 f"{outside.sum()} reading(s) lie outside time_range, such as "
                 f"{panel.describe(int(outside.argmax()))}. Widen time_range or leave it out."
@@ -144,9 +157,12 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
     edges = np.searchsorted(panel.subject, np.arange(len(everyone) + 1))
     stretches, spans = [], np.zeros(len(everyone))
     for i in everyone:
-        times = np.sort(panel.time[edges[i] : edges[i + 1]]) if edges[i + 1] > edges[i] else np.zeros(1)
-        breaks = np.flatnonzero(np.diff(times) > rule.longest_gap)
-        start, stop = times[np.r_[0, breaks + 1]], times[np.r_[breaks, -1]]
+        rows = slice(edges[i], edges[i + 1])
+        times = starts = stops = np.sort(panel.time[rows]) if edges[i + 1] > edges[i] else np.zeros(1)
+        if panel.span is not None and edges[i + 1] > edges[i]:  # a window leaves no gap
+            starts, stops = np.sort(panel.span[rows], axis=0).T
+        breaks = np.flatnonzero(starts[1:] - stops[:-1] > rule.longest_gap)
+        start, stop = starts[np.r_[0, breaks + 1]], stops[np.r_[breaks, -1]]
         if rule.origin <= start[0] <= rule.latest_start:
             start[0] = rule.origin
         elif rule.beat:

@@ -65,6 +65,15 @@ class Standardized(NamedTuple):
         """`position`, held at the ends of the subject's fitted range."""
         return self.position(subject, time).clip(0, self.clocks.spans[subject] / self.frame.splines.spacing)
 
+    def variance(
+        self, subject: np.ndarray, signal: np.ndarray, value: np.ndarray, sd: np.ndarray
+    ) -> np.ndarray:
+        """Of a small error in these values, as z-scores."""
+        warps = self.frame.warps
+        power = warps.power[signal]
+        steepness = np.where(power == 1, 1, slope(warps.measure(signal, value), power) / warps.unit[signal])
+        return (sd * steepness / self.scales.scale[subject, signal]) ** 2
+
     def restore(self, subject: np.ndarray, signal: np.ndarray, z: np.ndarray) -> np.ndarray:
         """z-scores in the user's units."""
         return self.frame.warps.invert(signal, self.scales.restore(subject, signal, z))

@@ -36,10 +36,7 @@ def times(panel: Panel, every: Any = None, n_signals: int = 1, name: str = "ever
     pairs = pd.DataFrame({"subject": panel.subject, "time": panel.time}).drop_duplicates()
     subject, time = (column.to_numpy() for _, column in pairs.sort_values(["subject", "time"]).items())
     if every is not None:
-        is_length = isinstance(every, datetime.timedelta | np.timedelta64)
-        step = _step(
-            f"{pd.Timedelta(every).total_seconds()}s" if is_length else str(every), panel.timeline, name
-        )
+        step = length(every, panel.timeline, name)
         subject, time = _grid(subject, time, step, panel.timeline, n_signals, name)
     return pd.DataFrame({"subject": panel.subjects[subject], "time": panel.timeline.decode(time)})
 
@@ -54,8 +51,10 @@ def measured(panel: Panel, rows: pd.DataFrame) -> np.ndarray:
     return means.reindex(pd.MultiIndex.from_arrays([series, time])).to_numpy()
 
 
-def _step(text: str, timeline: Timeline, name: str) -> float:
-    """A step in the timeline's numbers."""
+def length(given: Any, timeline: Timeline, name: str) -> float:
+    """A length of time in the timeline's numbers. Messages call it `name`."""
+    is_typed = isinstance(given, datetime.timedelta | np.timedelta64)
+    text = f"{pd.Timedelta(given).total_seconds()}s" if is_typed else str(given)
     found = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", text.strip(), re.IGNORECASE)
     size, unit = (float(found[1]), found[2]) if found else (0.0, "")
     if timeline.kind == "numbers":

@@ -1,24 +1,35 @@
-"""Values so far from a signal's others that they are likely to be mistakes."""
+"""Values that stand apart from all their signal's others, and so may be mistakes.
+
+They are kept out of the summaries that a fit starts from, such as means and skews, which one could ruin.
+"""
 
 import warnings
 
 import numpy as np
 
+from idlfm_jax import tuning
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.quantiles import quantiles
 
 
 def fences(panel: Panel) -> np.ndarray:
-    """Per signal, the lowest and highest believable value: ten times its central range beyond that range."""
-    low, shoulder, high = quantiles(panel.by_signal(panel.value), [0.01, 0.9, 0.99]).T
-    counts = panel.signal_sums()
-    spread = np.where((high > low) & (counts >= 20), high - low, np.inf)
-    # A positive signal may have a long tail by nature, so its upper fence also continues that tail's
-    # growth, from the 90th percentile to the 99th, four more times.
-    growth = (high / np.maximum(shoulder, 1e-300 * np.maximum(abs(high), 1))).clip(0, 10**0.5)
-    ratio = np.where(low >= 0, growth**4, 0)
-    bounds = low - 10 * spread, np.maximum(high + 10 * spread, high * ratio)
-    return np.stack([np.fmax(bounds[0], -np.inf), np.fmin(bounds[1], np.inf)])
+    """Per signal, the lowest and highest value that no wide gap parts from the bulk of the readings."""
+    found = np.tile([[-np.inf], [np.inf]], len(panel.signals))
+    for j, values in enumerate(map(np.sort, panel.by_signal(panel.value))):
+        if n_tail := int(tuning.WILD_SHARE * len(values)):
+            bulk = values[n_tail:-n_tail]
+            # The fewer distinct values there are, the wider their gaps are by nature.
+            gap = tuning.WILD_GAP * (1 + 10 / (1 + np.count_nonzero(np.diff(bulk))))
+            found[:, j] = (
+                -_fence(-values[n_tail::-1], -bulk[-1], gap),
+                _fence(values[-n_tail - 1 :], bulk[0], gap),
+            )
+    return found
+
+
+def _fence(tail: np.ndarray, start: float, gap: float) -> float:
+    """Each value of a sorted tail reaches `gap` times its distance from `start`. Where does that chain end?"""
+    reach = np.where(tail > start, tail + gap * (tail - start), np.inf)
+    return reach[np.argmax(np.r_[tail[1:], np.inf] >= reach)]
 
 
 def wild(panel: Panel, fences: np.ndarray) -> np.ndarray:
@@ -29,27 +40,14 @@ def wild(panel: Panel, fences: np.ndarray) -> np.ndarray:
     return outside
 
 
-def clean(panel: Panel, fences: np.ndarray) -> Panel:
-    """Leave out wild values, and average repeated times: identical twins would pass for zero noise."""
-    panel = panel.where(~wild(panel, fences))
-    starts = np.flatnonzero(
-        (np.diff(panel.series, prepend=-1) != 0) | (np.diff(panel.time, prepend=np.nan) != 0)
-    )
-    if len(starts) == len(panel.time):
-        return panel
-    return panel.where(starts)._replace(
-        value=np.add.reduceat(panel.value, starts) / np.diff(starts, append=len(panel.time))
-    )
-
-
-def warn(panel: Panel, fences: np.ndarray, fate: str) -> None:
-    """Name the most extreme wild value of each signal that has one."""
-    rows = np.flatnonzero(wild(panel, fences))
+def warn(panel: Panel, named: np.ndarray, fate: str) -> None:
+    """Name each signal's most extreme among the `named` readings."""
+    rows = np.flatnonzero(named)
     if len(rows):
         rows = rows[np.argsort(-abs(panel.value[rows]), kind="stable")]
-        named = rows[np.unique(panel.signal[rows], return_index=True)[1]]
+        first = rows[np.unique(panel.signal[rows], return_index=True)[1]]
         warnings.warn(
-            f"{len(rows)} value(s) lie far outside their signal's range and {fate}: "
-            f"{'; '.join(map(panel.describe, named[:20]))}. Correct or remove them if they are mistakes.",
+            f"{len(rows)} value(s) lie far from their signal's others and {fate}: "
+            f"{'; '.join(map(panel.describe, first[:20]))}. Correct or remove them if they are mistakes.",
             stacklevel=2,
         )

@@ -2,12 +2,13 @@
 
 import contextlib
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from idlfm_jax.tables.columns import errors_of, spans_of
 from idlfm_jax.tables.foreign import as_pandas, from_array
 from idlfm_jax.tables.timeline import Timeline, typed
 
@@ -25,6 +26,8 @@ class Panel(NamedTuple):
     signal: np.ndarray
     time: np.ndarray
     value: np.ndarray
+    span: np.ndarray | None = None  # (reading, 2): a window's start and end, which for a point are the same
+    sd: np.ndarray | None = None  # the stated error, or NaN
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -36,9 +39,19 @@ class Panel(NamedTuple):
         """One code per subject and signal."""
         return self.subject * len(self.signals) + self.signal
 
+    @property
+    def extent(self) -> np.ndarray:
+        """`span`, even if all readings are points."""
+        return np.c_[self.time, self.time] if self.span is None else self.span
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of the windows; zero for points."""
+        return np.zeros(len(self.time)) if self.span is None else self.span[:, 1] - self.span[:, 0]
+
     def where(self, rows: np.ndarray | slice) -> "Panel":
         """Some of the readings, under the same labels."""
-        return Panel(*self[:3], *(column[rows] for column in self[3:]))  # type: ignore[call-arg]
+        return Panel(*self[:3], *(x if x is None else x[rows] for x in self[3:]))  # type: ignore[call-arg]
 
     def only(self, chosen: np.ndarray) -> "Panel":
         """The subjects with these sorted codes, numbered afresh."""
@@ -77,23 +90,33 @@ class Panel(NamedTuple):
         ends = np.cumsum(np.bincount(self.signal, minlength=len(self.signals)))
         return np.split(values[np.argsort(self.signal, kind="stable")], ends[:-1])
 
-    def table(self) -> pd.DataFrame:
-        """The long table, in the user's labels and times."""
-        columns = self.subjects[self.subject], self.signals[self.signal], self.timeline.decode(self.time)
-        return pd.DataFrame(dict(zip(COLUMNS, (*columns, self.value), strict=True)))
+    def table(self, sd: str | None = None) -> pd.DataFrame:
+        """The long table, in the user's labels and times. `sd` names its column of stated errors."""
+        time = self.timeline.decode(self.extent[:, 0])
+        columns = self.subjects[self.subject], self.signals[self.signal], time, self.value
+        table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+        if self.span is not None:
+            table["end"] = self.timeline.decode(self.span[:, 1])
+        return table if sd is None else table.assign(**{sd: self.sd})
 
     def describe(self, row: int) -> str:
         """One reading in words, for a message."""
-        subject, signal, time, value = self.where(np.array([row])).table().astype(object).iloc[0]
+        subject, signal, time, value = self.where(np.array([row])).table().astype(object).iloc[0, :4]
         return f"{signal} = {value:g} for subject {subject} at time {time}"
 
 
 def to_panel(
-    data: Any, times: Any = None, like: Panel | None = None, parse: Callable[[pd.Series], pd.Series] = typed
+    data: Any,
+    times: Any = None,
+    like: Panel | None = None,
+    parse: Callable[[pd.Series], pd.Series] = typed,
+    windows: Mapping | None = None,
+    sd: str | None = None,
 ) -> Panel:
     """Check and encode a long table or an (I, J, T) array. NaN values are missing readings.
 
     With `like`, the signals and the kind of time must be that panel's. Times that are text need a `parse`.
+    `windows` and `sd` are as in `fit`.
     """
     table = _long_table(as_pandas(data), times)
     require_columns(table, COLUMNS, "table")
@@ -106,6 +129,13 @@ def to_panel(
     rows = slice(None) if seen.all() else seen
     timeline, time = Timeline.encode(parse(table["time"][rows]), like.timeline if like else None)
     panel = Panel(subjects, signals, timeline, subject[rows], signal[rows], time, value[rows])
+    if windows:
+        lookup(like.signals if like else signals, list(windows), "signal in windows")
+        kinds = np.array([windows.get(label, "") for label in signals])[panel.signal]
+        panel = panel._replace(span=spans_of(table[rows], timeline, time, kinds, parse))
+    if sd:
+        require_columns(table, [sd], "table")
+        panel = panel._replace(sd=errors_of(table[sd][rows]))
     return relabel(panel, subjects, like.signals if like else signals)
 
 
@@ -115,14 +145,16 @@ def relabel(panel: Panel, subjects: pd.Index, signals: pd.Index) -> Panel:
         panel = panel._replace(subject=lookup(subjects, panel.subjects, "subject")[panel.subject])
     if signals is not panel.signals:
         panel = panel._replace(signal=lookup(signals, panel.signals, "signal")[panel.signal])
-    return _in_order(panel._replace(subjects=subjects, signals=signals))
+    return in_order(panel._replace(subjects=subjects, signals=signals))
 
 
 def panel_of(model: Any) -> Panel:
     """A fitted model's readings, under its labels."""
     if not hasattr(model, "readings"):
         raise TypeError(f"Expected a model from fit or load, not {type(model).__name__}.")
-    return relabel(to_panel(model.readings), model.subjects, model.signals)
+    return relabel(
+        to_panel(model.readings, windows=model.windows, sd=model.sd), model.subjects, model.signals
+    )
 
 
 def union(labels: Iterable[pd.Index]) -> pd.Index:
@@ -134,10 +166,15 @@ def union(labels: Iterable[pd.Index]) -> pd.Index:
 
 def concatenate(panels: list[Panel], subjects: pd.Index, signals: pd.Index) -> Panel:
     """The readings of several panels, under these labels."""
-    parts = [relabel(panel, subjects, signals)[3:] for panel in panels]
-    return _in_order(
-        Panel(subjects, signals, panels[0].timeline, *map(np.concatenate, zip(*parts, strict=True)))
-    )
+    return in_order(joined([relabel(panel, subjects, signals) for panel in panels]))
+
+
+def joined(panels: list[Panel]) -> Panel:
+    """One panel's rows after another's, unsorted, under the first's labels."""
+    if any(panel.span is not None for panel in panels):
+        panels = [panel._replace(span=panel.extent) for panel in panels]
+    columns = zip(*(panel[3:] for panel in panels), strict=True)
+    return Panel(*panels[0][:3], *(None if x[0] is None else np.concatenate(x) for x in columns))  # type: ignore[call-arg]
 
 
 def merge(old: Panel, new: Panel, *, replace: bool = False) -> Panel:
@@ -147,14 +184,17 @@ def merge(old: Panel, new: Panel, *, replace: bool = False) -> Panel:
     """
     subjects = old.subjects.append(new.subjects[~new.subjects.isin(old.subjects)])
     new = new._replace(subject=subjects.get_indexer(new.subjects)[new.subject])
-    known, added = (pd.MultiIndex.from_arrays(part[3 : 6 if replace else 7]) for part in (old, new))
+    known, added = (
+        pd.MultiIndex.from_arrays(
+            [part.subject, part.signal, part.time, part.lengths, part.value][: 5 - replace]
+        )
+        for part in (old, new)
+    )
     if replace:
         old, new = old.where(~known.isin(added)), new.where(~added.duplicated("last"))
     else:
         new = new.where(~added.isin(known))
-    return _in_order(
-        Panel(subjects, old.signals, old.timeline, *map(np.concatenate, zip(old[3:], new[3:], strict=True)))
-    )
+    return in_order(joined([old._replace(subjects=subjects), new]))
 
 
 def require_columns(table: Any, names: Iterable[str], what: str) -> None:
@@ -239,7 +279,10 @@ def _encode(table: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
     return labels.get_indexer(found)[codes], labels
 
 
-def _in_order(panel: Panel) -> Panel:
+def in_order(panel: Panel) -> Panel:
+    """Sorted, as a panel must be."""
+    if panel.span is not None:
+        return panel.where(np.lexsort((panel.lengths, panel.time, panel.series)))
     series = panel.series
     step = np.diff(series)
     if ((step > 0) | ((step == 0) & (np.diff(panel.time) >= 0))).all():

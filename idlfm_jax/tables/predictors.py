@@ -9,7 +9,7 @@ import numpy as np
 
 from idlfm_jax import tuning
 from idlfm_jax.tables import missingness
-from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.clock import sampling_periods, window_lengths
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.scales import ScaleRule, learn_rule, set_scales
 from idlfm_jax.tables.terms import waves
@@ -41,10 +41,13 @@ class Predictors(NamedTuple):
     windows: tuple[int, ...] = tuning.PREDICTOR_REACH  # averages reach this far back or ahead
     interactions: bool = True
     centre: np.ndarray | None = None  # their usual values where the target is read, which are taken off
+    kept: np.ndarray | None = None  # their numbers, if only some of them are used
 
     @property
     def size(self) -> int:
         """The number of predictors."""
+        if self.kept is not None:
+            return len(self.kept)
         n = len(self.signals)
         return 2 * len(self.cycles) + self.per_signal * n + self.interactions * n * (n + 5) // 2
 
@@ -72,7 +75,10 @@ class Predictors(NamedTuple):
             first, second = np.triu_indices(len(now), 1)
             columns += [np.tanh(now)[first] * np.tanh(now)[second], np.maximum(-now - 1, 0)]
             columns += [now * change.clip(0, 2), abs(lagged[:, middle - 1] - lagged[:, middle])]
-        return np.concatenate(columns).T - (0 if self.centre is None else self.centre)
+        found = np.concatenate(columns).T
+        return (found if self.kept is None else found[:, self.kept]) - (
+            0 if self.centre is None else self.centre
+        )
 
 
 def choose(
@@ -105,6 +111,10 @@ def choose(
     n_signals = min(tuning.PREDICTOR_SIGNALS, (related > 1e-9).sum())
     signals = np.sort(np.argsort(-related, kind="stable")[:n_signals])
     spec = every._replace(signals=signals, periods=periods[signals])
+    if window_lengths(panel)[target]:
+        # Over a window, lags and changes are much the same as the value, and yet differ inside it.
+        plain = np.arange(len(signals) * spec.per_signal).reshape(-1, spec.per_signal)[:, :3].ravel()
+        spec = spec._replace(kept=np.r_[: 2 * len(cycles), 2 * len(cycles) + plain])
     return _centred(spec, panel, target, z) if len(signals) else None
 
 

@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from idlfm_jax import tuning
 from idlfm_jax.tables import outliers
+from idlfm_jax.tables.kinds import Kinds, plain
 from idlfm_jax.tables.panel import Panel, lookup
 
 _CUTS = 64  # in an expected level; closer ones are merged
@@ -27,6 +28,7 @@ class Support(NamedTuple):
     stated: np.ndarray  # (signal,): whether the user gave them, so that a reading outside is a mistake
     levels: tuple[np.ndarray, ...]  # empty unless the signal is discrete
     cuts: tuple[np.ndarray, ...]  # the normal scores between its levels
+    counts: np.ndarray | None = None  # (signal,): whether it is read in whole numbers from zero, with no top
 
     @property
     def discrete(self) -> np.ndarray:
@@ -69,6 +71,10 @@ class Support(NamedTuple):
         for j in np.flatnonzero(self.discrete):
             values[..., signal == j] = self.levels[j][np.searchsorted(self.cuts[j], values[..., signal == j])]
         return values
+
+    def rounded(self, signal: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Values along the last axis, with whole numbers for counts."""
+        return values if self.counts is None else np.where(self.counts[signal], values.round(), values)
 
     def moments(self, signal: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The mean and sd of discrete signals' levels, where their scores along the last axis are normal."""
@@ -125,29 +131,54 @@ def learn(
     bounds: Mapping[Hashable, Any] | None,
     discrete: Collection | None,
     limits: Mapping[Hashable, Any] | None = None,
+    kinds: Kinds | None = None,
 ) -> Support:
     """What the arguments of `fit` state, and for the rest what the readings clearly show.
 
     One of the reader's `limits` counts only if the readings still end there: their units may have changed.
     """
     support, levels, cuts = unlimited(len(panel.signals)), [], []
-    support.stated[:] = bounds == {}
+    support.stated[:], whole = bounds == {}, np.zeros(len(panel.signals), bool)
     for label, ends in (bounds or {}).items():
         j = lookup(panel.signals, [label], "signal in bounds")[0]
         support.bounds[:, j], support.stated[j] = _pair(label, ends), True
     named = lookup(panel.signals, list(discrete if discrete is not None else []), "discrete signal")
+    kinds = kinds or plain(len(panel.signals))
+    angles = kinds.turn[kinds.source] > 0
+    if len(
+        clash := np.union1d(
+            named[kinds.linear[named]], np.flatnonzero(angles & np.isfinite(support.bounds).any(0))
+        )
+    ):
+        raise ValueError(
+            f"{panel.signals.tolist()[clash[0]]!r} is in windows or circular, so it cannot be discrete. "
+            "Nor can an angle have bounds."
+        )
+    support.stated[angles] = True
     panel = panel.where(~outliers.wild(panel, fences))
     begins = (np.diff(panel.series, prepend=-1) != 0) | (np.diff(panel.value, prepend=np.nan) != 0)
     for j, (values, is_first) in enumerate(zip(*map(panel.by_signal, (panel.value, begins)), strict=True)):
         (distinct, counts), runs = np.unique(values, return_counts=True), values[is_first]
-        is_discrete = j in named if discrete is not None else _looks_discrete(distinct, counts, runs)
+        is_discrete = (
+            j in named
+            if discrete is not None
+            else not kinds.linear[j] and _looks_discrete(distinct, counts, runs)
+        )
         levels.append(distinct if is_discrete else np.zeros(0))
         cuts.append(ndtri(np.cumsum(counts)[:-1] / len(values)) if is_discrete else np.zeros(0))
         if not (is_discrete or support.stated[j]):
             marked = np.array((limits or {}).get(panel.signals[j], (None, None)), float)
             reached = marked == (distinct[[0, -1]] if len(distinct) > 1 else np.nan)
             support.bounds[:, j] = np.where(reached, marked, _apparent_bounds(distinct, counts, runs))
-    return support._replace(levels=tuple(levels), cuts=tuple(cuts))
+        whole[j] = (
+            support.bounds[0, j] == 0
+            and 0 in distinct[:1]
+            and not (distinct % 1).any()
+            and not kinds.linear[j]
+        )
+    running = np.flatnonzero(kinds.are("running"))
+    support.bounds[0, running] = support.bounds[0, running].clip(0)
+    return support._replace(levels=tuple(levels), cuts=tuple(cuts), counts=whole)
 
 
 def _pair(label: Hashable, ends: Any) -> tuple[float, float]:
@@ -165,16 +196,14 @@ def _pair(label: Hashable, ends: Any) -> tuple[float, float]:
 
 
 def _looks_discrete(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> bool:
-    """Whether a signal is a yes or no, a short scale, or a count that is most often zero."""
+    """Whether a signal is a yes or no, or a short scale."""
     if distinct.tolist() == [0, 1]:
         return counts.sum() >= tuning.SIGN_READINGS
     if len(distinct) < 2 or len(runs) < tuning.SCALE_RUNS:
         return False
     steps = (distinct - distinct[0]) / np.diff(distinct).min()
-    if steps[-1] < tuning.SCALE_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=1e-3):
-        return len(runs) >= 3 * len(distinct)
-    is_count = distinct[0] == 0 and (distinct % 1 == 0).all()
-    return is_count and counts.argmax() == 0 and _is_pile(distinct, counts, runs)
+    is_scale = steps[-1] < tuning.SCALE_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=1e-3)
+    return is_scale and len(runs) >= 3 * len(distinct)
 
 
 def _apparent_bounds(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> tuple[float, float]:
@@ -188,6 +217,10 @@ def _apparent_bounds(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray)
 
 
 def _is_pile(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> bool:
-    """Whether readings come to the first value again and again, and stop there too abruptly for a tail."""
+    """Whether readings come to the first value again and again, and stop there too abruptly for a tail.
+
+    A tail of rounded readings has ties too, and its counts vary by chance. So the first is taken to be a
+    standard error lower than it is, and is set against the most that any of the next few has.
+    """
     recurs = (runs == distinct[0]).sum() >= tuning.PILE_RUNS
-    return recurs and counts[0] ** 2 / counts[1] >= tuning.PILE_MISSING
+    return recurs and (counts[0] - np.sqrt(counts[0])) ** 2 / counts[1:4].max() >= tuning.PILE_MISSING

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from idlfm_jax import tuning
 from idlfm_jax.tables.panel import Panel
 
 _DAY = 86_400.0
@@ -29,11 +30,16 @@ class Terms(NamedTuple):
         """Where the waves stand among the terms."""
         return slice(2, 2 + 2 * len(self.periods))
 
-    def at(self, time: np.ndarray, shown: np.ndarray) -> np.ndarray:
-        """The (point, term) values at these times, at which the subjects' clocks show `shown`."""
+    def at(self, time: np.ndarray, shown: np.ndarray, length: np.ndarray | None = None) -> np.ndarray:
+        """The (point, term) values at these times, at which the subjects' clocks show `shown`.
+
+        With a `length`, the waves are averaged over so long a time around each.
+        """
         terms, share = np.ones((len(time), self.size)), shown / self.span
         terms[:, 1] = 2 * share - 1
         terms[:, self.waves] = waves(time, self.periods, self.zone)
+        if length is not None:
+            terms[:, self.waves] *= np.sinc(length[:, None] / self.periods).repeat(2, axis=1)
         codes, distinct = pd.factorize(share.clip(0, 1))
         orders = np.arange(1, self.n_bends + 1)
         terms[:, self.waves.stop :] = (np.cos(np.pi * orders * distinct[:, None]) / orders).take(codes, 0)
@@ -68,5 +74,25 @@ def days(panel: Panel, period: float, span: float) -> np.ndarray:
     lengths = [_DAY]
     if panel.timeline.kind == "numbers":
         lengths = [day for day in _DAYS if 6 * period <= day <= span / 1.5] + [1.0] * (span > 1.5)
+    return _visited(panel, lengths)
+
+
+def weeks(panel: Panel, period: float, span: float) -> np.ndarray:
+    """A week, if the times have a calendar, and records resolve its days and last a few weeks."""
+    resolved = panel.timeline.kind != "numbers" and period <= 1.5 * _DAY and span >= tuning.WEEKS * 7 * _DAY
+    return _visited(panel, [7 * _DAY] * bool(resolved))
+
+
+def harmonics(lengths: np.ndarray, period: float, known: np.ndarray) -> np.ndarray:
+    """The `known` periods, then those of these cycles' waves that are new, and that knots can tell apart."""
+    for length in np.sort(lengths):
+        # Beside a shorter cycle, a long one is often a square wave, as a weekend is, and that takes more.
+        count = np.clip(length // (2 * period), 1, tuning.HARMONICS * (1 + bool(len(known))))
+        new = length / np.arange(1, count + 1)
+        known = np.r_[known, new[~np.isclose(new[:, None], known, atol=0).any(1)]]
+    return known
+
+
+def _visited(panel: Panel, lengths: list[float]) -> np.ndarray:
     times = _wall_clock(pd.unique(panel.time[:100_000]), panel.timeline.zone)
-    return np.array([day for day in lengths if abs(np.exp(2j * np.pi * (times % day) / day).mean()) < 0.99])
+    return np.array([x for x in lengths if abs(np.exp(2j * np.pi * (times % x) / x).mean()) < 0.99])

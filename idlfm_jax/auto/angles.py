@@ -1,0 +1,73 @@
+"""Predictions of any signal. An angle's are put together from those of its sine and its cosine."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from idlfm_jax.auto import integrals
+from idlfm_jax.auto.uncertainty import Uncertainty
+from idlfm_jax.record import Record
+from idlfm_jax.tables.kinds import Kinds
+from idlfm_jax.tables.panel import Panel
+
+
+class _Direction(NamedTuple):
+    """A wrapped normal distribution for each point, in radians from the signal's usual direction."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+    @staticmethod
+    def of(sine: np.ndarray, cosine: np.ndarray) -> "_Direction":
+        """From rows of means and sds. A point on the circle with this sd has the variance 1 - exp(-sd^2)."""
+        variance = (sine[1] ** 2 + cosine[1] ** 2).clip(0, 0.999)
+        return _Direction(np.arctan2(sine[0], cosine[0]), np.sqrt(-np.log1p(-variance)))
+
+
+def summarize(
+    record: Record, at: Panel, shares: list[float], unknown: Uncertainty | None = None
+) -> np.ndarray:
+    """As `predictive.summarize`. An angle's quantiles lie about its mean, and so may pass where it wraps."""
+    kinds, rows = record.kinds, np.flatnonzero(record.kinds.turn[at.signal])
+    found, cosine = np.hsplit(
+        integrals.summarize(record, _components(kinds, at), shares, unknown), [len(at.time)]
+    )
+    (mean, sd), per_radian = _Direction.of(found[:, rows], cosine), kinds.turn[at.signal[rows]] / (2 * np.pi)
+    # Nothing is less sure than the uniform distribution.
+    sides = np.array(shares)[:, None] - 0.5
+    reach = np.sign(sides) * np.minimum(abs(ndtri(sides + 0.5)) * sd, 2 * np.pi * abs(sides))
+    mean = _wrapped(kinds, at.signal[rows], mean)
+    found[:, rows] = mean, per_radian * np.minimum(sd, np.pi / 3**0.5), *(mean + per_radian * reach)
+    return found
+
+
+def draw(record: Record, at: Panel, unknown: Uncertainty, n_draws: int, seed: int, noise: bool) -> np.ndarray:
+    """As `predictive.draw`. The two signals' draws are taken along the circle, and given the angle's spread."""
+    kinds, rows = record.kinds, np.flatnonzero(record.kinds.turn[at.signal])
+    found = integrals.draw(record, _components(kinds, at), unknown, n_draws, seed, noise)
+    if not len(rows):
+        return found
+    moments = integrals.summarize(
+        record, _components(kinds, at.where(rows)), [0.5], None if noise else unknown
+    )
+    (sine, cosine), (found, cosines) = np.hsplit(moments, 2), np.hsplit(found, [len(at.time)])
+    mean, sd = _Direction.of(sine, cosine)
+    along = np.cos(mean) * (found[:, rows] - sine[0]) - np.sin(mean) * (cosines - cosine[0])
+    spread = np.hypot(np.cos(mean) * sine[1], np.sin(mean) * cosine[1])
+    found[:, rows] = _wrapped(kinds, at.signal[rows], mean + sd * along / spread.clip(1e-12))
+    return found
+
+
+def _components(kinds: Kinds, at: Panel) -> Panel:
+    """The queries in the model's signals. Where an angle points is not known yet, so its two share an error."""
+    return (
+        kinds.components(at._replace(value=kinds.heading[at.signal] + kinds.turn[at.signal] / 8))
+        if kinds.turn.any()
+        else at
+    )
+
+
+def _wrapped(kinds: Kinds, signal: np.ndarray, radians: np.ndarray) -> np.ndarray:
+    turn, lowest = kinds.turn[signal], kinds.lowest[signal]
+    return lowest + (kinds.heading[signal] + radians * turn / (2 * np.pi) - lowest) % turn
