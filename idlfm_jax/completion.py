@@ -31,12 +31,14 @@ def complete(
     Args:
         model: A fitted model.
         at: Times for every subject, or a table with the columns subject and time, whose other
-            columns are kept. By default, every time at which a subject has a reading of any signal.
+            columns are kept. A row with an `end` gets each signal's mean or total over that window.
+            By default, every time or window at which a subject has a reading of any signal.
         n_draws: For an analysis, fill the table so many times with `sample`, and number the copies
             from 1 in the column `draw`. Left out, it is filled once with the predicted mean, or a
             discrete signal's median. That understates every variance.
-        every: In place of `at`, the step of a grid over each subject's record: a number for numeric
-            times, and otherwise a length such as "5min".
+        every: In place of times in `at`, the step of a grid over each subject's record: a number for numeric
+            times, and otherwise a length such as "5min". A signal that is read over windows gets each
+            step's mean or total, and the others their values at its start.
         signals: The signals to include; by default all.
         seed: Fixes the draws.
         mice: Lay the draws out for R's `mice::as.mids`: `.imp` numbers them and `.id` the rows, and
@@ -55,9 +57,10 @@ def complete(
     if names.has_duplicates:
         raise ValueError(f"Two columns would be named {names[names.duplicated()][0]!r}. Rename one of them.")
 
-    cells = rows[["subject", "time"]].merge(pd.DataFrame({"signal": labels}), how="cross")
+    cells = rows.filter(["subject", "time", "end"]).merge(pd.DataFrame({"signal": labels}), how="cross")
+    cells = cells if every is None else grids.stepped(cells, model.windows)
     lookup(panel.subjects, rows["subject"].unique(), "subject")
-    measured = grids.measured(panel, cells.assign(time=arguments.parsed(cells["time"])))
+    measured = grids.measured(panel, cells, arguments.parsed)
     gaps = np.isnan(measured)
     filled = (
         _best(model, cells[gaps])
@@ -83,7 +86,13 @@ def _rows(panel: Panel, at: Any, every: Any, n_signals: int) -> pd.DataFrame:
     if at is None:
         return grids.times(panel, every, n_signals)
     if every is not None:
-        raise ValueError("Give the times as at or as every, not both.")
+        if list(getattr(at := as_pandas(at), "columns", [])) != ["subject"]:
+            raise ValueError(
+                "Give the times as at or as every, not both. Beside every, at may list subjects."
+            )
+        return grids.times(
+            panel.only(np.unique(lookup(panel.subjects, at["subject"], "subject"))), every, n_signals
+        )
     if not isinstance(at := as_pandas(at), pd.DataFrame):
         if np.ndim(at) != 1:
             raise ValueError(f"at must be a list of times, or a table of subjects and times; got {at!r}.")
@@ -97,6 +106,7 @@ def _rows(panel: Panel, at: Any, every: Any, n_signals: int) -> pd.DataFrame:
 
 
 def _best(model: Model, cells: pd.DataFrame) -> pd.Series:
-    """The means, and for discrete signals the medians, to which ever narrower intervals shrink."""
-    found = predict(model, cells, level=1e-9)
-    return found["mean"].mask(found["signal"].isin(list(model.discrete)), found.get("lower"))
+    """The means, and for discrete signals the medians."""
+    found = predict(model, cells, quantiles=[0.5] if model.discrete else None)
+    is_level = found["signal"].isin(list(model.discrete)) & (found["end"].isna() if "end" in found else True)
+    return found["mean"].mask(is_level, found.get("quantile_0.5"))

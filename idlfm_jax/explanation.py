@@ -30,8 +30,8 @@ def explain(model: Model) -> pd.DataFrame:
     model gives its parts, on the transformed scale, where the signal was read.
 
     `time_scale` is in the units of `knot_spacing`. For a curve, it is the time in which its correlation
-    with itself first falls to 1/e. For the cycles it is their period, for the population the length of
-    the longest record, and for the regression the unit of its lags. A level's is infinite.
+    with itself first falls to 1/e. For the cycles it is the main one's period, for the population the
+    length of the longest record, and for the regression the unit of its lags. A level's is infinite.
     """
     record = record_of(model)
     if record.method != "auto":
@@ -42,14 +42,14 @@ def explain(model: Model) -> pd.DataFrame:
         ranks(panel.signal, keyed_uniform(panel.subjects, panel.subject, panel.time)) < _READINGS
     )
     names, variances, time_scales = zip(*_parts(problem, record, rows), strict=True)
-    sums = np.array([panel.where(rows).signal_sums(variance) for variance in variances]).T
+    sums = np.array([panel.where(rows).signal_sums(variance) for variance in variances]).T[: len(signals)]
     sums[sums.sum(1) == 0, -1] = 1  # a signal with no reading is all noise
     columns = {
         "signal": signals.repeat(len(names)),
         "part": np.tile(names, len(signals)),
         "share": (sums / sums.sum(1, keepdims=True)).ravel(),
         "time_scale": np.array(
-            [np.broadcast_to(scale, len(signals)) for scale in time_scales], float
+            [np.broadcast_to(scale, len(panel.signals))[: len(signals)] for scale in time_scales], float
         ).T.ravel(),
     }
     return pd.DataFrame(columns)
@@ -73,7 +73,11 @@ def _parts(problem: Problem, record: Record, rows: np.ndarray) -> Iterator[Part]
     linked += ((params.loadings * params.factor_levels) ** 2).sum(1)[signal]
     daily = typical[:, waves].sum(1)
     yield "population", scatter(typical.sum(1) - daily), shared.terms.span
-    yield "cycles", scatter(daily) + alone[:, waves].sum(1), shared.terms.periods.max(initial=0)
+    yield (
+        "cycles",
+        scatter(daily) + alone[:, waves].sum(1),
+        _strongest(shared.terms.periods, params.population[:, 0, waves]),
+    )
     level_variance = problem.standardized.scales.centre_variance[panel.subject, signal]
     yield "levels", alone[:, : waves.start].sum(1) + linked + level_variance, np.inf
 
@@ -101,6 +105,14 @@ def _parts(problem: Problem, record: Record, rows: np.ndarray) -> Iterator[Part]
     )
     yield "own", own[signal] * curve_scale, weighted / np.maximum(own, 1e-300)
     yield "noise", np.exp(2 * params.log_noise[signal]) * noise_scale, 0.0
+
+
+def _strongest(periods: np.ndarray, sizes: np.ndarray) -> np.ndarray | float:
+    """For each signal, the first cycle's period, or the longest if the longer waves outweigh the rest."""
+    if not len(periods):
+        return 0.0
+    longer = sizes**2 @ np.where(periods > periods[0], 1, -1).repeat(2) > 0
+    return np.where(longer, periods.max(), periods[0])
 
 
 def _memory(lags: np.ndarray, correlations: np.ndarray) -> np.ndarray:

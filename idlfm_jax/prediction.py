@@ -38,7 +38,7 @@ def predict(
     Args:
         model: A fitted model.
         at: A table with the columns subject, signal and time. Without a signal column it asks
-            for the target. By default: the target (or every signal) at every time at which its
+            for the target. By default: the target (or every signal) at every time or window at which its
             subject has a reading of any signal. A row with an `end` asks for the mean over that window,
             or for the total if the signal is one. At a point, a signal of totals gives its rate per unit of
             time, which for datetimes is a second. A column like the fit's `sd` states new readings' errors.
@@ -110,14 +110,16 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     """
     visits = record_of(model).has_visits
     record = record_of(model, weights=not visits)
-    at = grids.times(record.panel) if at is None else as_pandas(at)
+    at = grids.times(record.panel._replace(span=None)) if at is None else as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
     record, where = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
     factors, subject, time = np.zeros((0, model.rank)), where.subject, where.time
     if len(at) and visits:
         factors = auto.factors(record, subject, time)
     elif len(at):
-        position = record.frame.standardize(record.panel, record.design).held(subject, time)
+        position = record.frame.standardize(record.kinds.encode(record.panel), record.design).held(
+            subject, time
+        )
         factors = curves.evaluate(record.weights, record.frame.splines, subject, position)
     return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
 
@@ -128,7 +130,7 @@ def _queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
     if at is None:
         at = grids.times(record.panel).merge(pd.DataFrame({"signal": signals}), how="cross")
         at = at.sort_values("signal", kind="stable", key=signals.get_indexer, ignore_index=True)
-        return at[["subject", "signal", "time"]]
+        return at.filter(["subject", "signal", "time", "end"])
     at = as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
     if "signal" not in at and len(signals) == 1:

@@ -145,9 +145,22 @@ def test_the_regressions_mean_and_spread_are_pooled_from_subjects():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_negative_signal_is_fenced_without_a_warning():
-    readings = panel.to_panel(-np.arange(1.0, 102)[None, None])
-    np.testing.assert_allclose(outliers.fences(readings)[:, 0], [-100 - 980, -2 + 980])
+@pytest.mark.parametrize(
+    ("usual", "wild"),
+    [
+        (-np.arange(1.0, 102), [-1000]),
+        (np.linspace(55, 145, 600), [700]),
+        (np.linspace(55, 145, 600), [9999] * 20 + [-999]),
+        (np.arange(100) % 5, [99] * 3),
+        (np.r_[np.zeros(99), 1, 2, 8], []),
+        (np.geomspace(1, 1e6, 100), []),
+        (np.r_[np.linspace(0, 1, 85), np.linspace(100, 101, 15)], []),
+    ],
+    ids=["negative", "one", "many", "rating", "rare", "long tail", "two states"],
+)
+def test_only_a_few_values_beyond_a_wide_gap_are_fenced_off(usual, wild):
+    readings = panel.to_panel(np.r_[usual, wild][None, None])
+    assert readings.value[outliers.wild(readings, outliers.fences(readings))].tolist() == wild
 
 
 def test_the_floor_of_a_positive_signal_rises_to_zero_without_a_jump():

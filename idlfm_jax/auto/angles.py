@@ -43,7 +43,7 @@ def summarize(
 
 
 def draw(record: Record, at: Panel, unknown: Uncertainty, n_draws: int, seed: int, noise: bool) -> np.ndarray:
-    """As `predictive.draw`. The two signals' draws are taken along the circle, and given the angle's spread."""
+    """As `predictive.draw`. Two signals' draws are taken along the circle, and given the angle's spread."""
     kinds, rows = record.kinds, np.flatnonzero(record.kinds.turn[at.signal])
     found = integrals.draw(record, _components(kinds, at), unknown, n_draws, seed, noise)
     if not len(rows):
@@ -60,7 +60,7 @@ def draw(record: Record, at: Panel, unknown: Uncertainty, n_draws: int, seed: in
 
 
 def _components(kinds: Kinds, at: Panel) -> Panel:
-    """The queries in the model's signals. Where an angle points is not known yet, so its two share an error."""
+    """The queries in the model's signals. An angle's two take equal shares of its stated error."""
     return (
         kinds.components(at._replace(value=kinds.heading[at.signal] + kinds.turn[at.signal] / 8))
         if kinds.turn.any()

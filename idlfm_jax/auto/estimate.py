@@ -16,7 +16,7 @@ from idlfm_jax.runtime.devices import one_blas_thread
 
 @one_blas_thread()
 def fit(record: Record, options: Options) -> Record:
-    """What the subjects share, from a `start` or from a model that is `resumed`. It has no individuals yet."""
+    """What the subjects share, from a `start` or a `resumed` model. It has no individuals yet."""
     progress.stage("learning what subjects share")
     if init := bool(record.status):
         options = options._replace(without=record.joint.without, transform=False)

@@ -38,7 +38,9 @@ def summarize(
     record: Record, at: Panel, shares: list[float], unknown: Uncertainty | None = None
 ) -> np.ndarray:
     """As `predictive.summarize`, for any queries."""
-    found = _answers(record, at, not unknown, lambda *part: predictive.summarize(*part[:2], shares, unknown))
+    found = _answers(
+        record, at, not unknown, lambda part, points, _: predictive.summarize(part, points, shares, unknown)
+    )
     rows = np.flatnonzero((at.lengths > 0) | record.kinds.are("running")[record.kinds.source[at.signal]])
     if len(rows) and shares:
         given = unknown or uncertainty.none(record)
@@ -104,7 +106,7 @@ def _plans(record: Record, at: Panel, noise: bool) -> list[_Series]:
             points, levels = lengths == 0, given.where(slice(*given_edges[i, j : j + 2]))
             spans[points, 0], base[points] = _latest(levels, spans[points, 1], at.where(rows))
             weight, spans = np.where(spans[:, 0] <= spans[:, 1], 1.0, -1.0), np.sort(spans)
-        # A reading with a stated error, or the curve beneath the noise, need not be met. A running total must.
+        # Only a running total must agree with readings that state an error, and without noise too.
         exact = noise & (np.ones(len(read.time), bool) if read.sd is None else read.sd == 0)
         read = read.where((read.lengths > 0) & (exact | (kind == "running")))
         grid = cells.covering(np.r_[spans[weight != 0], read.extent], record.frame.splines.spacing)

@@ -1,5 +1,7 @@
 """The predictive distribution at any points, in the user's units: its summaries, and draws from it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -71,11 +73,7 @@ def draw(
     noise: bool,
     inside: np.ndarray,
 ) -> np.ndarray:
-    """(draw, point) values in the user's units.
-
-    Points that lie `inside` windows are no readings of their own: those within a knot interval share their
-    noise, or within a usual window if the signal is read in such.
-    """
+    """(draw, point) values in the user's units. Some points may lie `inside` windows, as `_noise` has it."""
     order = np.argsort(at.subject, kind="stable")
     problem, state = prepare(record.sharing(params=unknown.origin))
     queries, units, inside = Queries(*at.where(order)[3:6]), Units.of(problem, record), inside[order]
@@ -89,21 +87,39 @@ def draw(
     total = np.sqrt(variance + scatter)
     sd = total if noise else np.sqrt(variance) + 1e-9 * total
     widths = _widths(record)[queries.subject, queries.signal]
-    # A point that is asked for twice is measured twice.
-    repeat = pd.DataFrame(queries._asdict()).groupby([*Queries._fields, inside]).cumcount().to_numpy()
-    grain = record.kinds.length[record.kinds.source].clip(problem.splines.spacing)[queries.signal]
-    when, repeat = np.where(inside, queries.time // grain, queries.time), np.where(inside, -1, repeat)
+    shocks = _noise(problem, queries, inside, record.kinds.length[record.kinds.source][queries.signal])
     for number, (curve, shift) in enumerate(zip(curves, shifts, strict=True)):
         keys = *divmod(seed, 2**32), number
         error = curve + _shared_error(problem, state, queries, keys)
         if noise:
-            error += np.sqrt(scatter) * _normal(problem, queries, when, repeat, *keys)
+            error += np.sqrt(scatter) * shocks(keys)
         error = _calibrated(record, queries.signal, total, error / sd) * sd / total
         error *= scales[number, queries.signal] * widths
         curve[:] = mean + step + growth * (shift - step + error)
     values = units.readings(queries, curves) if noise else units.curves(queries, curves, scatter)
     values = record.support.rounded(queries.signal, values) if noise else values
     return values[:, np.argsort(order)]
+
+
+def _noise(
+    problem: Problem, queries: Queries, inside: np.ndarray, window: np.ndarray
+) -> Callable[[tuple[int, ...]], np.ndarray]:
+    """From a draw's keys to its noise, in sds. A point that is asked for twice is measured twice.
+
+    Points inside windows are no readings of their own, and those of one knot interval share their noise. If
+    their signal has a usual `window`, its readings' noise comes on top: that is what a window does not average.
+    """
+    repeat = pd.DataFrame(queries._asdict()).groupby([*Queries._fields, inside]).cumcount().to_numpy()
+    when = np.where(inside, queries.time // problem.splines.spacing, queries.time)
+    repeat, rows = np.where(inside, -1, repeat), np.flatnonzero(inside & (window > problem.splines.spacing))
+    coarse = queries.where(rows)
+
+    def shocks(keys: tuple[int, ...]) -> np.ndarray:
+        found = _normal(problem, queries, when, repeat, *keys)
+        found[rows] += _normal(problem, coarse, coarse.time // window[rows], -2, *keys)
+        return found
+
+    return shocks
 
 
 def _stepped(

@@ -31,8 +31,8 @@ def warn(record: Record, changed: np.ndarray) -> None:
             f"{panel.subjects[i]} in {labels[ratio[i].argmax()]} ({ratio[i].max():.0f} times)" for i in worst
         ]
         warnings.warn(
-            f"{len(worst)} subject(s) fit far worse than the rest: {'; '.join(cases[:20])}. Check their units "
-            "and sensors. They are fitted as they are, and may widen the others' intervals.",
+            f"{len(worst)} subject(s) fit far worse than the rest: {'; '.join(cases[:20])}. Check their "
+            "units and sensors. They are fitted as they are, and may widen the others' intervals.",
             stacklevel=4,
         )
 

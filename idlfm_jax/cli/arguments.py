@@ -22,7 +22,8 @@ _EXAMPLES = {
   idlfm interpolate heart.csv stress.csv --target stress -o filled.csv
   idlfm interpolate exports/ --target stress --every 5min --missing stress=-1 --dayfirst
   idlfm interpolate study.csv --target hrv --at visits.csv --save model.npz
-  idlfm interpolate new_subject.csv --model model.npz --plot new_subject.png""",
+  idlfm interpolate new_subject.csv --model model.npz --plot new_subject.png
+  idlfm interpolate export.xml --windows StepCount=total --target StepCount --every 15min""",
     "complete": """
   idlfm complete exports/ --every 5min -o wide.csv
   idlfm complete trial.csv --covariates arms.csv --at visits.csv --draws 20 --mice -o imputed.csv
@@ -45,6 +46,8 @@ _READING: dict[str, dict[str, Any]] = {
     "timezone": {"metavar": "ZONE", "help": "the zone of local times: Europe/London"},
     "encoding": {"metavar": "NAME", "help": "the code page: cp1251"},
     "decimal": {"metavar": "MARK", "help": "the decimal mark: . or ,"},
+    "end": {"metavar": "COLUMN", "help": "the column of windows' ends, if its name is unusual"},
+    "sd": {"metavar": "COLUMN", "help": "the column of each reading's stated error"},
 }
 _FITTING: dict[str, dict[str, Any]] = {
     "method": {"choices": ("auto", "als", "agd"), "help": "default: auto, which alone gives intervals"},
@@ -57,6 +60,13 @@ _FITTING: dict[str, dict[str, Any]] = {
         "help": "spo2=0:100, crp=0.5: or none; repeatable",
     },
     "discrete": {"metavar": "A,B", "help": "the ratings, counts and yes-or-no signals, or none"},
+    "windows": {
+        "metavar": "S=KIND",
+        "action": "append",
+        "help": "steps=total, or mean or running; repeatable",
+    },
+    "circular": {"metavar": "S=TURN", "action": "append", "help": "an angle: wind=360; repeatable"},
+    "periods": {"metavar": "A,B", "help": "the cycles: 1d,7d, numbers for numeric times, or none"},
     "seed": {"metavar": "N", "type": int, "help": "fixes every random choice (default: 0)"},
 }
 
@@ -84,6 +94,12 @@ def parser() -> argparse.ArgumentParser:
     fill.add_argument("--target", metavar="S", help="the signal to fill in (default: all)")
     fill.add_argument(
         "--no-noise", dest="noise", action="store_false", help="intervals for the curve, not a reading"
+    )
+    fill.add_argument(
+        "--quantiles",
+        metavar="P,Q",
+        type=lambda text: [*map(_level, text.split(","))],
+        help="a column for each: 0.5",
     )
     _add_filling(fill).add_argument("--plot", metavar="FILE", help="draw one subject: png, pdf or svg")
     _add_shared(fill, reads=True)
@@ -133,7 +149,7 @@ def _add_filling(command: argparse.ArgumentParser) -> Any:
     command.add_argument("files", metavar="FILE", nargs="*", help="tables or folders; optional with --model")
     when = command.add_argument_group("times (default: whenever the subject has a reading of any signal)")
     either = when.add_mutually_exclusive_group()
-    either.add_argument("--at", metavar="FILE", help="a table of times; subject and signal are optional")
+    either.add_argument("--at", metavar="FILE", help="a table of times; subject, signal and end are optional")
     either.add_argument("--every", metavar="STEP", help="a grid: 5min, 1h, or a number for numeric times")
     files = command.add_argument_group("files")
     files.add_argument("-o", "--output", metavar="FILE", help="csv, tsv, gz, parquet, xlsx (default: stdout)")

@@ -14,5 +14,6 @@ def run(args: Namespace) -> Result:
     if args.draws is not None and (args.draws < 1 or args.method not in (None, "auto")):
         raise ValueError("--draws takes a positive number, and needs --method auto.")
     task = filling.prepare(args, wide=True, n_copies=(args.draws or 1) + args.mice)
-    table = idlfm.complete(task.model, task.rows, args.draws, seed=args.seed or 0, mice=args.mice)
+    at = task.rows if args.every is None else task.rows[["subject"]]
+    table = idlfm.complete(task.model, at, args.draws, every=args.every, seed=args.seed or 0, mice=args.mice)
     return Result(table=filling.with_text_labels(table), model=task.model, paths=task.paths)

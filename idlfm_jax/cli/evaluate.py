@@ -2,6 +2,7 @@
 
 import textwrap
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ _TASKS = {"Random readings": False, "Gaps of 24 sampling periods": True}  # whet
 def run(args: Namespace) -> Result:
     """Fit once for each task, on all but the readings that it hides."""
     table = inputs.readings(args)
-    panel, baseline = to_panel(table), inputs.covariates(args)
+    panel, baseline = to_panel(table, **inputs.kinds(args, table)), inputs.covariates(args)
     target = None if args.target is None else inputs.find_signal(args.target, panel.signals)
     code, seed = None if target is None else panel.signals.get_loc(target), args.seed or 0
     hidden = {title: hide(panel, code, seed, blocks) for title, blocks in _TASKS.items()}
@@ -39,15 +40,18 @@ def run(args: Namespace) -> Result:
             continue
         train, held = panel.where(~mask), panel.where(mask)
         say(args, f"{title}: holding out {mask.sum():,}")
-        seen = train.table()
+        seen = train.table(args.sd)
         seen.attrs = table.attrs
         model = inputs.fit(args, seen, target, baseline)
-        fitted = idlfm.predict(model, held.table(), args.level)
+        fitted = idlfm.predict(model, held.table(args.sd), args.level)
+        turns = np.array([model.circular.get(label, 0) for label in panel.signals])
+        errors = fitted["mean"] - fitted["value"]
+        fitted["value"] += errors - _shortest(errors, turns[held.signal])
         n_subjects = len(np.unique(held.subject))
         # Errors go together within a subject; among few subjects, at least within a block of time.
         groups = held.subject if n_subjects >= 10 else uniforms(panel, code, seed, blocks=True)[mask]
         if code is None:
-            lines = _each_signal(train, held, fitted, groups, args.level)
+            lines = _each_signal(train, held, fitted, groups, args.level, turns)
         else:
             own = train.where(train.signal == code)
             guesses = {
@@ -56,7 +60,7 @@ def run(args: Namespace) -> Result:
                 "smoothing spline": rivals.spline(own, held, hide(own, code, seed + 1, _TASKS[title])),
                 "subject's mean": rivals.subject_mean(own, held),
             }
-            errors = pd.DataFrame(guesses).sub(held.value, axis=0)
+            errors = _shortest(pd.DataFrame(guesses).sub(held.value, axis=0), turns[code])
             lines = [
                 _scores(errors),
                 *map(_wrapped, [verdict(errors, groups), _coverage(fitted, args.level)]),
@@ -87,6 +91,11 @@ def verdict(errors: pd.DataFrame, groups: np.ndarray) -> str:
     return f"The model wins: {lead}." + " On MAE it does not." * bool(mae[ours] > mae.min())
 
 
+def _shortest(errors: Any, turn: Any) -> Any:
+    """Errors of angles, which have a `turn`, go the shorter way round."""
+    return errors - turn * np.round(errors / np.where(turn > 0, turn, np.inf))
+
+
 def _is_clear(gains: pd.Series, groups: np.ndarray) -> bool:
     """Whether gains in squared error pass a paired t-test at 5%, when summed within independent `groups`."""
     sums = gains.groupby(groups).sum()
@@ -94,7 +103,7 @@ def _is_clear(gains: pd.Series, groups: np.ndarray) -> bool:
 
 
 def _each_signal(
-    train: Panel, held: Panel, fitted: pd.DataFrame, groups: np.ndarray, level: float
+    train: Panel, held: Panel, fitted: pd.DataFrame, groups: np.ndarray, level: float, turns: np.ndarray
 ) -> list[str]:
     """A line for each signal, beside straight lines, and a remark on where those win."""
     width, losses = max(len(str(label)) for label in ["signal", *held.signals]), []
@@ -108,7 +117,7 @@ def _each_signal(
             lines.append(f"{start}  too few to test")
             continue
         straight = rivals.linear(train.where(train.signal == j), held.where(mine))
-        ours, theirs = ((guess - rows["value"]) ** 2 for guess in (rows["mean"], straight))
+        ours, theirs = (_shortest(guess - rows["value"], turns[j]) ** 2 for guess in (rows["mean"], straight))
         winner = "model" if ours.mean() < theirs.mean() else "lines"
         losses += [str(label)] * (winner == "lines")
         doubt = "" if _is_clear(theirs - ours, groups[mine]) else ", or chance"

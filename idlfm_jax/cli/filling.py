@@ -11,6 +11,7 @@ from idlfm_jax.cli.arguments import fitting_options, flag
 from idlfm_jax.cli.outputs import Paths, say
 from idlfm_jax.files import writing
 from idlfm_jax.files.reader.notes import count, some
+from idlfm_jax.tables import grids
 from idlfm_jax.tables.panel import Panel, merge, panel_of, to_panel
 
 if TYPE_CHECKING:
@@ -34,24 +35,29 @@ def prepare(args: Namespace, *, wide: bool = False, n_copies: int = 1) -> Task:
         [*args.files, args.at, args.model, args.covariates]
     )
     saved = None if args.model is None else idlfm.load(args.model)
-    table, baseline = inputs.readings(args) if args.files else None, inputs.covariates(args)
+    table, baseline = inputs.readings(args, saved) if args.files else None, inputs.covariates(args)
     if saved is None:
-        panel = fresh = to_panel(table)
+        assert table is not None
+        panel = fresh = to_panel(table, **inputs.kinds(args, table))
+        windows = inputs.kinds(args, table)["windows"]
     else:
         say(args, f"Loaded {saved}")
         panel = fresh = panel_of(saved)
+        windows = saved.windows
         if table is not None:
-            table = _in_terms_of(saved, table)
-            fresh = to_panel(table, like=panel)
+            table = _in_terms_of(saved, table).rename(columns={args.sd: saved.sd or args.sd})
+            fresh = to_panel(table, like=panel, windows=windows, sd=saved.sd)
             panel = merge(panel, fresh)
         if baseline is not None:
             baseline = baseline.assign(subject=inputs.relabel(baseline["subject"], saved.subjects))
 
     target = saved and saved.target if args.target is None else inputs.find_signal(args.target, panel.signals)
     signals = panel.signals if target is None or wide else panel.signals[[panel.signals.get_loc(target)]]
-    rows = queries.build(args, panel, fresh.subjects, signals)
+    rows = queries.build(args, panel, fresh.subjects, signals, saved.sd if saved else args.sd)
     if wide:
-        rows = rows[["subject", "time"]].drop_duplicates(ignore_index=True)
+        rows = rows.filter(["subject", "time", "end"]).drop_duplicates(ignore_index=True)
+    elif args.every is not None:
+        rows = grids.stepped(rows, windows)
     if paths.table and writing.table_format(paths.table) == ".xlsx" and len(rows) * n_copies >= 2**20:
         raise ValueError(f"xlsx cannot hold {len(rows) * n_copies:,} rows. Write .csv or .parquet.")
 
@@ -79,6 +85,8 @@ def _check_flags(args: Namespace, *, drawing: bool) -> None:
         raise ValueError(
             f"A saved model is not fitted again. Leave out {', '.join(map(flag, given))} or --model."
         )
+    if args.method not in (None, "auto") and getattr(args, "quantiles", None):
+        raise ValueError("--quantiles needs --method auto.")
     if args.covariates is not None and not args.files:
         raise ValueError("--covariates describes the subjects in FILE. Give their files, or leave it out.")
 

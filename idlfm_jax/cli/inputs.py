@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,17 +20,21 @@ from idlfm_jax.files.reader.files import File
 from idlfm_jax.files.reader.notes import Notes, count, some
 from idlfm_jax.files.reader.options import Options
 from idlfm_jax.files.reader.sheets import load_sheet
+from idlfm_jax.tables.kinds import WINDOWS
 
 if TYPE_CHECKING:
     from idlfm_jax.model import Model
 
 
-def readings(args: Namespace) -> pd.DataFrame:
-    """The files as one long table, whose report goes to stderr."""
+def readings(args: Namespace, saved: "Model | None" = None) -> pd.DataFrame:
+    """The files as one long table, with the columns that the model takes. The report goes to stderr."""
+    options = reading_options(args)
+    options["end"] = args.end or bool(saved.windows if saved else args.windows)
+    options["sd"] = args.sd or (saved and saved.sd)
     with warnings.catch_warnings():
         if not args.quiet:
             warnings.simplefilter("ignore", ReadWarning)  # the report repeats it
-        table = idlfm.read(args.files, **reading_options(args))
+        table = idlfm.read(args.files, **options)
     say(args, table.attrs.pop("report"))
     return table
 
@@ -82,6 +87,11 @@ def find_signal(name: str, signals: pd.Index, flag: str = "--target") -> Any:
 def fit(args: Namespace, table: pd.DataFrame, target: Any, baseline: pd.DataFrame | None = None) -> "Model":
     """Fit with the user's flags. A terminal gets a live line of progress, a log one line at each end."""
     options = fitting_options(args) | _possible_values(args, pd.Index(table["signal"].unique()))
+    options |= {name: value for name, value in kinds(args, table).items() if value}
+    if args.circular is not None:
+        options["circular"] = _by_signal(args.circular, table, "--circular", "TURN", _number)
+    if args.periods is not None:
+        options["periods"] = [] if args.periods == "none" else args.periods.split(",")
     say(args, f"Fitting {count(len(table), 'reading')}...")
     started, live = time.monotonic(), not args.quiet and sys.stderr.isatty()
     model = idlfm.fit(table, target=target, covariates=baseline, progress=live, **options)
@@ -91,6 +101,25 @@ def fit(args: Namespace, table: pd.DataFrame, target: Any, baseline: pd.DataFram
     for signal, levels in model.discrete.items():
         say(args, f"  {signal} is discrete, with {len(levels)} levels from {levels[0]:g} to {levels[-1]:g}")
     return model
+
+
+def kinds(args: Namespace, table: pd.DataFrame) -> dict[str, Any]:
+    """--windows and --sd as keywords of `fit`."""
+    known = {kind: kind for kind in WINDOWS}
+    return {
+        "windows": _by_signal(args.windows, table, "--windows", "|".join(known), known.get),
+        "sd": args.sd,
+    }
+
+
+def _by_signal(texts: list[str] | None, table: pd.DataFrame, flag: str, form: str, parse: Callable) -> dict:
+    found, signals = {}, pd.Index(table["signal"].unique())
+    for text in texts or []:
+        name, _, word = text.rpartition("=")
+        if not name or (value := parse(word.strip())) is None:
+            raise ValueError(f"{flag} takes SIGNAL={form}; got {text!r}.")
+        found[find_signal(name, signals, flag)] = value
+    return found
 
 
 def _possible_values(args: Namespace, signals: pd.Index) -> dict[str, Any]:

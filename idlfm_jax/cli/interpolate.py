@@ -23,7 +23,7 @@ _DRAWN_TIMES = 1000
 def run(args: Namespace) -> Result:
     """A row for each subject, signal and time."""
     model, panel, rows, target, paths = filling.prepare(args)
-    filled = idlfm.predict(model, rows, args.level, noise=args.noise).assign(
+    filled = idlfm.predict(model, rows, args.level, noise=args.noise, quantiles=args.quantiles).assign(
         measured=grids.measured(panel, rows)
     )
     figure = _figure(model, panel, rows, target, args.level) if paths.figure else None

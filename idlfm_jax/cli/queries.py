@@ -1,4 +1,4 @@
-"""The rows that a command fills in: subject, signal and time."""
+"""The rows that a command fills in: subject, signal and time, and perhaps an end and a stated error."""
 
 import math
 from argparse import Namespace
@@ -16,10 +16,12 @@ from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.timeline import Timeline
 
 
-def build(args: Namespace, panel: Panel, subjects: pd.Index, signals: pd.Index) -> pd.DataFrame:
+def build(
+    args: Namespace, panel: Panel, subjects: pd.Index, signals: pd.Index, sd: str | None
+) -> pd.DataFrame:
     """The rows asked for. `subjects` and `signals` stand in wherever the user names none."""
     if args.at is not None:
-        rows = _from_file(args, panel)
+        rows = _from_file(args, panel, sd)
     else:
         own = panel.only(np.flatnonzero(panel.subjects.isin(subjects)))
         rows = grids.times(own, args.every, len(signals), "--every")
@@ -29,11 +31,11 @@ def build(args: Namespace, panel: Panel, subjects: pd.Index, signals: pd.Index) 
     grids.check_size(len(rows) * math.prod(map(len, absent.values())))
     for name, labels in absent.items():
         rows = pd.DataFrame({name: labels}).merge(rows, how="cross")
-    return rows[["subject", "signal", "time"]]
+    return rows.filter(["subject", "signal", "time", "end", sd])
 
 
-def _from_file(args: Namespace, panel: Panel) -> pd.DataFrame:
-    rows = read_queries(args.at, **reading_options(args))
+def _from_file(args: Namespace, panel: Panel, sd: str | None) -> pd.DataFrame:
+    rows = read_queries(args.at, **reading_options(args) | {"sd": sd})
     say(args, rows.attrs.pop("report"))
     for name, known in ("subject", panel.subjects), ("signal", panel.signals):
         if name in rows:

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure, SubFigure
 import idlfm_jax as idlfm
 from idlfm_jax import Model, arguments
 from idlfm_jax.plot import _canvas, _time_axis
-from idlfm_jax.tables.clock import sampling_periods
-from idlfm_jax.tables.panel import Panel, lookup, panel_of, require_columns
+from idlfm_jax.tables.clock import sampling_periods, window_lengths
+from idlfm_jax.tables.panel import Panel, lookup, panel_of, require_columns, to_panel
 
 __all__ = ["explain", "history", "latent", "loadings", "missing", "signals", "sweep"]
 
@@ -44,12 +44,14 @@ def signals(
 ) -> Figure | SubFigure:
     """A subject's readings, the fit and (for `auto`) its interval, in one panel per signal.
 
-    By default: the first subject, and at most six signals, the target and then the most measured.
+    By default: the first subject, and at most six signals, the target, the sparsest and the most measured.
+    A window is a bar, and totals are drawn as a rate.
     """
-    own = _one_subject(panel_of(model), subject)
+    own = _one_subject(panel := panel_of(model), subject)
     if signals is None:
-        other = np.array([label != model.target for label in own.signals])
-        codes = np.lexsort((-own.sums()[0], other))[:_MOST_PANELS]
+        other, counts = np.array([label != model.target for label in own.signals]), panel.signal_sums()
+        sparsest = np.arange(len(counts)) == np.where(counts > 0, counts, np.inf).argmin()
+        codes = np.lexsort((-own.sums()[0], ~sparsest, other))[:_MOST_PANELS]
         codes = codes[np.lexsort((codes, other[codes]))]
     else:
         codes = lookup(own.signals, signals if pd.api.types.is_list_like(signals) else [signals], "signal")
@@ -63,16 +65,20 @@ def signals(
     figure = _canvas.new_figure(10, 1.1 + 1.45 * len(codes)) if figure is None else figure
     axes = figure.subplots(len(codes), sharex=True, squeeze=False)[:, 0]
     for k, (ax, code) in enumerate(zip(axes, codes, strict=True)):
-        rows = fitted.iloc[k * len(times) : (k + 1) * len(times)]
-        color = _TARGET if own.signals[code] == model.target else _FIT
-        seen = own.where((own.signal == code) & view.holds(own.time))
-        size = np.clip(50 / np.sqrt(len(seen.time) + 1), 1.5, 4)
-        ax.plot(view.x(seen.time), seen.value, "o", ms=size, mew=0, color=_INK, zorder=3, label="readings")
+        label, rows = own.signals[code], fitted.iloc[k * len(times) : (k + 1) * len(times), 3:]
+        color, name = _TARGET if label == model.target else _FIT, _canvas.text(label)
+        seen = own.where((own.signal == code) & view.meets(own.extent))
+        if model.windows.get(label) == "total" and (usual := window_lengths(panel)[code]):
+            seen, rows = seen._replace(value=seen.value * usual / seen.lengths), rows * usual
+            name += f"\nper {_duration(usual, model)}"
+        if turn := model.circular.get(label):  # the pen is lifted where the angle wraps
+            rows = rows.mask(rows["mean"].diff().abs() > turn / 2)
+        _readings(ax, view, seen)
         ax.plot(*view.broken(times, rows["mean"]), color=color, lw=1.1, label="fit")
         if "lower" in rows:
             x, lower, upper = view.broken(times, rows["lower"], rows["upper"])
             ax.fill_between(x, lower, upper, color=color, alpha=0.2, lw=0, label=f"{100 * level:g}% interval")
-        ax.set_ylabel(_canvas.text(own.signals[code]))
+        ax.set_ylabel(name)
         view.dress(ax)
         ax.label_outer()
     some = f" ({len(codes)} of {len(own.signals)} signals)" * (len(codes) < len(own.signals))
@@ -146,9 +152,9 @@ def missing(
 ) -> Axes:
     """When each of a subject's signals is missing; without `subject`, how much of every record is.
 
-    A reading covers one sampling period of its signal, so a slow but regular signal is not missing.
+    A point covers one sampling period of its signal, so a slow but regular signal is not missing.
     """
-    panel = panel_of(data) if isinstance(data, Model) else arguments.readings(data)
+    panel = panel_of(data) if isinstance(data, Model) else to_panel(data, parse=arguments.parsed)
     periods = sampling_periods(panel)
     periods = np.where(np.isnan(periods), np.nan_to_num(np.fmin.reduce(periods), nan=1.0), periods)
     if subject is None:
@@ -163,8 +169,8 @@ def missing(
         return ax
     own = _one_subject(panel, subject)
     view, ax = _time_axis.view(own, between), _canvas.axes(ax, 10, min(1.5 + 0.3 * len(own.signals), 12))
-    for j, times in enumerate(own.by_signal(own.time)):
-        runs = view.x(_covered(times, periods[j]))
+    for j, spans in enumerate(own.by_signal(own.extent)):
+        runs = view.x(_covered(spans, periods[j]))
         ax.axhspan(j - 0.38, j + 0.38, color=_ABSENT, lw=0, zorder=0, label="missing" * (j == 0))
         bars = list(zip(runs[:, 0], runs[:, 1] - runs[:, 0], strict=True))
         ax.broken_barh(bars, (j - 0.38, 0.76), color=_FIT, lw=0.1, snap=False, label="measured" * (j == 0))
@@ -223,6 +229,17 @@ def sweep(results: pd.DataFrame, x: str = "penalty", y: str = "rank", *, ax: Axe
     return ax
 
 
+def _readings(ax: Axes, view: _time_axis.View, seen: Panel) -> None:
+    points, windows = seen.where(seen.lengths == 0), seen.where(seen.lengths > 0)
+    if len(points.time) or not len(windows.time):
+        size = np.clip(50 / np.sqrt(len(points.time) + 1), 1.5, 4)
+        ax.plot(
+            view.x(points.time), points.value, "o", ms=size, mew=0, color=_INK, zorder=3, label="readings"
+        )
+    if len(windows.time):
+        ax.hlines(windows.value, *view.x(windows.extent).T, color=_INK, lw=1.5, zorder=3, label="windows")
+
+
 def _duration(length: float, model: Model) -> str:
     """A length of time, with its unit if the model's times have one."""
     if model.readings.time.dtype.kind not in "mM":
@@ -237,11 +254,11 @@ def _one_subject(panel: Panel, subject: Any) -> Panel:
     return panel.only(lookup(panel.subjects, panel.subjects[:1] if subject is None else [subject], "subject"))
 
 
-def _covered(times: np.ndarray, period: float) -> np.ndarray:
-    """The unbroken runs of one series, as rows (start, stop)."""
-    starts = times[np.diff(times, prepend=-np.inf) > 1.5 * period]
-    stops = times[np.diff(times, append=np.inf) > 1.5 * period]
-    return np.c_[starts - period / 2, stops + period / 2]
+def _covered(spans: np.ndarray, period: float) -> np.ndarray:
+    """The unbroken runs of one series' windows and points, as rows (start, stop)."""
+    starts, stops = np.sort(spans + (np.diff(spans) == 0) * [-period / 2, period / 2], axis=0).T
+    apart = np.r_[starts, np.inf] - np.r_[-np.inf, stops] > period / 2
+    return np.c_[starts[apart[:-1]], stops[apart[1:]]]
 
 
 def _percent_missing(panel: Panel, periods: np.ndarray) -> np.ndarray:
@@ -249,8 +266,8 @@ def _percent_missing(panel: Panel, periods: np.ndarray) -> np.ndarray:
     percent, edges = np.full(panel.shape, 100.0), np.searchsorted(panel.subject, range(panel.shape[0] + 1))
     for i in np.flatnonzero(np.diff(edges)):
         own = panel.where(np.arange(edges[i], edges[i + 1]))
-        span = np.diff(_time_axis.stretches_of(np.unique(own.time))).sum()
-        for j, times in enumerate(own.by_signal(own.time)):
-            covered = np.diff(_covered(times, periods[j])).sum()
+        span = np.diff(_time_axis.stretches_of(np.unique(own.extent))).sum()
+        for j, spans in enumerate(own.by_signal(own.extent)):
+            covered = np.diff(_covered(spans, periods[j])).sum()
             percent[i, j] = 100 * max(1 - covered / (span + periods.min()), 0)
     return percent

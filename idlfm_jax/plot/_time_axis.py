@@ -27,8 +27,8 @@ class View(NamedTuple):
         widths = np.maximum(lengths / lengths.sum(), 0.1)
         return widths / widths.sum()
 
-    def holds(self, times: np.ndarray) -> np.ndarray:
-        return (times >= self.stretches[0, 0]) & (times <= self.stretches[-1, 1])
+    def meets(self, spans: np.ndarray) -> np.ndarray:
+        return (spans[:, 1] >= self.stretches[0, 0]) & (spans[:, 0] <= self.stretches[-1, 1])
 
     def grid(self) -> np.ndarray:
         sizes = np.round(self.shares * _CURVE_POINTS).astype(int)
@@ -88,7 +88,7 @@ def view(own: Panel, between: tuple | None) -> View:
     if between is not None and (isinstance(between, str) or np.shape(between) != (2,)):
         raise ValueError(f"between must be a pair (start, stop), not {between!r}.")
     start, stop = (None if end is None else _instant(end, own.timeline) for end in between or (None, None))
-    times = np.unique(np.r_[own.time, [end for end in (start, stop) if end is not None]])
+    times = np.unique(np.r_[own.extent.ravel(), [end for end in (start, stop) if end is not None]])
     if not len(times):
         raise ValueError(f"Subject {own.subjects[0]} has no readings. Give a range with between=.")
     times = times[

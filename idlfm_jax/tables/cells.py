@@ -1,4 +1,4 @@
-"""One series' time, cut into short cells, over which a fine curve adds up to windows and to their readings."""
+"""One series' time, cut into short cells, over which a fine curve adds up to windows."""
 
 from typing import NamedTuple
 
@@ -31,8 +31,8 @@ class Cells(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gain and the offset of each cell, with which its windows have these means.
 
-        What a window misses is spread evenly over it, or above a `floor` in proportion, so that no value falls
-        below that. Where windows overlap, a cell takes the mean of what they ask for, and they ask again.
+        What a window misses is spread evenly over it, or above a `floor` in proportion, so that no value
+        falls below that. Where windows overlap, a cell takes the mean of what they ask, and they ask again.
         """
         (first, stop), gain, offset = self._before(spans).T, np.ones(values.shape), np.zeros(values.shape)
 

@@ -60,8 +60,9 @@ def warn_of_missing(covariates: pd.DataFrame | None, subjects: pd.Index) -> None
         return
     named = [f"{name!r} for {subjects[mask].tolist()[:8]}" for name, mask in lacks.items() if mask.any()]
     warnings.warn(
-        f"{lacks.any(axis=1).sum()} subject(s) have a missing covariate: {'; '.join(named[:8])}. It is imputed "
-        "as the other subjects' mean, or their mix of categories, and the subject's own readings set its level.",
+        f"{lacks.any(axis=1).sum()} subject(s) have a missing covariate: {'; '.join(named[:8])}. "
+        "It is imputed as the other subjects' mean, or their mix of categories. The subject's own readings "
+        "then set its level.",
         stacklevel=3,
     )
 

@@ -2,6 +2,8 @@
 
 import datetime
 import re
+from collections.abc import Mapping
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 from warnings import warn
@@ -9,8 +11,9 @@ from warnings import warn
 import numpy as np
 import pandas as pd
 
+from idlfm_jax.tables.columns import NotTimes, Parse, ends_of
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.timeline import Timeline
+from idlfm_jax.tables.timeline import Timeline, typed
 
 MAX_ROWS = 20_000_000
 _GAP_STEPS, _GAP_SPACINGS = 1000, 100  # a grid skips a gap that is longer than both
@@ -31,24 +34,39 @@ _SECONDS = {
 def times(panel: Panel, every: Any = None, n_signals: int = 1, name: str = "every") -> pd.DataFrame:
     """The columns subject and time: wherever a subject has a reading, or on a grid over its record.
 
-    Messages call the grid's step `name`.
+    Where readings have windows, `end` has those, or the grid's steps. Messages call the step `name`.
     """
-    pairs = pd.DataFrame({"subject": panel.subject, "time": panel.time}).drop_duplicates()
-    subject, time = (column.to_numpy() for _, column in pairs.sort_values(["subject", "time"]).items())
+    rows = pd.DataFrame({"subject": panel.subject, "time": panel.time, "end": panel.extent[:, 1]})
+    subject, time, end = (x.to_numpy() for _, x in rows.drop_duplicates().sort_values(list(rows)).items())
     if every is not None:
         step = length(every, panel.timeline, name)
-        subject, time = _grid(subject, time, step, panel.timeline, n_signals, name)
-    return pd.DataFrame({"subject": panel.subjects[subject], "time": panel.timeline.decode(time)})
+        # A step that starts where a window ends has no part in it.
+        reach = pd.Series(np.maximum(end - step / 1000, time)).groupby(subject).cummax().to_numpy()
+        subject, time, end = _grid(subject, time, reach, step, panel.timeline, n_signals, name)
+    found = pd.DataFrame({"subject": panel.subjects[subject], "time": panel.timeline.decode(time)})
+    return (
+        found.assign(end=pd.Series(panel.timeline.decode(end)).where(end > time))
+        if panel.lengths.any()
+        else found
+    )
 
 
-def measured(panel: Panel, rows: pd.DataFrame) -> np.ndarray:
-    """The reading at exactly each row's time (the mean, if there are several), or NaN."""
+def stepped(rows: pd.DataFrame, windows: Mapping) -> pd.DataFrame:
+    """A grid's rows, whose steps are windows only for the signals that are read over such."""
+    labels = [label for label, kind in windows.items() if kind != "running"]
+    return rows.assign(end=rows["end"].where(rows["signal"].isin(labels))) if "end" in rows else rows
+
+
+def measured(panel: Panel, rows: pd.DataFrame, parse: Parse = typed) -> np.ndarray:
+    """The reading at exactly each row's time, and to its end (the mean, if there are several), or NaN."""
     signal = panel.signals.get_indexer(rows["signal"])
     series = panel.subjects.get_indexer(rows["subject"]) * len(panel.signals) + signal
     own = panel.where(np.isin(panel.signal, signal))
-    means = pd.Series(own.value).groupby([own.series, own.time]).mean()
-    time = panel.timeline.encode(rows["time"], panel.timeline)[1]
-    return means.reindex(pd.MultiIndex.from_arrays([series, time])).to_numpy()
+    means = pd.Series(own.value).groupby([own.series, *own.extent.T]).mean()
+    time = end = panel.timeline.encode(parse(rows["time"]), panel.timeline)[1]
+    with suppress(NotTimes):  # `predict` says so
+        end = ends_of(rows, panel.timeline, time, parse)
+    return means.reindex(pd.MultiIndex.from_arrays([series, time, end])).to_numpy()
 
 
 def length(given: Any, timeline: Timeline, name: str) -> float:
@@ -74,14 +92,23 @@ def length(given: Any, timeline: Timeline, name: str) -> float:
 
 
 def _grid(
-    subject: np.ndarray, time: np.ndarray, step: float, timeline: Timeline, n_signals: int, name: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Multiples of `step` over each subject's sorted times, leaving out very long gaps."""
-    gaps, same = np.diff(time), np.diff(subject) == 0
-    usual = np.quantile(gaps[same], 0.5, method="lower") if same.any() else 0.0
+    subject: np.ndarray,
+    time: np.ndarray,
+    reach: np.ndarray,
+    step: float,
+    timeline: Timeline,
+    n_signals: int,
+    name: str,
+) -> tuple[np.ndarray, ...]:
+    """Multiples of `step` over each subject's sorted times, leaving out very long gaps, and the next ones.
+
+    `reach` is how far the readings up to each time last.
+    """
+    gaps, same = time[1:] - reach[:-1], np.diff(subject) == 0
+    usual = np.quantile(np.diff(time)[same], 0.5, method="lower") if same.any() else 0.0
     skipped = same & (gaps > max(_GAP_STEPS * step, _GAP_SPACINGS * usual))
     first = np.flatnonzero(np.r_[True, skipped | ~same])
-    start, stop = time[first], time[np.r_[first[1:] - 1, -1]]
+    start, stop = time[first], reach[np.r_[first[1:] - 1, -1]]
     # Count from local midnight, so that hours and days fall where the user's clock has them.
     on_the_clock = bool(timeline.zone) and step > 3600 and 0 in (86400 % step, step % 86400)
     shift = _offsets(start, timeline)
@@ -100,14 +127,17 @@ def _grid(
     multiple = np.repeat(low - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
     # Through the exact decimal, so that the third step of 0.1 is the 0.3 that a file holds.
     top, bottom = Fraction(f"{step:.12g}").as_integer_ratio()
-    local, subject = multiple * float(top) / float(bottom), np.repeat(subject[first], sizes)
+    local, subject = (
+        np.r_[multiple, multiple + 1] * float(top) / float(bottom),
+        np.repeat(subject[first], sizes),
+    )
     if not on_the_clock:
-        return subject, local - np.repeat(shift, sizes)
+        return subject, *(local.reshape(2, -1) - np.repeat(shift, sizes))
     # Of a time that comes twice this takes the first, and for one that is skipped, the moment after.
     stamps = pd.to_datetime(local, unit="s").tz_localize(
         timeline.zone, np.ones(len(local), bool), "shift_forward"
     )
-    return subject, timeline.encode(stamps)[1]
+    return subject, *timeline.encode(stamps)[1].reshape(2, -1)
 
 
 def _offsets(time: np.ndarray, timeline: Timeline) -> np.ndarray:

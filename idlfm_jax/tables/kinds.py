@@ -78,7 +78,8 @@ class Kinds(NamedTuple):
 
 def plain(n_signals: int) -> Kinds:
     """Of signals that are all read at points."""
-    return Kinds(("",) * n_signals, *np.zeros((5, n_signals)), None)
+    zeros = np.zeros(n_signals)
+    return Kinds(("",) * n_signals, zeros, zeros, zeros, zeros, zeros, None)
 
 
 def learn(panel: Panel, windows: Mapping | None, circular: Mapping | None, column: str | None) -> Kinds:
@@ -96,8 +97,9 @@ def learn(panel: Panel, windows: Mapping | None, circular: Mapping | None, colum
         heading[j] = np.angle(np.exp(2j * np.pi * angles / turn[j]).sum()) * turn[j] / (2 * np.pi)
         lowest[j] = -turn[j] / 2 * (angles < 0).any()
     if panel.sd is not None:
-        stated = panel.where(~np.isnan(panel.sd))
-        sd = np.sqrt(stated.signal_sums(np.square(stated.sd)) / np.maximum(stated.signal_sums(), 1))
+        sd = np.sqrt(
+            panel.signal_sums(np.nan_to_num(panel.sd) ** 2) / panel.signal_sums(panel.sd >= 0).clip(1)
+        )
     kinds = Kinds(tuple(named), 0 * turn, turn, heading, lowest, sd, column)
     return kinds._replace(length=window_lengths(kinds.encode(panel))[: len(turn)])
 

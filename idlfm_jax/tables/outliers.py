@@ -27,7 +27,7 @@ def fences(panel: Panel) -> np.ndarray:
 
 
 def _fence(tail: np.ndarray, start: float, gap: float) -> float:
-    """Each value of a sorted tail reaches `gap` times its distance from `start`. Where does that chain end?"""
+    """The end of a chain along a sorted tail, where each value reaches `gap` times as far as from `start`."""
     reach = np.where(tail > start, tail + gap * (tail - start), np.inf)
     return reach[np.argmax(np.r_[tail[1:], np.inf] >= reach)]
 

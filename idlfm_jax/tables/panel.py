@@ -51,7 +51,7 @@ class Panel(NamedTuple):
 
     def where(self, rows: np.ndarray | slice) -> "Panel":
         """Some of the readings, under the same labels."""
-        return Panel(*self[:3], *(x if x is None else x[rows] for x in self[3:]))  # type: ignore[call-arg]
+        return Panel(*self[:3], *(x if x is None else x[rows] for x in self[3:]))  # type: ignore[call-arg, arg-type]
 
     def only(self, chosen: np.ndarray) -> "Panel":
         """The subjects with these sorted codes, numbered afresh."""
@@ -174,7 +174,7 @@ def joined(panels: list[Panel]) -> Panel:
     if any(panel.span is not None for panel in panels):
         panels = [panel._replace(span=panel.extent) for panel in panels]
     columns = zip(*(panel[3:] for panel in panels), strict=True)
-    return Panel(*panels[0][:3], *(None if x[0] is None else np.concatenate(x) for x in columns))  # type: ignore[call-arg]
+    return Panel(*panels[0][:3], *(None if x[0] is None else np.concatenate(x) for x in columns))  # type: ignore[call-arg, arg-type]
 
 
 def merge(old: Panel, new: Panel, *, replace: bool = False) -> Panel:

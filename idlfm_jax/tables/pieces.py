@@ -49,7 +49,7 @@ def cut(span: np.ndarray) -> Pieces:
 
 
 def lanes(segment: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """A lane for each window, which it holds from its first interval until its last. With one, it needs none."""
+    """The lane that each window holds from its first interval until its last, or -1 if those are one."""
     found, rows = np.full(len(first), -1), np.flatnonzero(last > first)
     rows, stride = rows[np.lexsort((first[rows], segment[rows]))], last.max(initial=0) + 1
     busy = list[tuple[int, int]]()  # until when, and which lane

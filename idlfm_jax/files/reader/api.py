@@ -11,10 +11,10 @@ from idlfm_jax.files.reader import gathering
 from idlfm_jax.files.reader.cells import Sheet
 from idlfm_jax.files.reader.columns import Roles, find_keys
 from idlfm_jax.files.reader.files import PathLike
-from idlfm_jax.files.reader.merging import merge
+from idlfm_jax.files.reader.merging import merge, with_stated
 from idlfm_jax.files.reader.notes import Notes, some
 from idlfm_jax.files.reader.numbers import is_numeric
-from idlfm_jax.files.reader.options import Missing, Options
+from idlfm_jax.files.reader.options import Missing, Options, option
 from idlfm_jax.files.reader.readings import find_rows
 from idlfm_jax.files.reader.report import describe
 from idlfm_jax.files.reader.sheets import load_sheets
@@ -35,6 +35,8 @@ def read(
     timezone: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    end: str | Sequence[str] | bool | None = None,
+    sd: str | None = None,
 ) -> pd.DataFrame:
     """Read long or wide tables into one long table: subject, signal, time, value.
 
@@ -55,6 +57,9 @@ def read(
         timezone: The zone of times that have no offset, and of the result, such as "Europe/London".
         encoding: The code page of text that is not Unicode, such as "cp1251".
         decimal: The decimal mark, "." or ",", for numbers such as 1,234.
+        end: Keep a column `end` for `fit(windows=)`: True for the ends that files state under a usual name,
+            or else their column.
+        sd: A column of stated errors to keep under this name, for `fit(sd=)`.
     """
     options = Options(
         subject=subject,
@@ -69,6 +74,8 @@ def read(
         timezone=timezone,
         encoding=encoding,
         decimal=decimal,
+        end=end,
+        sd=sd,
     )
     notes = Notes()
     files = gathering.usable_rows(load_sheets(paths, options, notes), options, notes)
@@ -78,6 +85,8 @@ def read(
         listing = some(rows.sheet.path.name for rows in files)
         raise notes.failure(f"Every value in {listing} is missing or unreadable.")
     table, limits = merge(filled, notes)
+    if end and "end" not in table:
+        notes.add(f"no file says when its readings end. Name such a column with {option('end', 'NAME')}")
     report = describe(table, len(files), sum(block.n_missing for _, block in blocks), notes)
     for role in "subject", "signal":
         table[role] = table[role].cat.categories.take(table[role].cat.codes)
@@ -87,11 +96,11 @@ def read(
 
 
 def read_queries(path: PathLike, **keywords: Any) -> pd.DataFrame:
-    """Read the rows to predict at: time, with subject and signal if the file has those columns.
+    """Read the rows to predict at: time, with subject, signal and end if the file has those columns.
 
     Takes the options of `read`. Every row is kept, in order, or an error names the line.
     """
-    options, notes = Options(**{**keywords, "signals": None}), Notes()
+    options, notes = Options(**{**keywords, "signals": None, "end": keywords.get("end") or True}), Notes()
     sheet, *others = load_sheets([path], options, notes)
     if others:
         raise ValueError(f"{path} holds several tables. Give the one file of times to predict at.")
@@ -107,7 +116,7 @@ def read_queries(path: PathLike, **keywords: Any) -> pd.DataFrame:
             notes.add(f"left out the columns {some(column.name for column in rest)}")
     labels = {"subject": roles.subject, "signal": roles.signal}
     columns = {role: pd.Index(column.texts).take(column.codes) for role, column in labels.items() if column}
-    table = pd.DataFrame({**columns, "time": rows.times})
+    table = with_stated(pd.DataFrame({**columns, "time": rows.times}), rows.stated)
     table.attrs["report"] = "\n".join(f"Note: {line}" for line in notes.lines(serious=False))
     notes.emit()
     return table

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.files.reader import limits, names, shapes, subjects
+from idlfm_jax.files.reader import ends, limits, names, shapes, subjects
 from idlfm_jax.files.reader.cells import Column, Sheet, join
 from idlfm_jax.files.reader.notes import Notes, NotReadings, some
 from idlfm_jax.files.reader.numbers import is_missing, is_numeric
@@ -22,6 +22,8 @@ class Roles(NamedTuple):
     time: Column
     values: list[Column]
     guessed: bool = False  # whether the subject's column has none of the usual names
+    end: Column | None = None
+    sd: Column | None = None
 
     @property
     def labels(self) -> list[Column]:
@@ -36,8 +38,8 @@ class Roles(NamedTuple):
 def check_named(sheets: Sequence[Sheet], options: Options) -> None:
     """Refuse a column name that no file has. A file that lacks it falls back on the usual names."""
     present = list(dict.fromkeys(column.name for sheet in sheets for column in sheet.columns))
-    for role in "subject", "signal", "time", "value":
-        for name in names.expand(listed(getattr(options, role)), present):
+    for role in "subject", "signal", "time", "value", "end", "sd":
+        for name in names.expand(listed(_wanted(options, role)), present):
             if not names.match(name, present):
                 raise ValueError(f"There is no column for {option(role, name)} among {some(present, 20)}.")
 
@@ -56,6 +58,11 @@ def find_keys(
     subject, signal, time, value = (
         claim(_named(free, getattr(options, role))) for role in ("subject", "signal", "time", "value")
     )
+    # An end may share its date's column with the time.
+    end = _named(sheet.columns, _wanted(options, "end"))
+    end = claim([ends.usual(free)]) if options.end is True else end
+    sd = claim(_named(free, options.sd))
+    claim(end[-1:])
     kept = claim(column for name in _chosen(sheet, options) for column in _named(free, name))
     time = time or claim([names.fitting([column for column in free if any(column.texts)], layout.time)])
     time = time or claim(find_time(_heeded(free, sheet), [*subject, *signal], notes))
@@ -81,6 +88,7 @@ def find_keys(
     if signal and not value:
         value = claim([names.usual(free, names.VAGUE_VALUE)])
     roles = Roles(next(iter(subject), None), next(iter(signal), None), merge_time(time), value)
+    roles = roles._replace(end=merge_time(end) if end else None, sd=next(iter(sd), None))
     if not subject and not layout.name:
         found = claim(subjects.candidates(free)[:1] if queries else [subjects.guess(free, roles.keys)])
         roles = roles._replace(subject=next(iter(found), None), guessed=bool(found))
@@ -113,16 +121,27 @@ def find_roles(sheet: Sheet, options: Options, notes: Notes) -> tuple[Roles, lis
         raise NotReadings(f"no column holds numbers that could be readings (found {found}).{remedy}")
     if not chosen:
         shapes.refuse_time_across(roles.values)
+    if roles.sd and len(roles.values) > 1:
+        raise ValueError(
+            f"{roles.sd.name!r} could be the error of any of {some(c.name for c in roles.values)}. "
+            f"Choose one with {option('value', 'NAME')}, or make the table long."
+        )
     roles = roles if sheet.layout.name else _explain_repeats(roles, rest)
     return roles, [column for column in rest if column is not roles.subject]
 
 
 def describe(sheet: Sheet, roles: Roles, unused: Sequence[Column], options: Options, notes: Notes) -> None:
     """Say which column has which role, and which are left out."""
-    found = {"subject": roles.subject, "signal": roles.signal, "time": roles.time}
+    found = {"subject": roles.subject, "signal": roles.signal, "time": roles.time, "end": roles.end}
     parts = [f"{role} is {column.name!r}" for role, column in found.items() if column]
     known = f"read as {sheet.layout.name}: " if sheet.layout.name else ""
     notes.add(f"{known}{', '.join(parts)}, values are in {some(column.name for column in roles.values)}")
+    end = not options.end and ends.usual([c for c in sheet.columns if c is not roles.time])
+    if end and end.texts != roles.time.texts:
+        notes.add(
+            f"{end.name!r} seems to say when readings end, and is not used for that. For means or totals "
+            "over windows, give end=True and fit with windows=, or give --windows"
+        )
     if sheet.layout.remark:
         notes.add(sheet.layout.remark)
     if unused:
@@ -155,6 +174,10 @@ def _named(columns: Sequence[Column], wanted: str | Iterable[str] | None) -> lis
     titles = [column.name for column in columns]
     found = [names.match(name, titles) for name in names.expand(listed(wanted), titles)]
     return [columns[titles.index(matches[0])] for matches in found] if all(found) else []
+
+
+def _wanted(options: Options, role: str) -> str | Iterable[str] | None:
+    return None if isinstance(name := getattr(options, role), bool) else name
 
 
 def _chosen(sheet: Sheet, options: Options) -> list[str]:

@@ -28,7 +28,15 @@ def merge(files: Sequence[tuple[Path, Block]], notes: Notes) -> tuple[pd.DataFra
     )
     found = limits.settle(signal, value, side, notes)
     table = pd.DataFrame({"subject": subject, "signal": signal, "time": time, "value": value})
-    return _once(table, paths, blocks, notes), found
+    stated = pd.concat([block.stated for block in blocks], ignore_index=True)
+    return _once(with_stated(table, stated), paths, blocks, notes), found
+
+
+def with_stated(table: pd.DataFrame, stated: pd.DataFrame) -> pd.DataFrame:
+    """The table with its rows' ends and errors."""
+    if "end" in stated and stated["end"].dtype.kind == "m":
+        stated = stated.assign(end=table["time"] + stated["end"])
+    return table.assign(**stated)
 
 
 def _once(table: pd.DataFrame, paths: Sequence[Path], blocks: Sequence[Block], notes: Notes) -> pd.DataFrame:
@@ -37,15 +45,18 @@ def _once(table: pd.DataFrame, paths: Sequence[Path], blocks: Sequence[Block], n
     if len(distinct) == 1:
         return table
     origin = pd.Series(np.repeat([distinct[path] for path in paths], [len(block.value) for block in blocks]))
-    shared = table[table.duplicated(_KEY, keep=False)]
+    key = _KEY + ["end"] * ("end" in table)
+    shared = table[table.duplicated(key, keep=False)]
 
     def from_later_file(rows: pd.DataFrame, keys: list[str]) -> pd.Index:
         own = origin[rows.index]
-        return rows.index[own != own.groupby([rows[key] for key in keys], observed=True).transform("first")]
+        return rows.index[
+            own != own.groupby([rows[k] for k in keys], observed=True, dropna=False).transform("first")
+        ]
 
-    if len(copies := from_later_file(shared, [*_KEY, "value"])):
+    if len(copies := from_later_file(shared, [*key, "value"])):
         notes.add(f"skipped {count(len(copies), 'reading')} that an earlier file also holds")
-    if len(clashes := from_later_file(shared.drop(copies), _KEY)):
+    if len(clashes := from_later_file(shared.drop(copies), key)):
         subject, signal, time = table.loc[clashes[0], _KEY]
         notes.warn(
             f"files disagree on {count(len(clashes), 'reading')}, such as {signal!r} of {subject!r} "

@@ -46,6 +46,8 @@ class Options:
     timezone: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    end: str | Iterable[str] | bool | None = None
+    sd: str | None = None
 
     def __post_init__(self) -> None:
         allowed: dict[str, tuple] = {

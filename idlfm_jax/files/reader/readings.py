@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.files.reader import limits, names, zones
+from idlfm_jax.files.reader import ends, limits, names, zones
 from idlfm_jax.files.reader.cells import Column, Sheet
 from idlfm_jax.files.reader.columns import Roles
 from idlfm_jax.files.reader.day_order import Evidence
@@ -32,6 +32,7 @@ class Rows(NamedTuple):
     kept: np.ndarray
     times: pd.Index
     source: Source
+    stated: pd.DataFrame  # the ends and errors of those rows, as far as the file has them
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,7 @@ class Block(NamedTuple):
     value: np.ndarray  # NaN at a limit that is not stated
     side: np.ndarray  # -1 at a lower limit, 1 at an upper one, and else 0
     n_missing: int
+    stated: pd.DataFrame
 
 
 def find_rows(
@@ -102,7 +104,12 @@ def find_rows(
     source = Source(
         sheet.path, [text for text in subjects if text], frozenset(signals), years, sheet.layout.stock_name
     )
-    return Rows(sheet, roles, kept, index, source)
+    stated = pd.DataFrame(index=range(len(index)))
+    if roles.end:
+        stated["end"] = ends.parse_ends(roles.end, roles.time, index, kept, sheet, siblings, options)
+    if roles.sd:
+        stated[options.sd] = ends.parse_errors(roles.sd, kept, sheet, options)
+    return Rows(sheet, roles, kept, index, source, stated)
 
 
 def find_series(rows: Rows, labels: Labels, options: Options) -> Iterator[Series]:
@@ -136,7 +143,8 @@ def find_block(
     _account(cells, np.where(side, 0, values), missing, sheet.lines[wanted], notes)
     good = ~missing & (~np.isnan(values) | (side != 0))
     times, subject = rows.times[wanted[rows.kept]][good], series.subject.take(wanted).take(good)
-    return Block(subject, signal.take(good), times, values[good], side[good], int(missing.sum()))
+    stated = rows.stated[wanted[rows.kept]][good]
+    return Block(subject, signal.take(good), times, values[good], side[good], int(missing.sum()), stated)
 
 
 def _parse(cells: Column, rows: Rows, options: Options) -> tuple[np.ndarray, np.ndarray]:

@@ -13,14 +13,14 @@ from idlfm_jax.files.reader.files import File
 from idlfm_jax.files.reader.layouts import Layout
 from idlfm_jax.files.reader.notes import Notes, NotReadings, Unrelated, count, some
 
-LAYOUT = Layout("Apple Health", stock_name=r"(?<![a-z])(apple_health_)?export(?![a-z])")
-_COLUMNS = {"signal": "type", "time": "startDate", "value": "value", "unit": "unit"}
+LAYOUT = Layout("Apple Health", ignored="endDate", stock_name=r"(?<![a-z])(apple_health_)?export(?![a-z])")
+_COLUMNS = {"signal": "type", "time": "startDate", "value": "value", "unit": "unit", "endDate": "endDate"}
 _UNKNOWN = "this is XML, but not Apple Health's, so it is not read. Convert it to CSV."
 _QUANTITY = "HKQuantityTypeIdentifier"
 
 
 def load(file: File, notes: Notes) -> Sheet:
-    """The records that are quantities, each at its start."""
+    """The records that are quantities."""
     parser, parents, lines, others = expat.ParserCreate(), list[str](), array("q"), Counter[str]()
     cells: dict[str, tuple[dict[str, int], array]] = {name: ({}, array("i")) for name in _COLUMNS}
 
@@ -34,7 +34,7 @@ def load(file: File, notes: Notes) -> Sheet:
             others[attributes.get("type", "").rpartition("Identifier")[2]] += 1
             return
         lines.append(parser.CurrentLineNumber)
-        sizes.check_shape(len(lines), len(cells))
+        sizes.check_shape(len(lines), len(cells) - 1)  # ends are mostly starts again
         for name, (texts, codes) in cells.items():
             codes.append(texts.setdefault(attributes.get(_COLUMNS[name], ""), len(texts)))
 
