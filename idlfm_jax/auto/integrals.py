@@ -38,9 +38,11 @@ def summarize(
     record: Record, at: Panel, shares: list[float], unknown: Uncertainty | None = None
 ) -> np.ndarray:
     """As `predictive.summarize`, for any queries."""
-    found = _answers(
-        record, at, not unknown, lambda part, points, _: predictive.summarize(part, points, shares, unknown)
-    )
+
+    def fine(record: Record, points: Panel, _inside: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+        return predictive.summarize(record, points, shares, unknown, pinned)
+
+    found = _answers(record, at, not unknown, fine)
     rows = np.flatnonzero((at.lengths > 0) | record.kinds.are("running")[record.kinds.source[at.signal]])
     if len(rows) and shares:
         given = unknown or uncertainty.none(record)
@@ -52,7 +54,7 @@ def summarize(
 def draw(record: Record, at: Panel, unknown: Uncertainty, n_draws: int, seed: int, noise: bool) -> np.ndarray:
     """As `predictive.draw`, for any queries."""
 
-    def fine(record: Record, points: Panel, inside: np.ndarray) -> np.ndarray:
+    def fine(record: Record, points: Panel, inside: np.ndarray, _pinned: np.ndarray) -> np.ndarray:
         return predictive.draw(record, points, unknown, n_draws, seed, noise, inside)
 
     return _answers(record, at, noise, fine, n_draws)
@@ -60,20 +62,23 @@ def draw(record: Record, at: Panel, unknown: Uncertainty, n_draws: int, seed: in
 
 def means(record: Record, at: Panel, curve: Callable[[Record, Panel], np.ndarray]) -> np.ndarray:
     """Of any `curve` that is a function of points, over the queries' windows."""
-    return _answers(record, at, False, lambda part, points, _: curve(part, points)[None])[0]
+    return _answers(record, at, False, lambda part, points, *_: curve(part, points)[None])[0]
 
 
 def _answers(
     record: Record,
     at: Panel,
     noise: bool,
-    fine: Callable[[Record, Panel, np.ndarray], np.ndarray],
+    fine: Callable[[Record, Panel, np.ndarray, np.ndarray], np.ndarray],
     n_draws: int = 0,
 ) -> np.ndarray:
-    """From `fine` values at points. Their rows are draws, or else a mean, an sd and quantiles."""
+    """From `fine` values at points. Their rows are draws, or else a mean, an sd and quantiles.
+
+    It is told which points lie inside any window, and which in one that was read.
+    """
     windowed = record.kinds.are("mean", "total", "running")[record.kinds.source]
     if not (at.lengths.any() or windowed[at.signal].any()):
-        return fine(record, at, np.zeros(len(at.time), bool))
+        return fine(record, at, *np.zeros((2, len(at.time)), bool))
     plans, found = _plans(record, at, noise), []
     sizes = np.array([len(plan.rows) + plan.cells.used.sum() for plan in plans])
     owners = np.array([at.subject[plan.rows[0]] for plan in plans])
@@ -86,7 +91,8 @@ def _answers(
         parts = [part for plan in some for part in _points(at, plan)]
         points, counts = joined(parts).only(chosen), [len(part.time) for part in parts]
         inside = windowed[points.signal] | np.repeat(np.arange(len(parts)) % 2 == 0, counts)
-        values = np.split(fine(record.only(chosen), points, inside), np.cumsum(counts)[:-1], axis=1)
+        pinned = np.concatenate([cells.within(some[k // 2].read.extent, x.time) for k, x in enumerate(parts)])
+        values = np.split(fine(record.only(chosen), points, inside, pinned), np.cumsum(counts)[:-1], axis=1)
         for plan, *pair in zip(some, values[::2], values[1::2], strict=True):
             found.append(_combined(plan, *pair, drawn=n_draws > 0))
     return np.hstack(found)[:, np.argsort(np.concatenate([plan.rows for plan in plans]))]

@@ -1,7 +1,5 @@
 """The predictive distribution at any points, in the user's units: its summaries, and draws from it."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -9,6 +7,7 @@ from scipy.special import ndtri
 from idlfm_jax import tuning
 from idlfm_jax.auto import common, subjects
 from idlfm_jax.auto.arrays import Queries
+from idlfm_jax.auto.detail import Detail
 from idlfm_jax.auto.problem import Problem, State, prepare
 from idlfm_jax.auto.uncertainty import Uncertainty
 from idlfm_jax.auto.units import Units
@@ -24,11 +23,12 @@ _MASSES /= _MASSES.sum()
 
 @one_blas_thread()
 def summarize(
-    record: Record, at: Panel, shares: list[float], unknown: Uncertainty | None = None
+    record: Record, at: Panel, shares: list[float], unknown: Uncertainty | None, pinned: np.ndarray
 ) -> np.ndarray:
     """In rows, the mean, sd and quantiles of a new measurement at each point, in the user's units.
 
     Given what is `unknown` of the parameters, they are of the curve instead, which has no noise to hide that.
+    Points that are `pinned` lie in a window whose reading they will agree with, which settles its noise.
     """
     order, (problem, state) = np.argsort(at.subject, kind="stable"), prepare(record)
     queries, columns = Queries(*at.where(order)[3:6]), np.empty((2 + len(shares), len(order)))
@@ -44,7 +44,13 @@ def summarize(
         rows = slice(first, first + _BLOCK)
         some, (centre, variance, noise) = queries.where(rows), predicted[:, rows]
         variance = variance + _shared_variance(problem, state, some)
-        sd = np.sqrt(variance + noise)
+        sd = np.sqrt(
+            np.where(
+                pinned[order[rows]] & (not unknown),
+                variance**2 / (variance + noise) + 1e-12,
+                variance + noise,
+            )
+        )
         errors = np.array([_calibrated(record, some.signal, sd, x) for x in (*_NODES, *ndtri(shares))])
         errors *= widths[some.subject, some.signal] * (np.sqrt(variance) / sd if unknown else 1)
         # The errors are centred: their own mean is mostly the noise of a small sample.
@@ -60,6 +66,8 @@ def summarize(
         columns[:, order[rows]] = *moments, *values[n:]
 
     list(each(one, range(0, len(order), _BLOCK)))
+    if not unknown:
+        Detail.of(record, problem, Queries(*at[3:6]), predicted[2, np.argsort(order)]).widen(columns, shares)
     return columns
 
 
@@ -73,7 +81,11 @@ def draw(
     noise: bool,
     inside: np.ndarray,
 ) -> np.ndarray:
-    """(draw, point) values in the user's units. Some points may lie `inside` windows, as `_noise` has it."""
+    """(draw, point) values in the user's units.
+
+    Points `inside` windows are no readings of their own. They share their noise with others of their knot
+    interval, or of a usual window if the signal is read over such.
+    """
     order = np.argsort(at.subject, kind="stable")
     problem, state = prepare(record.sharing(params=unknown.origin))
     queries, units, inside = Queries(*at.where(order)[3:6]), Units.of(problem, record), inside[order]
@@ -87,39 +99,26 @@ def draw(
     total = np.sqrt(variance + scatter)
     sd = total if noise else np.sqrt(variance) + 1e-9 * total
     widths = _widths(record)[queries.subject, queries.signal]
-    shocks = _noise(problem, queries, inside, record.kinds.length[record.kinds.source][queries.signal])
+    # A point that is asked for twice is measured twice.
+    repeat = pd.DataFrame(queries._asdict()).groupby([*Queries._fields, inside]).cumcount().to_numpy()
+    lasts = record.kinds.length[record.kinds.source].clip(problem.splines.spacing)[queries.signal]
+    when, repeat = np.where(inside, queries.time // lasts, queries.time), np.where(inside, -1, repeat)
     for number, (curve, shift) in enumerate(zip(curves, shifts, strict=True)):
         keys = *divmod(seed, 2**32), number
         error = curve + _shared_error(problem, state, queries, keys)
         if noise:
-            error += np.sqrt(scatter) * shocks(keys)
+            error += np.sqrt(scatter) * _normal(problem, queries, when, repeat, *keys)
         error = _calibrated(record, queries.signal, total, error / sd) * sd / total
         error *= scales[number, queries.signal] * widths
         curve[:] = mean + step + growth * (shift - step + error)
-    values = units.readings(queries, curves) if noise else units.curves(queries, curves, scatter)
-    values = record.support.rounded(queries.signal, values) if noise else values
+    if not noise:
+        return units.curves(queries, curves, scatter)[:, np.argsort(order)]
+    values = record.support.rounded(queries.signal, units.readings(queries, curves))
+    detail = Detail.of(record, problem, queries, scatter)
+    shocks = detail.shocks(problem, queries)
+    for number, row in enumerate(values):
+        row[detail.rows] = detail.drawn(row[detail.rows], shocks(*divmod(seed, 2**32), number))
     return values[:, np.argsort(order)]
-
-
-def _noise(
-    problem: Problem, queries: Queries, inside: np.ndarray, window: np.ndarray
-) -> Callable[[tuple[int, ...]], np.ndarray]:
-    """From a draw's keys to its noise, in sds. A point that is asked for twice is measured twice.
-
-    Points inside windows are no readings of their own, and those of one knot interval share their noise. If
-    their signal has a usual `window`, its readings' noise comes on top: that is what a window does not average.
-    """
-    repeat = pd.DataFrame(queries._asdict()).groupby([*Queries._fields, inside]).cumcount().to_numpy()
-    when = np.where(inside, queries.time // problem.splines.spacing, queries.time)
-    repeat, rows = np.where(inside, -1, repeat), np.flatnonzero(inside & (window > problem.splines.spacing))
-    coarse = queries.where(rows)
-
-    def shocks(keys: tuple[int, ...]) -> np.ndarray:
-        found = _normal(problem, queries, when, repeat, *keys)
-        found[rows] += _normal(problem, coarse, coarse.time // window[rows], -2, *keys)
-        return found
-
-    return shocks
 
 
 def _stepped(

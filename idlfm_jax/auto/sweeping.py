@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax import core
-from idlfm_jax.auto import estimate, predictive
+from idlfm_jax.auto import estimate, integrals
 from idlfm_jax.auto.start import start
 from idlfm_jax.options import Options
 from idlfm_jax.tables.panel import Panel
@@ -21,7 +21,7 @@ def scores(
         candidate = options._replace(rank=rank, seed=seed)
         record = estimate.fit(start(train, design, target, candidate), candidate)
         record = record._replace(individuals=estimate.individuals(record))
-        mean = predictive.summarize(record, held, [])[0]
+        mean = integrals.summarize(record, held, [])[0]
         error = np.nan_to_num(((mean - held.value) ** 2).mean(), nan=np.inf)
         sizes = record.loadings.shape[1], max(weights.shape[1] for weights in record.weights)
         rows.append((error, record.loss, _STATUS[record.status], len(record.history), *sizes))

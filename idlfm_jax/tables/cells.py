@@ -73,6 +73,10 @@ def covering(spans: np.ndarray, step: float) -> Cells:
     check_size(np.diff(stretches).sum())
     grid = [np.arange(np.ceil(start + 1e-6), stop - 1e-6) * step for start, stop in stretches]
     edges = np.unique(np.concatenate([spans.ravel(), *grid]))
-    return Cells(
-        edges, np.searchsorted(starts, edges[:-1], "right") > np.searchsorted(stops, edges[:-1], "right")
-    )
+    return Cells(edges, within(spans, edges[:-1]))
+
+
+def within(spans: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Which times lie in any of the (window, 2) spans, each of which holds its start and not its end."""
+    starts, stops = np.sort(spans, axis=0).T
+    return np.searchsorted(starts, time, "right") > np.searchsorted(stops, time, "right")
