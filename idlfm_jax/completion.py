@@ -8,7 +8,7 @@ import pandas as pd
 
 from idlfm_jax import arguments
 from idlfm_jax.model import Model, record_of
-from idlfm_jax.prediction import predict, sample
+from idlfm_jax.prediction import best, sample
 from idlfm_jax.tables import grids
 from idlfm_jax.tables.foreign import as_pandas
 from idlfm_jax.tables.panel import Panel, lookup, require_columns
@@ -63,7 +63,7 @@ def complete(
     measured = grids.measured(panel, cells, arguments.parsed)
     gaps = np.isnan(measured)
     filled = (
-        _best(model, cells[gaps])
+        best(model, cells[gaps])
         if n_draws is None
         else sample(model, cells[gaps], n_draws, seed=seed)["value"]
     )
@@ -103,10 +103,3 @@ def _rows(panel: Panel, at: Any, every: Any, n_signals: int) -> pd.DataFrame:
             "Each signal gets a column, so at must have none named signal. Choose with signals=."
         )
     return at if "subject" in at else pd.DataFrame({"subject": panel.subjects}).merge(at, how="cross")
-
-
-def _best(model: Model, cells: pd.DataFrame) -> pd.Series:
-    """The means, and for discrete signals the medians."""
-    found = predict(model, cells, quantiles=[0.5] if model.discrete else None)
-    is_level = found["signal"].isin(list(model.discrete)) & (found["end"].isna() if "end" in found else True)
-    return found["mean"].mask(is_level, found.get("quantile_0.5"))

@@ -73,6 +73,15 @@ def predict(
     return at.assign(**dict(zip(names, columns, strict=True)))
 
 
+def best(model: Model, at: pd.DataFrame) -> np.ndarray:
+    """The means, and at points of discrete signals the medians. It spares windows their costly intervals."""
+    record, where = _locate(record_of(model), at)
+    if record.method != "auto" or at.empty:
+        return predict(model, at)["mean"].to_numpy()
+    is_level = record.support.discrete[where.signal] & (where.lengths == 0)
+    return angles.summarize(record, where, [0.5] * bool(is_level.any()))[2 * is_level, np.arange(len(at))]
+
+
 def sample(
     model: Model, at: pd.DataFrame | None = None, n_draws: int = 20, *, seed: Any = 0, noise: bool = True
 ) -> pd.DataFrame:

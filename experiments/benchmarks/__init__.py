@@ -19,6 +19,7 @@ BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "sweep": partial(apart, rivals.sweep),
     "replicate": partial(apart, rivals.replicate),
     "scaling": scaling.tenfold,
+    "windows": scaling.windows,
     "demo": budgets.second_demo,
     "stays": budgets.stays,
     "budgets": budgets.whole_processes,

@@ -1,10 +1,11 @@
-"""Ten times the subjects, the length, the signals or the readings, beside the usual size."""
+"""Ten times the subjects, the length, the signals or the readings, and ever longer records of windows."""
 
 from collections.abc import Iterator
 
 import jax
 
 import idlfm_jax as idlfm
+from experiments.benchmarks import tables
 from experiments.benchmarks.measure import Row, apart, megabytes, side_by_side
 
 
@@ -22,6 +23,32 @@ def tenfold(quick: bool) -> Iterator[Row]:
                 "time_ratio": row["seconds"] / usual["seconds"],
                 "memory_ratio": row["added_mb"] / usual["added_mb"],
             }
+
+
+def windows(quick: bool) -> Iterator[Row]:
+    """Daily totals over five-minute data: warm time and added memory, over the shortest record's."""
+    shortest = None
+    for n_days in (3, 6) if quick else (11, 44, 176):
+        [row] = apart(_windows, n_days)
+        row["added_mb"] = row.pop("peak_mb") - row.pop("idle_mb")
+        shortest = shortest or row
+        yield row | {f"{name}_ratio": row[name] / shortest[name] for name in row if name != "knots"}
+
+
+def _windows(n_days: int) -> Iterator[Row]:
+    jax.numpy.zeros(1).block_until_ready()
+    idle, table = megabytes(), tables.daily_totals(n_days)
+    # The knots are held five minutes apart, or a longer record would get wider ones.
+    options: dict = {"target": "steps", "windows": {"steps": "total"}, "n_basis": 288 * n_days + 2}
+    model, at = idlfm.fit(table, **options), table[["subject", "time", "end"]]
+    timings = side_by_side(
+        lambda: idlfm.fit(table, **options),
+        lambda: idlfm.predict(model, at[at["end"].isna()]),
+        lambda: idlfm.predict(model, at[at["end"].notna()].assign(end=lambda rows: rows["time"] + 720)),
+        repeats=1,
+    )
+    seconds = dict(zip(("fit", "points", "half_days"), (timing.seconds for timing in timings), strict=True))
+    yield {"days": n_days, "knots": model.n_basis, **seconds, "idle_mb": idle}
 
 
 def _measure(method: str, grown: str, quick: bool) -> Iterator[Row]:

@@ -25,6 +25,24 @@ def smartwatch_study(n_subjects: int = 33, n_minutes: int = 23_000) -> pd.DataFr
     return pd.concat(tables, ignore_index=True)
 
 
+def daily_totals(n_days: int, n_subjects: int = 2) -> pd.DataFrame:
+    """Heart rate every five minutes, and each day's total of the steps that go with it."""
+    rng, shape = np.random.default_rng(0), (n_subjects, 288 * n_days)
+    drive = lfilter([0.2], [1, -0.98], rng.normal(size=shape))
+    rate = 70 + 8 * drive + 2 * rng.normal(size=shape)
+    steps = (30 + 10 * drive + 10 * rng.normal(size=shape)).reshape(n_subjects, n_days, -1).sum(2)
+    (wearer, tick), (walker, day) = (np.indices(x.shape).reshape(2, -1) for x in (rate, steps))
+    points = {"subject": wearer, "signal": "heart_rate", "time": 5 * tick, "value": rate.ravel()}
+    totals = {
+        "subject": walker,
+        "signal": "steps",
+        "time": 1440 * day,
+        "end": 1440 * (day + 1),
+        "value": steps.ravel(),
+    }
+    return pd.concat([pd.DataFrame(points), pd.DataFrame(totals)], ignore_index=True)
+
+
 def hospital_stays(n_subjects: int = 4000) -> pd.DataFrame:
     """48 hours of 7 vital signs, read in most hours, and 28 tests, read in few, from five factors."""
     rng, chances = np.random.default_rng(0), np.repeat([0.75, 0.06], [7, 28])

@@ -76,8 +76,8 @@ def batch(
         found, size = found._replace(knots=knots), 1 + (np.diff(knots) > 0).sum(1)
     centre, volatility = _priors(problem, state, found)
     at = points(problem, state, found, read)
-    if problem.lanes:
-        at = windows.averaged(problem, at, rows, found.slots, start, (shape.basis, problem.lanes))
+    if shape.lanes:
+        at = windows.averaged(problem, at, rows, found.slots, start, (shape.basis, shape.lanes))
     data = joint.Data(
         at,
         found.slots.fill(problem.standardized.points.value[rows] + state.sites.shift[rows], shape),

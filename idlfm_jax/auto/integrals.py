@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax import tuning
-from idlfm_jax.auto import predictive, uncertainty
+from idlfm_jax.auto import predictive
 from idlfm_jax.auto.uncertainty import Uncertainty
 from idlfm_jax.record import Record
 from idlfm_jax.tables import cells
@@ -45,13 +45,14 @@ def summarize(
     found = _answers(record, at, not unknown, fine)
     rows = np.flatnonzero((at.lengths > 0) | record.kinds.are("running")[record.kinds.source[at.signal]])
     if len(rows) and shares:
-        given = unknown or uncertainty.none(record)
-        draws = draw(record, at.where(rows), given, tuning.WINDOW_DRAWS, 0, not unknown)
+        draws = draw(record, at.where(rows), unknown, tuning.WINDOW_DRAWS, 0, not unknown)
         found[1:, rows] = draws.std(0, ddof=1), *np.quantile(draws, shares, axis=0, method="weibull")
     return found
 
 
-def draw(record: Record, at: Panel, unknown: Uncertainty, n_draws: int, seed: int, noise: bool) -> np.ndarray:
+def draw(
+    record: Record, at: Panel, unknown: Uncertainty | None, n_draws: int, seed: int, noise: bool
+) -> np.ndarray:
     """As `predictive.draw`, for any queries."""
 
     def fine(record: Record, points: Panel, inside: np.ndarray, _pinned: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def _settle(
     def one(k: int) -> None:
         (data, rows, slots, *_), shape = arrays.batch(problem, state, segments, *plan[k]), plan[k][1]
         moving = np.isin(problem.panel.signal[rows], signals)
-        errors = (_updated if shape.visits else _from_slopes if problem.lanes else _afresh)(
+        errors = (_updated if shape.visits else _from_slopes if shape.lanes else _afresh)(
             state.params, data, k
         )
         stated = problem.stated[rows]

@@ -37,7 +37,9 @@ def summarize(
         predicted[2] += units.variance(queries, predicted[0], at.sd[order])
     if unknown:
         changes = unknown.changes(tuning.CURVE_DRAWS, 0)
-        predicted[1] += subjects.draw(problem, state, queries, changes, 0).shifts.var(0, ddof=1)
+        predicted[1] += subjects.draw(problem, state, queries, tuning.CURVE_DRAWS, changes, 0).shifts.var(
+            0, ddof=1
+        )
     widths, n = _widths(record), len(_NODES)
 
     def one(first: int) -> None:
@@ -75,25 +77,26 @@ def summarize(
 def draw(
     record: Record,
     at: Panel,
-    unknown: Uncertainty,
+    unknown: Uncertainty | None,
     n_draws: int,
     seed: int,
     noise: bool,
     inside: np.ndarray,
 ) -> np.ndarray:
-    """(draw, point) values in the user's units.
+    """(draw, point) values in the user's units. With nothing `unknown`, all have the fit's parameters.
 
     Points `inside` windows are no readings of their own. They share their noise with others of their knot
     interval, or of a usual window if the signal is read over such.
     """
     order = np.argsort(at.subject, kind="stable")
-    problem, state = prepare(record.sharing(params=unknown.origin))
+    problem, state = prepare(record.sharing(params=unknown.origin) if unknown else record)
     queries, units, inside = Queries(*at.where(order)[3:6]), Units.of(problem, record), inside[order]
-    changes, scales = unknown.changes(n_draws, seed), unknown.scales(n_draws, seed)
+    changes = unknown and unknown.changes(n_draws, seed)
+    scales = unknown.scales(n_draws, seed) if unknown else np.ones((n_draws, len(record.loadings)))
     mean, variance, scatter = subjects.predict(problem, state, queries)
     if at.sd is not None:
         scatter += units.variance(queries, mean, at.sd[order])
-    curves, shifts = subjects.draw(problem, state, queries, changes, seed)
+    curves, shifts = subjects.draw(problem, state, queries, n_draws, changes, seed)
     step, growth = _stepped(problem, state, queries, unknown, mean, variance + scatter)
     variance += _shared_variance(problem, state, queries)
     total = np.sqrt(variance + scatter)
@@ -125,7 +128,7 @@ def _stepped(
     problem: Problem,
     state: State,
     queries: Queries,
-    unknown: Uncertainty,
+    unknown: Uncertainty | None,
     mean: np.ndarray,
     variance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +137,7 @@ def _stepped(
     It never narrows them, since calibration has seen how large they are at least. Nor can a first-order
     change be trusted to more than double them.
     """
-    if not unknown.centre.any():
+    if not (unknown and unknown.centre.any()):
         return np.zeros_like(mean), np.ones_like(mean)
     nudged, share = unknown.nudged()
     moved, *variances = subjects.predict(problem, state._replace(params=nudged), queries)

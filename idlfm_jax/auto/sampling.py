@@ -41,7 +41,7 @@ def batches(problem: Problem, state: State, seed: int) -> tuple[Segments, list[t
         most = max(tuning.VISIT_READINGS, tuning.ALL_VISIT_READINGS // len(segments.start))
         most = min(most, problem.visit_limit)
     usual = np.quantile(np.bincount(segments.segment), 0.9, method="higher")
-    shape = shapes.holding(np.array([0, min(usual, most), 0, 0, 0]), state.params)
+    shape = shapes.holding(np.array([0, min(usual, most), 0, 0, 0, 0]), state.params)
     segments = _thinned(problem, segments, min(shape.points, most), seed)
     shape = shapes.holding(subjects.sizes(problem, state, segments).max(0), state.params)
     enough = tuning.STEP_READINGS / shape.points if shape.visits else tuning.STEP_SPLINES / shape.basis

@@ -18,9 +18,11 @@ class Shape(NamedTuple):
     target_points: int  # that are regressed
     visits: int  # distinct times, in the covariance form; zero for splines
     lags: int  # distinct lags between those
+    lanes: int = 0  # of windows, each of which costs as much as a curve
 
     def seconds(self, n_curves: int, n_coefficients: int) -> float:
         """Roughly what conditioning one segment takes on one core. Only its order of magnitude matters."""
+        n_curves += self.lanes
         placing = 1e-6 * self.points + 6e-8 * self.target_points * n_coefficients
         if self.visits:
             pairs = self.points**2 * (1 + self.points / 700) + n_curves * self.lags * (2 + n_curves / 10)
@@ -35,17 +37,18 @@ def dimensions(params: joint.Params) -> tuple[int, int]:
 
 
 def holding(sizes: np.ndarray, params: joint.Params, n_uses: float = np.inf) -> Shape:
-    """The shape for segments of these (basis, points, target points, visits, lags).
+    """The shape for segments of these (basis, points, target points, visits, lags, lanes).
 
     Each new shape costs a compilation, so sizes are rounded up: to three significant bits, or to a power of
     two or four where that wastes next to nothing in so many uses.
     """
-    tight = Shape(1, *map(_rounded, np.maximum(sizes, [0, 16, 0, 0, 0])))
+    sizes, lanes = sizes[:5], int(sizes[5])
+    tight = Shape(1, *map(_rounded, np.maximum(sizes, [0, 16, 0, 0, 0])))._replace(lanes=lanes)
     for base, least in ((4, 256), (4, 64), (2, 32)):
         powers = np.ceil(np.log2(np.maximum(sizes, least)) / np.log2(base))
         basis, points, _, *visits = (int(base**power) for power in powers)
         regressed, visits = points * bool(len(params.regression)), [x * bool(tight.visits) for x in visits]
-        loose = Shape(1, basis, points, regressed, *visits)
+        loose = Shape(1, basis, points, regressed, *visits)._replace(lanes=lanes)
         waste = loose.seconds(*dimensions(params)) - tight.seconds(*dimensions(params))
         if waste < tuning.PADDING_SECONDS / n_uses:
             return loose
@@ -80,8 +83,8 @@ def plan(sizes: np.ndarray, params: joint.Params, n_passes: float = 1) -> list[t
     for group in (group for form in forms if len(form) for group in alike(form)):
         shape = holding(sizes[group].max(0), params, len(group) * n_passes)
         if not shape.visits:
-            width = params.dynamics.shape[1] + 1
-            batching.check_size(np.array([shape.basis]), n_curves * (n_curves * width + n_coefficients), 0)
+            width, block = params.dynamics.shape[1] + 1, n_curves + shape.lanes
+            batching.check_size(np.array([shape.basis]), block * (block * width + n_coefficients), 0)
         batches += divided(group, filled(shape, params, len(group) / 2))
     return batches
 

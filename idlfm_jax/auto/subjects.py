@@ -19,7 +19,7 @@ from idlfm_jax.tables import visits
 from idlfm_jax.tables.panel import keyed_uniform
 from idlfm_jax.tables.segments import Segments, rows_in
 
-_DRAWS = 10  # at a time
+_DRAWS, _PLAIN_DRAWS = 10, 40  # at a time, which share a factorization: with changes, and without
 Plan = list[tuple[np.ndarray, Shape]]
 
 
@@ -50,10 +50,10 @@ predictions = mapped(joint.predict)
 
 @mapped
 def _draw(
-    params: joint.Params, data: joint.Data, keys: Array, mean: joint.Latent, *, changes: joint.Params
-) -> tuple[joint.Latent, joint.Latent]:
+    params: joint.Params, data: joint.Data, keys: Array, mean: joint.Latent, *, changes: joint.Params | None
+) -> tuple[joint.Latent, joint.Latent | None]:
     draws = jax.vmap(joint.draw, (0, None, None))(keys, params, data)
-    return draws, jax.vmap(joint.model.moved, (None, 0, None, None))(params, changes, data, mean)
+    return draws, changes and jax.vmap(joint.model.moved, (None, 0, None, None))(params, changes, data, mean)
 
 
 @mapped
@@ -64,24 +64,32 @@ def _evaluate(
     drawn: tuple[joint.Latent, joint.Latent],
     at: joint.Points,
     *,
-    changes: joint.Params,
+    changes: joint.Params | None,
 ) -> tuple[Array, Array]:
     def curve(params: joint.Params, latent: joint.Latent) -> Array:
         return joint.evaluate(params, data, latent, at)
 
     def one(draw: joint.Latent, moved: joint.Latent, change: joint.Params) -> tuple[Array, Array]:
-        centre, shift = jax.jvp(curve, (params, mean), (change, moved))
+        centre = curve(params, mean)
+        shift = jax.jvp(curve, (params, mean), (change, moved))[1] if changes else 0 * centre
         return curve(params, draw) - centre, shift
 
     return jax.vmap(one)(*drawn, changes)
 
 
 def sizes(problem: Problem, state: State, segments: Segments, asked: Queries | None = None) -> np.ndarray:
-    """For each segment, the last five sizes of its `Shape`. It takes whole subjects to be `asked` about."""
+    """For each segment, its `Shape` but for the first size. It takes whole subjects to be `asked` about."""
     panel, rows, n_segments = problem.panel, segments.rows, len(segments.subject)
     regressed = (panel.signal[rows] == problem.target) & bool(len(state.params.regression))
     n_points, n_target = (np.bincount(segments.segment, x, n_segments).astype(int) for x in (None, regressed))
-    found = np.array([problem.splines.sizes(segments.spans), n_points, n_target, *2 * [0 * n_points]])
+    found = np.array(
+        [
+            problem.splines.sizes(segments.spans),
+            n_points,
+            n_target,
+            *np.outer([0, 0, problem.lanes], np.ones(n_segments, int)),
+        ]
+    )
     if problem.visit_limit:
         short = n_points <= problem.visit_limit
         position = arrays.positions(problem, segments, segments.segment, Queries(*panel.where(rows)[3:6]))
@@ -176,23 +184,25 @@ def predict(problem: Problem, state: State, queries: Queries) -> np.ndarray:
     return found
 
 
-def draw(problem: Problem, state: State, queries: Queries, changes: joint.Params, seed: int) -> Draws:
-    """A draw for each of the stacked `changes`. A subject's label and the seed fix its departures."""
-    n_draws, labels = len(changes.log_noise), problem.panel.subjects
+def draw(
+    problem: Problem, state: State, queries: Queries, n_draws: int, changes: joint.Params | None, seed: int
+) -> Draws:
+    """Draws, each with one of any stacked `changes`. A subject's label and the seed fix its departures."""
+    labels, at_once = problem.panel.subjects, _DRAWS if changes else _PLAIN_DRAWS
     found = np.zeros((2, n_draws, len(queries.time)))
 
     def one(state: State, batch: Batch, pieces: Iterator) -> None:
         params, data = state.params, batch.data
         built, mean = list(pieces), posteriors(params, data).mean
-        for first in range(0, n_draws, _DRAWS):
-            index, number, half = np.indices((len(batch.subject), _DRAWS, 2))
+        for first in range(0, n_draws, at_once):
+            index, number, half = np.indices((len(batch.subject), at_once, 2))
             uniforms = keyed_uniform(labels[batch.subject], index, *divmod(seed, 2**32), first + number, half)
             keys = jax.random.wrap_key_data((2**32 * uniforms).astype(np.uint32), impl="threefry2x32")
-            some = _fitting(changes, np.arange(first, first + _DRAWS) % n_draws, params)
+            some = changes and _fitting(changes, np.arange(first, first + at_once) % n_draws, params)
             drawn = _draw(params, data, keys, mean, changes=some)
             for rows, (index, point), at in built:
                 values = np.array(_evaluate(params, data, mean, drawn, at, changes=some))[:, index, :, point]
-                found[:, first : first + _DRAWS, rows] = np.moveaxis(values, 0, 2)[:, : n_draws - first]
+                found[:, first : first + at_once, rows] = np.moveaxis(values, 0, 2)[:, : n_draws - first]
 
     _visit(problem, state, queries, one)
     return Draws(*found)

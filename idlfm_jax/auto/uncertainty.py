@@ -75,14 +75,6 @@ class _Information(NamedTuple):
     observed: list[np.ndarray]  # in the rows of each block's means
 
 
-def none(record: Record) -> Uncertainty:
-    """As if the parameters were known."""
-    params = focused(*prepare(record)).params
-    return Uncertainty(
-        record.joint.params, params, 0 * _flat(params), [], [], np.full(len(params.log_noise), 1e12)
-    )
-
-
 def for_predictions(record: Record) -> Uncertainty:
     """About the fit and under its prior, so that what it took for idle stays so."""
     return _learn(record, record.joint.params, _fits_precision, step=False)
