@@ -129,3 +129,9 @@ def test_a_new_figure_changes_no_style(model):
 def test_mistakes_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
         plot.signals(model, figure=Figure(), **options)
+
+
+def test_signals_keeps_the_sparsest_signal(table):
+    sparse = table[(table.signal != 3) | (table.time % 9 == 0)]
+    figure = plot.signals(idlfm.fit(sparse, **SETTINGS), figure=Figure())
+    assert len(figure.axes) == 6 and "3" in [ax.get_ylabel() for ax in figure.axes]

@@ -12,6 +12,7 @@ from idlfm_jax.core import intervals, joint, misfits
 from idlfm_jax.core.intervals import Sites
 from idlfm_jax.core.joint.learning import LeftOut, errors_of
 from idlfm_jax.runtime.devices import each, fetch, on_device
+from idlfm_jax.tables import outliers
 
 _Errors = Callable[[np.ndarray, np.ndarray], LeftOut]  # of a batch, given its values and their slack
 _whitened = subjects.mapped(joint.model.whitened)
@@ -52,7 +53,8 @@ def _settle(
             unsettled = np.bincount(slots.segment[moving & inexact[rows]], change, len(value)) > 0
             mine = rows[moving & ~inexact[rows]]
             old, left_out = Sites(*sites[:, mine]), LeftOut(*found[:, mine])
-            sites[1, mine] = misfits.slack(left_out, problem.reach)
+            slack = misfits.slack(left_out, problem.reach)
+            sites[1, mine] = slack * outliers.are_few(problem.panel.where(mine), slack > 0)
             # Only a large change in a reading's weight alters what is made of its neighbours.
             change = intervals.distance(old, Sites(*sites[:, mine]), left_out) > problem.reach**2 / 2
             unsettled[slots.segment[moving & ~inexact[rows]][change]] = True

@@ -69,7 +69,7 @@ def _evaluate(
     def curve(params: joint.Params, latent: joint.Latent) -> Array:
         return joint.evaluate(params, data, latent, at)
 
-    def one(draw: joint.Latent, moved: joint.Latent, change: joint.Params) -> tuple[Array, Array]:
+    def one(draw: joint.Latent, moved: joint.Latent, change: joint.Params | None) -> tuple[Array, Array]:
         centre = curve(params, mean)
         shift = jax.jvp(curve, (params, mean), (change, moved))[1] if changes else 0 * centre
         return curve(params, draw) - centre, shift

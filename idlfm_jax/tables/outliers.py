@@ -33,11 +33,16 @@ def _fence(tail: np.ndarray, start: float, gap: float) -> float:
 
 
 def wild(panel: Panel, fences: np.ndarray) -> np.ndarray:
-    """Which readings lie outside the fences. A subject whose whole series does is merely different."""
-    outside = (panel.value < fences[0][panel.signal]) | (panel.value > fences[1][panel.signal])
-    if outside.any():
-        outside &= (panel.sums(outside) <= np.maximum(panel.sums() / 2, 2))[panel.subject, panel.signal]
-    return outside
+    """Which readings lie outside the fences."""
+    return are_few(panel, (panel.value < fences[0][panel.signal]) | (panel.value > fences[1][panel.signal]))
+
+
+def are_few(panel: Panel, marked: np.ndarray) -> np.ndarray:
+    """The marked readings, but for series in which most are: such a subject is merely different."""
+    if not marked.any():
+        return marked
+    series = panel.series
+    return marked & (np.bincount(series, marked) <= np.maximum(np.bincount(series) / 2, 2))[series]
 
 
 def warn(panel: Panel, named: np.ndarray, fate: str) -> None:

@@ -63,7 +63,10 @@ def _periods(table: pd.DataFrame) -> tuple[pd.Series, int]:
     order = np.lexsort((time, subject, signal))
     same = (np.diff(subject[order]) == 0) & (np.diff(signal[order]) == 0)
     steps, owners = np.diff(time[order])[same], signal[order][1:][same]
-    return pd.Series(steps[steps > 0]).groupby(owners[steps > 0]).median(), int((steps == 0).sum())
+    n_repeats = (
+        table.duplicated(["subject", "signal", "time", "end"]).sum() if "end" in table else (steps == 0).sum()
+    )
+    return pd.Series(steps[steps > 0]).groupby(owners[steps > 0]).median(), int(n_repeats)
 
 
 def spell_period(period: float | None, in_seconds: bool) -> str:
