@@ -75,8 +75,6 @@ def test_an_error_counts_in_full_up_to_a_limit_and_then_ever_less():
     slack = misfits.slack(left_out, 5.0)
     pull = errors / (1 + slack)
     assert not slack[errors <= 5].any() and (np.diff(pull[errors > 5.3]) < 0).all() and pull[-1] < 1e-3
-    cost = (errors * pull + np.log1p(slack)) / 2 - misfits.log_ratios(slack, left_out, 5.0)
-    np.testing.assert_allclose(cost, np.minimum(errors**2, 27.5) / 2)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -115,14 +115,14 @@ def test_draws_keep_every_kind_of_reading(model, study):
 @pytest.mark.parametrize("stride", [12, 4], ids=["abutting", "overlapping"])
 def test_means_give_a_fine_curve_nearly_as_the_true_dense_model_does(stride):
     rng, t = np.random.default_rng(1), np.arange(360.0)
-    shared, own = wander(rng, (6, 360), 0.8), wander(rng, (6, 360), 0.95)
+    shared, own = wander(rng, (6, 360), 0.9), wander(rng, (6, 360), 0.95)
     x, y = shared + 0.3 * rng.normal(size=own.shape), shared + 0.5 * own
     starts = t[: 360 - 11 : stride]
     averaging = ((t >= starts[:, None]) & (t < starts[:, None] + 12)) / 12
     table = pd.concat([long("x", x, t + 0.5), long("y", y @ averaging.T, starts, end=starts + 12)])
     out = idlfm.predict(idlfm.fit(table, target="y", windows={"y": "mean"}), long("y", y, t + 0.5))
 
-    of_shared, of_own = (memory ** abs(t[:, None] - t) for memory in (0.8, 0.95))
+    of_shared, of_own = (memory ** abs(t[:, None] - t) for memory in (0.9, 0.95))
     cross = np.c_[of_shared, (of_shared + of_own / 4) @ averaging.T]
     joint = np.r_[np.c_[of_shared + 0.09 * np.eye(360), of_shared @ averaging.T], averaging @ cross]
     best = np.c_[x, y @ averaging.T] @ np.linalg.solve(joint, cross.T)

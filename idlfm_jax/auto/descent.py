@@ -132,7 +132,6 @@ def _step(
     (slope,) = pull_back((left_out.error / (left_out.variance + sites.slack), -jnp.ones_like(bonus)))
     direction, memory = ADAM.update(slope, memory)
     exact = True if ends is None else ends[0] == ends[1]
-    bonus += misfits.log_ratios(jnp.where(exact, sites.slack, 0), left_out, schedule.reach).sum()
     if ends is not None:
         bonus += intervals.log_ratios(ends, sites, left_out).sum()
         sites = intervals.improved(ends, sites, left_out)

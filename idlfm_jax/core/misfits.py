@@ -2,7 +2,7 @@
 
 Up to `reach` sds a left-out error counts in full, so that the tails of real bursts stay. Beyond that the
 weight falls with the fourth power of the error.
-The functions take NumPy or JAX arrays of z-scores.
+It takes NumPy or JAX arrays of z-scores.
 """
 
 from typing import Any
@@ -12,20 +12,9 @@ from idlfm_jax.core.joint.learning import LeftOut
 # Added to each error's variance. The model is surest of smooth signals, whose real bursts are many sds high.
 _HARMLESS = 0.1
 _MOST = 1e8  # of the slack; with more, rounding would hide the reading's left-out variance
-_LEAST = 1e-8  # of a variance
 
 
 def slack(left_out: LeftOut, reach: Any) -> Any:
     """The extra variance of each reading."""
     tolerated = left_out.variance.clip(0) + _HARMLESS
     return (tolerated * ((left_out.error**2 / tolerated / reach**2) ** 2 - 1)).clip(0, _MOST)
-
-
-def log_ratios(slack: Any, left_out: LeftOut, reach: Any) -> Any:
-    """What to add to the likelihood with that slack, so that a misfit costs what one at the limit does."""
-    xp, variance, square = slack.__array_namespace__(), left_out.variance.clip(_LEAST), left_out.error**2
-    capped = xp.minimum(square, reach**2 * (variance + _HARMLESS))
-    return (
-        xp.where(slack > 0, square / (variance + slack) + xp.log1p(slack / variance) - capped / variance, 0)
-        / 2
-    )

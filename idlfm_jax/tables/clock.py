@@ -75,6 +75,7 @@ def base_period(panel: Panel, target: int | None) -> float:
     A target's windows are there to be resolved, so they ask for that scale or a finer one.
     """
     periods, counts, windows = sampling_periods(panel), panel.signal_sums(), window_lengths(panel)
+    windows = np.fmax(windows, periods) * (windows > 0)  # brief ones far apart are as good as points
     counts = np.where(np.isnan(periods), 0, counts)
     period = periods[counts >= counts.max() / 4].min() if counts.any() else np.inf
     if window := windows.max() if target is None else windows[target]:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from idlfm_jax.tables.clock import window_lengths
 from idlfm_jax.tables.panel import Panel, in_order, joined, lookup
+from idlfm_jax.tables.quantiles import quantile
 from idlfm_jax.tables.repeats import averaged
 
 WINDOWS = ("mean", "total", "running")
@@ -96,10 +97,9 @@ def learn(panel: Panel, windows: Mapping | None, circular: Mapping | None, colum
         angles = panel.value[panel.signal == j]
         heading[j] = np.angle(np.exp(2j * np.pi * angles / turn[j]).sum()) * turn[j] / (2 * np.pi)
         lowest[j] = -turn[j] / 2 * (angles < 0).any()
-    if panel.sd is not None:
-        sd = np.sqrt(
-            panel.signal_sums(np.nan_to_num(panel.sd) ** 2) / panel.signal_sums(panel.sd >= 0).clip(1)
-        )
+    for j, errors in enumerate([] if panel.sd is None else panel.by_signal(panel.sd)):
+        if len(errors := errors[errors >= 0]):  # a few huge ones may only mean "ignore this"
+            sd[j] = np.sqrt(np.mean(errors.clip(0, quantile(errors, 0.75)) ** 2))
     kinds = Kinds(tuple(named), 0 * turn, turn, heading, lowest, sd, column)
     return kinds._replace(length=window_lengths(kinds.encode(panel))[: len(turn)])
 
