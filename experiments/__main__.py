@@ -29,6 +29,7 @@ _COMMANDS = {
         "Write docs/reproduction.md, docs/results.md and their figures from the results",
     ),
     "benchmark": ("experiments.benchmarks", "Measure time and memory beside reference implementations"),
+    "windows": ("experiments.windows", "Recover real fine readings from their means and totals"),
 }
 
 
@@ -56,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("name", metavar="NAME", help="a study, `all`, `list`, `report` or `benchmark`")
+    add("name", metavar="NAME", help="a study, `all`, `list`, `report`, `benchmark` or `windows`")
     add("--quick", action="store_true", help="one tiny replication, written to a temporary folder")
     add("--reps", type=int, metavar="N", help="replications of every method (default: see `list`)")
     add("--methods", nargs="+", metavar="METHOD", help="run only these methods")

@@ -2,7 +2,7 @@
 
 If a reading's noise lasted for its whole window, the fine signal would have the same noise. If it were new at
 each of n knots, the fine signal would have n times its variance. This takes the geometric mean, the root of
-n, at every scale between: the law of Smith (1938) for the variance of averages, with the index 1/2.
+n, at every scale between: the variance of an average falls with the root of its length.
 """
 
 from collections.abc import Callable
