@@ -51,6 +51,7 @@ def test_a_notebook_is_readable_as_committed(name):
                 r"Simulated stand-in",
                 r"0\.4[0-3] with the prior",
                 r"pooled draws +-9\.[2-5]",
+                r"largest gap between an hour's estimates and its total: 0\.000",
             ],
             strict=True,
         )

@@ -37,9 +37,8 @@ def fit(record: Record, options: Options) -> Record:
     record, problem, state = learned(record, problem, regression.solved(problem, state, seed), tol)
 
     progress.stage("calibrating the intervals")
-    calibrated = (
-        calibration.learn(problem, state, record.support, seed) if options.has("calibration") else None
-    )
+    support = record.support
+    calibrated = calibration.learn(problem, state, support, seed) if options.has("calibration") else None
     bursty = record.joint.bursty
     if not state.params.regression.any():
         state = state._replace(params=without_regression(state.params))
@@ -53,40 +52,32 @@ def fit(record: Record, options: Options) -> Record:
         predictors=problem.predictors if len(state.params.regression) else None,
         calibration=calibrated,
         bursty=bursty,
-        limits=units.limits(problem.panel.where(~problem.wild), record.frame.warps, record.support),
+        limits=units.limits(problem.panel.where(~problem.wild), record.frame.warps, support),
     )
 
 
 @one_blas_thread()
 def individuals(record: Record) -> tuple[Individual, ...]:
     """What conditioning on each of the record's subjects needs, with all that they share held fixed."""
-    (problem, state), everyone = prepare(record._replace(individuals=())), range(len(record.panel.subjects))
-    differ = record.joint.calibration and record.joint.calibration.widths
-    rows = np.flatnonzero(problem.inexact)
+    problem, state = prepare(record._replace(individuals=()))
     state, left_out = leaving_out.settled(problem, state)
-    widths = (
-        calibration.subjects_widths(problem, state, differ, left_out) if differ else [None] * len(everyone)
-    )
-    volatility = bursts.volatilities(problem, state, record.joint.bursty)
-    weights = [np.zeros((0, size)) for size in problem.standardized.sizes]
-    firsts = np.searchsorted(problem.panel.subject[rows], everyone[1:])
-    sites = np.hsplit(np.array(state.sites)[:, rows], firsts)
-    slacks = np.split(
-        state.sites.slack * ~problem.inexact, np.searchsorted(problem.panel.subject, everyone[1:])
-    )
-    misfits = [np.array([np.flatnonzero(x), x[x > 0]]) if x.any() else None for x in slacks]
-    return tuple(
-        Individual(
-            weights[i],
+    differ = record.joint.calibration and record.joint.calibration.widths
+    widths = calibration.subjects_widths(problem, state, differ, left_out) if differ else None
+    volatility, sites = bursts.volatilities(problem, state, record.joint.bursty), np.array(state.sites)
+    edges, inexact = problem.panel.edges()[:, [0, -1]], problem.inexact
+
+    def one(i: int) -> Individual:
+        rows = slice(*edges[i])
+        of_intervals, slack = sites[:, rows][:, inexact[rows]], sites[1, rows] * ~inexact[rows]
+        return Individual(
+            np.zeros((0, problem.standardized.sizes[i])),
             volatility.get(i),
-            None,
-            None,
-            sites[i] if sites[i].size else None,
-            widths[i],
-            misfits[i],
+            sites=of_intervals if of_intervals.size else None,
+            widths=None if widths is None else widths[i],
+            misfits=np.array([np.flatnonzero(slack), slack[slack > 0]]) if slack.any() else None,
         )
-        for i in everyone
-    )
+
+    return tuple(map(one, range(len(edges))))
 
 
 @one_blas_thread()

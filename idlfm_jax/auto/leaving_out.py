@@ -38,10 +38,8 @@ def _settle(
     def one(k: int) -> None:
         (data, rows, slots, *_), shape = arrays.batch(problem, state, segments, *plan[k]), plan[k][1]
         moving = np.isin(problem.panel.signal[rows], signals)
-        errors = (_updated if shape.visits else _from_slopes if shape.lanes else _afresh)(
-            state.params, data, k
-        )
-        stated = problem.stated[rows]
+        method = _updated if shape.visits else _from_slopes if shape.lanes else _afresh
+        errors, stated = method(state.params, data, k), problem.stated[rows]
         for _ in range(tuning.SWEEPS):
             value = slots.fill(problem.standardized.points.value[rows] + sites[0, rows], shape)
             error, variance = (x[slots] for x in errors(value, slots.fill(sites[1, rows] + stated, shape)))
@@ -81,9 +79,11 @@ def _afresh(params: joint.Params, data: joint.Data, k: int) -> _Errors:
 
 def _from_slopes(params: joint.Params, data: joint.Data, k: int) -> _Errors:
     """From the likelihood's gradient, since the posterior does not hold a window's variance."""
-    return lambda value, slack: fetch(
-        _left_out(params, on_device(data._replace(value=value, slack=slack), k))
-    )
+
+    def errors(value: np.ndarray, slack: np.ndarray) -> LeftOut:
+        return fetch(_left_out(params, on_device(data._replace(value=value, slack=slack), k)))
+
+    return errors
 
 
 def _updated(params: joint.Params, data: joint.Data, k: int) -> _Errors:

@@ -28,7 +28,8 @@ def summarize(
     """In rows, the mean, sd and quantiles of a new measurement at each point, in the user's units.
 
     Given what is `unknown` of the parameters, they are of the curve instead, which has no noise to hide that.
-    Points that are `pinned` lie in a window whose reading they will agree with, which settles its noise.
+    Points that are `pinned` lie in a window whose reading they will agree with. That settles its noise,
+    and as much of the curve's variance as came from it.
     """
     order, (problem, state) = np.argsort(at.subject, kind="stable"), prepare(record)
     queries, columns = Queries(*at.where(order)[3:6]), np.empty((2 + len(shares), len(order)))
@@ -37,22 +38,16 @@ def summarize(
         predicted[2] += units.variance(queries, predicted[0], at.sd[order])
     if unknown:
         changes = unknown.changes(tuning.CURVE_DRAWS, 0)
-        predicted[1] += subjects.draw(problem, state, queries, tuning.CURVE_DRAWS, changes, 0).shifts.var(
-            0, ddof=1
-        )
+        shifts = subjects.draw(problem, state, queries, tuning.CURVE_DRAWS, changes, 0).shifts
+        predicted[1] += shifts.var(0, ddof=1)
     widths, n = _widths(record), len(_NODES)
 
     def one(first: int) -> None:
         rows = slice(first, first + _BLOCK)
         some, (centre, variance, noise) = queries.where(rows), predicted[:, rows]
         variance = variance + _shared_variance(problem, state, some)
-        sd = np.sqrt(
-            np.where(
-                pinned[order[rows]] & (not unknown),
-                variance**2 / (variance + noise) + 1e-12,
-                variance + noise,
-            )
-        )
+        total, settled = variance + noise, pinned[order[rows]] & (not unknown)
+        sd = np.sqrt(np.where(settled, variance**2 / total + 1e-12, total))
         errors = np.array([_calibrated(record, some.signal, sd, x) for x in (*_NODES, *ndtri(shares))])
         errors *= widths[some.subject, some.signal] * (np.sqrt(variance) / sd if unknown else 1)
         # The errors are centred: their own mean is mostly the noise of a small sample.

@@ -142,10 +142,9 @@ def _usable(record: Record) -> tuple[Panel, np.ndarray]:
     """The readings, with repeats averaged, and which are wild. A discrete signal has no place for those."""
     panel, fences = record.kinds.encode(record.panel), record.joint.fences
     wild = outliers.wild(panel, fences)
-    if not wild.any():
-        return (panel := averaged(panel)), np.zeros(len(panel.time), bool)
-    if record.joint.reach is None:
-        return (panel := averaged(panel.where(~wild))), np.zeros(len(panel.time), bool)
+    if record.joint.reach is None or not wild.any():
+        panel = averaged(panel.where(~wild) if wild.any() else panel)
+        return panel, np.zeros(len(panel.time), bool)
     kept = ~(wild & record.support.discrete[panel.signal])
     panel = averaged(panel.where(kept), wild[kept])
     # So far out, a reading has no weight left, and further out its square could overflow.
@@ -157,8 +156,8 @@ def _usable(record: Record) -> tuple[Panel, np.ndarray]:
 def _places(panel: Panel, standardized: Standardized) -> tuple[np.ndarray | None, int]:
     if not panel.lengths.any():
         return None, 0
-    reach = np.outer(panel.lengths, [-0.5, 0.5]) / standardized.frame.splines.spacing
-    places = (standardized.points.position[:, None] + reach).clip(0)
+    halves = np.outer(panel.lengths, [-0.5, 0.5]) / standardized.frame.splines.spacing
+    places = (standardized.points.position[:, None] + halves).clip(0)
     lanes = pieces.lanes(panel.subject, *pieces.intervals(places))
     if lanes.max() >= tuning.MAX_LANES:
         raise ValueError(

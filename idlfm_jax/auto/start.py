@@ -35,10 +35,8 @@ def start(readings: Panel, design: np.ndarray, target: int | None, options: Opti
     # In the covariance form a window would cost as much as a reading at each of its knots.
     visits = options.n_basis is None and not panel.lengths.any() and _suits_visits(panel, target)
     rule, clocks, splines = lay_knots(panel, target, options, visits=visits)
-    transforms, plain = (
-        warps.unskewing(panel),
-        support.discrete | stated.linear | (options.transform is False),
-    )
+    plain = support.discrete | stated.linear | (options.transform is False)
+    transforms = warps.unskewing(panel)
     transforms = transforms._replace(power=np.where(plain, 1, transforms.power))
     frame = Frame(rule, splines, transforms, _scaling(panel, transforms, support, design.shape[1]))
     standardized = frame.standardize(panel, design, clocks)
@@ -52,7 +50,7 @@ def start(readings: Panel, design: np.ndarray, target: int | None, options: Opti
     spec = None
     if target is not None and options.has("regression"):
         repeated = len(panel.subjects) > 1 and usual_span >= 3 * own_periods.max(initial=0)
-        cycles = own_periods[: repeated * len(own_periods)]
+        cycles = own_periods if repeated else own_periods[:0]
         spec = predictors.choose(panel, design, target, transforms, splines.spacing, cycles)
     shared = Joint(
         params=params._replace(regression=np.zeros(spec.size if spec else 0)),
@@ -113,9 +111,8 @@ def _periods(panel: Panel, spacing: float, span: float, options: Options) -> tup
     if not options.has("cycles"):
         return np.zeros(0), np.zeros(0)
     daily = days(panel, spacing, span) / np.arange(1, tuning.HARMONICS + 1)[:, None]
-    return harmonics(weeks(panel, spacing, span), spacing, daily.ravel()), daily[
-        : tuning.OWN_HARMONICS
-    ].ravel()
+    found = harmonics(weeks(panel, spacing, span), spacing, daily.ravel())
+    return found, daily[: tuning.OWN_HARMONICS].ravel()
 
 
 def _suits_visits(panel: Panel, target: int | None) -> bool:

@@ -44,10 +44,8 @@ def excess(panel: Panel, design: np.ndarray) -> np.ndarray:
     """
     sums, counts = activity.steps(panel, panel.value)
     found, steadying = np.zeros(panel.shape), tuning.LEAST_STEADYING
-    steps = (sums + steadying * sums.sum(0) / counts.sum(0).clip(1)) / np.where(
-        counts, counts + steadying, np.nan
-    )
-    for sizes in _departures(panel, design), steps:
+    steps = (sums + steadying * sums.sum(0) / counts.sum(0).clip(1)) / (counts + steadying)
+    for sizes in _departures(panel, design), np.where(counts > 0, steps, np.nan):
         samples = [column[~np.isnan(column)] for column in sizes.T]
         samples = [x if len(x) >= tuning.FEWEST_PEERS else x[:0] for x in samples]
         usual, high = quantiles(samples, [0.5, 0.9]).T.clip(tuning.LEAST_STRAYING)
@@ -60,17 +58,15 @@ def _departures(panel: Panel, design: np.ndarray) -> np.ndarray:
     """The root mean square error of each series' means over stretches, when regressed on the others'."""
     (n_subjects, n_signals), (first, last), n = panel.shape, panel.ends(), tuning.STRETCHES
     start, stop = first.min(1)[panel.subject], last.max(1)[panel.subject]
-    stretch = panel.subject * n + (n * (panel.time - start) / np.maximum(stop - start, 1e-300)).clip(
-        0, n - 1
-    ).astype(int)
+    elapsed = (panel.time - start) / np.maximum(stop - start, 1e-300)
+    stretch = panel.subject * n + np.minimum(n * elapsed, n - 1).astype(int)
     sums, counts = (
         np.bincount(stretch * n_signals + panel.signal, x, n_subjects * n * n_signals).reshape(-1, n_signals)
         for x in (panel.value, None)
     )
     seen, means = counts > 0, sums / np.maximum(counts, 1)
-    low, middle, high = np.nan_to_num(
-        quantiles([x[k] for x, k in zip(means.T, seen.T, strict=True)], [0.1, 0.5, 0.9])
-    ).T
+    samples = [column[rows] for column, rows in zip(means.T, seen.T, strict=True)]
+    low, middle, high = np.nan_to_num(quantiles(samples, [0.1, 0.5, 0.9])).T
     means = seen * (means - middle)
     # Held within the bulk, a stray series neither shapes the regressions nor drags other series with it.
     x = np.c_[means.clip(2 * (low - middle), 2 * (high - middle)), design.repeat(n, axis=0)]
@@ -86,7 +82,9 @@ def _ignored(problem: Problem, state: State) -> np.ndarray:
 
 def _of_readings(record: Record, problem: Problem, state: State, named: np.ndarray) -> None:
     """Those that have next to no weight, or that were left out, with the values that the user gave."""
-    ignored, kinds = _ignored(problem, state), record.kinds
+    kinds = record.kinds
+    # A signal that keeps its scale may be skewed, and then it has such readings by nature.
+    ignored = _ignored(problem, state) & (problem.wild | ~kinds.linear[problem.panel.signal])
     panel = kinds.encode(record.panel)
     wild = outliers.wild(panel, record.joint.fences)
     if ignored.any() or wild.any():
@@ -94,10 +92,8 @@ def _of_readings(record: Record, problem: Problem, state: State, named: np.ndarr
             2 * part.series + flag + 1j * part.time
             for part, flag in ((panel, wild), (problem.panel, problem.wild))
         )
-        rows = (
-            ~np.isin(given, heeded[~ignored])
-            & named[panel.subject]
-            & (kinds.turn[kinds.source] == 0)[panel.signal]
-        )
-        per = np.where(kinds.are("total", "running")[kinds.source][panel.signal], panel.lengths, 1)
+        # An angle cannot be wild, and a running total's glitch is named as a fall.
+        plain = ((kinds.turn == 0) & ~kinds.are("running"))[kinds.source]
+        rows = ~np.isin(given, heeded[~ignored]) & named[panel.subject] & plain[panel.signal]
+        per = np.where(kinds.are("total")[kinds.source][panel.signal], panel.lengths, 1)
         outliers.warn(panel._replace(value=panel.value * per), rows, "are given next to no weight")
