@@ -18,6 +18,7 @@ SEARCH_SPLINES = 2**15  # in all, which bounds the cost of a candidate
 SIGN_READINGS = 10  # none negative, for a floor at zero; or all 0 or 1, for a yes or no
 PILE_RUNS = 5  # at the lowest or highest value, since one stuck stretch is no bound
 PILE_MISSING = 10  # readings that the next value beyond would have, if the last two values' ratio held
+PILE_SHARE, PILE_HEIGHT = 0.01, 4  # of all readings, or times the next values' counts; less may be chance
 SCALE_RUNS, SCALE_STEPS = (
     20,
     15,

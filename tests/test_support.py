@@ -34,7 +34,7 @@ def learned(values, bounds=None, discrete=None):
         (np.clip(np.round(3 + NORMAL), 1, 5) / 2, OPEN, 5),
         (1.0 * (NORMAL > 2.4), OPEN, 2),
         ((NORMAL.argsort() - 200).clip(0) // 5.0, (0, np.inf), 0),
-        (np.round(55 * np.exp(0.15 * NORMAL)).clip(41), (0, np.inf), 0),
+        (np.round(55 * np.exp(0.15 * np.random.default_rng(0).normal(size=8000))).clip(36), (0, np.inf), 0),
         (np.round(80 + 12 * NORMAL) * (NORMAL > -1.9), (0, np.inf), 0),
         (np.repeat([170.0, 172, 174, 180], 100), (0, np.inf), 0),
         (np.zeros(400), OPEN, 0),

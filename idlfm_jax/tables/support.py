@@ -219,8 +219,9 @@ def _apparent_bounds(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray)
 def _is_pile(distinct: np.ndarray, counts: np.ndarray, runs: np.ndarray) -> bool:
     """Whether readings come to the first value again and again, and stop there too abruptly for a tail.
 
-    A tail of rounded readings has ties too, and its counts vary by chance. So the first is taken to be a
-    standard error lower than it is, and is set against the most that any of the next few has.
+    A tail of rounded readings has ties too. So a pile must hold a fair share of all readings, or else tower
+    over the next few values.
     """
-    recurs = (runs == distinct[0]).sum() >= tuning.PILE_RUNS
-    return recurs and (counts[0] - np.sqrt(counts[0])) ** 2 / counts[1:4].max() >= tuning.PILE_MISSING
+    recurs, beside = (runs == distinct[0]).sum() >= tuning.PILE_RUNS, counts[1:4].max()
+    stands_out = counts[0] >= min(tuning.PILE_SHARE * counts.sum(), tuning.PILE_HEIGHT * beside)
+    return recurs and stands_out and counts[0] ** 2 / beside >= tuning.PILE_MISSING
