@@ -1,8 +1,8 @@
 """Predictions over windows, and inside the windows that were read.
 
 A window's mean or total is that of the fine curve in the user's units, so it allows for transforms, bounds
-and levels. Its interval comes from draws of that curve. A signal that is read in windows has no noise but the
-fine curve's own, so each draw, and the mean, is made to agree with those readings.
+and levels. Its interval comes from draws of that curve. A window that was read is the mean of the fine
+signal, noise and all, so each draw, and the mean, is made to agree with it.
 """
 
 import warnings
@@ -84,9 +84,8 @@ def _answers(
     sizes = np.array([len(plan.rows) + plan.cells.used.sum() for plan in plans])
     owners = np.array([at.subject[plan.rows[0]] for plan in plans])
     # A few subjects at a time, since draws of every cell could fill the memory.
-    turns = (
-        (np.cumsum(sizes) - sizes)[np.searchsorted(owners, owners)] * max(n_draws, 1) // tuning.DRAWN_VALUES
-    )
+    earlier = (np.cumsum(sizes) - sizes)[np.searchsorted(owners, owners)]
+    turns = earlier * max(n_draws, 1) // tuning.DRAWN_VALUES
     for turn in np.unique(turns):
         some, chosen = [plans[k] for k in np.flatnonzero(turns == turn)], np.unique(owners[turns == turn])
         parts = [part for plan in some for part in _points(at, plan)]

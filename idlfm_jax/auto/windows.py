@@ -34,12 +34,9 @@ def averaged(
     """
     assert problem.places is not None
     (first, values), terms, predictors = map(np.array, at.basis), np.array(at.terms), np.array(at.predictors)
-    mine, spacing = problem.panel.lengths[rows] > 0, problem.splines.spacing
-    panel, places, segment, point = (
-        problem.panel.where(rows[mine]),
-        problem.places[rows[mine]],
-        *(x[mine] for x in slots),
-    )
+    mine, spacing = problem.panel.where(rows).lengths > 0, problem.splines.spacing
+    panel, places = problem.panel.where(rows[mine]), problem.places[rows[mine]]
+    segment, point = (x[mine] for x in slots)
     cut, offset = pieces.cut(places), np.round(start / spacing).astype(int)[segment]
     time = panel.extent[cut.window, 0] + (cut.middle - places[cut.window, 0]) * spacing
     terms[segment, point] = cut.means(problem.terms.at(time, cut.middle * spacing, cut.length * spacing))
@@ -52,10 +49,8 @@ def averaged(
     (begin, last), integrals = pieces.intervals(places), cut.splines(problem.splines)
     is_last = cut.interval == last[cut.window]
     first[segment, point], values[segment, point] = last - offset, integrals[is_last]
-    owner, earlier = (
-        np.full((len(start), *size), -1, np.int32),
-        np.zeros((len(start), *size, values.shape[2])),
-    )
+    owner = np.full((len(start), *size), -1, np.int32)
+    earlier = np.zeros((*owner.shape, values.shape[2]))
     window, lane = cut.window[~is_last], pieces.lanes(segment, begin, last)
     cells = segment[window], cut.interval[~is_last] - offset[window], lane[window]
     owner[cells], earlier[cells] = point[window], integrals[~is_last]

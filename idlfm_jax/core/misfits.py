@@ -1,8 +1,7 @@
 """Readings are weighed by how well they fit: one that the others cannot account for gets extra noise.
 
 Up to `reach` sds a left-out error counts in full, so that the tails of real bursts stay. Beyond that the
-weight falls with the fourth power of the error.
-It takes NumPy or JAX arrays of z-scores.
+weight falls with the fourth power of the error. The function takes NumPy or JAX arrays of z-scores.
 """
 
 from typing import Any

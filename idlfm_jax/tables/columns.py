@@ -65,11 +65,8 @@ def errors_of(column: pd.Series) -> np.ndarray:
 def warn_of_ends(table: pd.DataFrame, windows: Mapping) -> None:
     """Name the signals that have ends, and are taken for points all the same."""
     if list(table.columns).count("end") == 1:
-        lasts = (
-            table["end"].notna()
-            & table["value"].notna()
-            & (table["end"].astype(object) != table["time"].astype(object))
-        )
+        time, end = table["time"].astype(object), table["end"].astype(object)
+        lasts = end.notna() & table["value"].notna() & (end.where(end.notna(), time) != time)
         if labels := [label for label in table["signal"][lasts].unique().tolist() if label not in windows]:
             warnings.warn(
                 f"Readings of {labels[:8]} have an end, but are taken as points at their start. If they are "
