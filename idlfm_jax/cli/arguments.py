@@ -83,6 +83,7 @@ def parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=about, usage=f"%(prog)s {usage}[options]", **page)
 
     demo = command("demo", "", "fit simulated data; write idlfm_demo.csv and idlfm_demo.png")
+    demo.set_defaults(sd=None)
     _add_shared(demo, reads=False)
 
     look = command("inspect", "FILE... ", "show what is understood of some files, and fit nothing")
