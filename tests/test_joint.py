@@ -361,13 +361,13 @@ def test_a_wrong_shape_is_named(spoil, words):
 
 
 def test_a_record_that_grows_for_a_day_takes_a_handful_of_shapes():
-    sizes = np.outer(np.arange(1, 289), [1, 6, 1, 0, 0])  # five-minute knots, with six readings each
+    sizes = np.outer(np.arange(1, 289), [1, 6, 1, 0, 0, 0])  # five-minute knots of six readings
     assert len({shapes.plan(size[None], parameters())[0][1] for size in sizes}) <= 5
 
 
 def test_one_long_record_does_not_pad_the_other_long_ones():
     lengths = np.repeat([2048, 4096, 16384], [4000, 100, 1])
-    batches = shapes.plan(np.outer(lengths, [1, 1, 0, 0, 0]), parameters())
+    batches = shapes.plan(np.outer(lengths, [1, 1, 0, 0, 0, 0]), parameters())
     assert sorted(np.concatenate([segments for segments, _ in batches])) == list(range(len(lengths)))
     assert all(shape.basis >= lengths[segments].max() for segments, shape in batches)
     assert sum(shape.segments * shape.basis for _, shape in batches) < 1.02 * lengths.sum()

@@ -81,6 +81,7 @@ def test_a_stray_time_far_beyond_every_record_costs_few_knots(samples, model):
     assert error(grown, at) < 1.5 * error(model, at)
 
 
+@pytest.mark.slow
 def test_a_growing_record_compiles_a_few_times(model, compilations):
     rng, counts = np.random.default_rng(1), []
     for hour in range(24):

@@ -58,6 +58,7 @@ def model(study):
     return idlfm.fit(study[0], target="steps", without="regression", **KINDS)
 
 
+@pytest.mark.slow
 def test_every_kind_of_reading_from_the_fit_to_a_file_and_back(model, study, tmp_path, capsys):
     # One test, so that one worker compiles the fit.
     readings, truth = study
