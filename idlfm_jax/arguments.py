@@ -36,6 +36,11 @@ def readings(
     return panel
 
 
+def knots(given: Any) -> Any:
+    """A list of times. Anything else is left for the options to judge."""
+    return parsed(given) if np.ndim(given) == 1 else given
+
+
 def time_range(ends: Any) -> Any:
     """A pair of times. Anything else is left for the options to refuse."""
     return tuple(parsed(list(ends))) if np.shape(ends) == (2,) else ends

@@ -35,6 +35,9 @@ def fit(
     method: str | None = None,
     covariates: pd.DataFrame | None = None,
     rank: int | None = None,
+    basis: str | Callable | None = None,
+    knots: Any = None,
+    length_scale: Any = None,
     n_basis: int | None = None,
     degree: int | None = None,
     time_range: tuple | None = None,
@@ -42,6 +45,8 @@ def fit(
     transform: bool | None = None,
     penalty: float | None = None,
     penalty_kind: str | Callable | None = None,
+    loss: Callable | None = None,
+    prior: Callable | None = None,
     step_size: float | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     alternate: bool | None = None,
@@ -76,8 +81,12 @@ def fit(
             subject column. Each signal's level depends on them, and for "auto" its curve's shape.
             One that is missing counts as the other subjects' average, with a warning.
         rank: The number of factors, R.
-        n_basis: The number of splines, M, over `time_range` or else over the longest record. Left out,
-            "auto" models short records at their own times, with no splines.
+        basis: B(t) for "als" and "agd": "splines" (the default), "fourier", "kernel" (Gaussian ones), or a
+            function from n times, of the table's kind, to an (n, M) array.
+        knots: For "als" and "agd", uneven knots: a list of times, or "quantiles" of the readings' times.
+        length_scale: The sd of the kernels: a number, or for datetimes a length such as "2h".
+        n_basis: The number of splines or other functions, M, over `time_range` or else over the longest
+            record. Left out, "auto" models short records at their own times, with no splines.
         degree: The degree of the splines: by default 3. For "auto" it is 2, and is also the order of
             each curve's dynamics.
         time_range: (start, stop) of one basis for all subjects. By default each has its own.
@@ -89,7 +98,11 @@ def fit(
         penalty_kind: The penalty on W: "ridge" (the default), "derivative", and for "agd" also
             "total_variation", "fused_lasso" (across subjects) or a function from the (subject, rank, basis)
             weights to a number.
-        step_size: The step alpha of "agd". By default it follows the curvature.
+        loss: For "agd", a JAX function f(fitted, value) that gives a number for each reading, in place of
+            the squared error. Both are standardized unless standardize=False.
+        prior: For "auto", the log prior as a JAX function of `joint.Params`, in place of `joint.log_prior`.
+        step_size: The step alpha of "agd". By default it follows the curvature, and with a `loss`, L-BFGS
+            finds the steps.
         optimizer: An optax optimizer for "agd", in place of plain gradient descent.
         alternate: Whether "agd" takes W's gradient at the new F, as in the paper's text, rather
             than at the old, as in its Algorithm 1.
@@ -111,7 +124,7 @@ def fit(
         circular: For "auto", the signals that are angles, each with its full turn, such as 360.
         periods: For "auto", the lengths of the cycles, such as ["1d", "7d"], or numbers for numeric times.
             Left out, they are a day, and a week where records of datetimes are long enough.
-        init: A model to continue from. Its rank, splines, scaling, covariates and kinds of reading are kept.
+        init: A model to continue from. Its rank, basis, scaling, covariates and kinds of reading are kept.
         progress: Whether to show progress on stderr. By default, in a terminal or a notebook
             once a fit takes five seconds.
     """
@@ -121,6 +134,11 @@ def fit(
         rank=rank,
         penalty=penalty,
         penalty_kind=penalty_kind,
+        basis=basis,
+        knots=arguments.knots(knots),
+        length_scale=length_scale,
+        loss=loss,
+        prior=prior,
         n_basis=n_basis,
         degree=degree,
         time_range=arguments.time_range(time_range),
@@ -145,7 +163,7 @@ def fit(
     like, stated = (start.panel, (init.windows, init.sd)) if start and init else (None, (windows, sd))
     panel, covariates = arguments.readings(data, times, like, *stated), as_pandas(covariates)
     warn_of_missing(covariates, panel.subjects)
-    options = options._replace(limits=processes.merged(limits_of(data)))
+    options = options._replace(limits=processes.merged(limits_of(data))).in_units(panel.timeline)
     if start:
         # A continued fit keeps its terms, so the covariates travel as rows of the design.
         covariates = pd.DataFrame(_design(start, covariates, panel), panel.subjects)
@@ -256,6 +274,9 @@ def _check_continuation(start: Record, options: Options, target: int | None) -> 
         raise ValueError("A fit that continues from init keeps that model's target.")
     for name in (
         "rank",
+        "basis",
+        "knots",
+        "length_scale",
         "n_basis",
         "degree",
         "time_range",

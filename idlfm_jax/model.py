@@ -14,6 +14,8 @@ from idlfm_jax.auto.problem import prepare
 from idlfm_jax.auto.uncertainty import Uncertainty
 from idlfm_jax.core import joint, priors
 from idlfm_jax.record import Joint, Penalized, Record
+from idlfm_jax.tables.bases import Global, Kernels
+from idlfm_jax.tables.curves import Splines
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,13 +73,20 @@ class Model:
 
     @property
     def n_basis(self) -> int:
-        """The paper's M: the number of splines of the longest record."""
+        """The paper's M: the number of splines of the longest record, or of another basis' functions."""
         return max(weights.shape[1] for weights in self._record.weights)
 
     @property
-    def knot_spacing(self) -> float:
-        """The time between knots; in seconds, for datetimes."""
-        return self._record.frame.splines.spacing
+    def knot_spacing(self) -> float | None:
+        """The time between even knots; in seconds, for datetimes. None for any other basis."""
+        basis = self._record.frame.basis
+        return basis.spacing if isinstance(basis, Splines) else None
+
+    @property
+    def length_scale(self) -> Any:
+        """The kernels' sd, as `fit` takes it. None for any other basis."""
+        basis, timeline = self._record.frame.basis, self._record.panel.timeline
+        return timeline.lengths(basis.length_scale) if isinstance(basis, Kernels) else None
 
     @property
     def penalty(self) -> float | None:
@@ -173,10 +182,11 @@ class Model:
         penalty = "" if self.penalty is None else f", penalty {self.penalty:.3g}"
         kinds = {"bounded": len(self.bounds), "discrete": len(self.discrete)}
         limited = "".join(f", {count} {kind}" for kind, count in kinds.items() if count)
+        functions = "basis functions" if isinstance(self._record.frame.basis, Global) else "splines"
         ending = f"{self.status} after {len(self.history)} steps"
         return (
             f"Model({self.method}: {len(self.subjects)} subjects, {len(self.signals)} signals{limited}"
-            f"{target}, rank {self.rank}, {self.n_basis} splines{penalty}; {ending})"
+            f"{target}, rank {self.rank}, {self.n_basis} {functions}{penalty}; {ending})"
         )
 
 

@@ -5,13 +5,16 @@ import numbers
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from idlfm_jax import tuning
-from idlfm_jax.tables import clock, kinds
+from idlfm_jax.core.types import float64
+from idlfm_jax.tables import clock, grids, kinds
 from idlfm_jax.tables.curves import Splines
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.timeline import Timeline
 
 if TYPE_CHECKING:
     import optax
@@ -30,6 +33,7 @@ PARTS = (
     "calibration",
 )
 PENALTY_KINDS = ("ridge", "derivative", "total_variation", "fused_lasso")
+BASES = ("splines", "fourier", "kernel")
 _WHOLE = {
     "rank": (1, 64),
     "n_basis": (2, 10**7),
@@ -40,9 +44,14 @@ _WHOLE = {
 _ONLY_FOR = {
     "penalty": ("als", "agd"),
     "penalty_kind": ("als", "agd"),
+    "basis": ("als", "agd"),
+    "knots": ("als", "agd"),
+    "length_scale": ("als", "agd"),
+    "loss": ("agd",),
     "step_size": ("agd",),
     "optimizer": ("agd",),
     "alternate": ("agd",),
+    "prior": ("auto",),
     "without": ("auto",),
     "bounds": ("auto",),
     "discrete": ("auto",),
@@ -78,6 +87,11 @@ class Options(NamedTuple):
     sd: str | None = None
     circular: Mapping[Any, float] | None = None
     periods: Collection | None = None
+    basis: str | Callable | None = None
+    knots: Any = None
+    length_scale: Any = None  # a number, once the table's kind of time is known
+    loss: Callable | None = None
+    prior: Callable | None = None
     limits: Mapping[Any, Any] | None = None  # no argument: they come with the table
 
     @property
@@ -98,6 +112,45 @@ class Options(NamedTuple):
     def compares_subjects(self) -> bool:
         """Whether the penalty may set one subject's weights against another's, as a user's own may."""
         return callable(self.penalty_kind) or self.penalty_kind == "fused_lasso"
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether `als` can find the optimum, whatever the method."""
+        return self.loss is None and self.penalty != 0 and self.penalty_kind in (None, "ridge", "derivative")
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the basis is other than splines."""
+        return self.basis not in (None, "splines")
+
+    @property
+    def has_even_splines(self) -> bool:
+        """Whether it is the usual one."""
+        return self.knots is None and not self.is_global
+
+    @property
+    def fixes_size(self) -> bool:
+        """Whether the basis is a function or has given knots, either of which settles `n_basis`."""
+        return callable(self.basis) or not isinstance(self.knots, str | None)
+
+    @property
+    def left_open(self) -> list[str]:
+        """The settings of `als` or `agd` that are yet to be chosen."""
+        names = [
+            "penalty",
+            *["n_basis"] * (not self.fixes_size),
+            *["length_scale"] * (self.basis == "kernel"),
+        ]
+        return [name for name in (*names, "rank") if getattr(self, name) is None]
+
+    def in_units(self, timeline: Timeline) -> "Options":
+        """With the length scale as a number."""
+        scale = self.length_scale
+        return (
+            self
+            if scale is None
+            else self._replace(length_scale=grids.length(scale, timeline, "length_scale"))
+        )
 
     @property
     def spline_degree(self) -> int:
@@ -134,10 +187,35 @@ class Options(NamedTuple):
         for name in ("standardize", "transform", "alternate"):
             if getattr(self, name) not in (None, True, False):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        self._check_basis()
         self._check_combinations()
         return self
 
+    def _check_basis(self) -> None:
+        basis, knots = self.basis, self.knots
+        if not (basis is None or callable(basis) or (isinstance(basis, str) and basis in BASES)):
+            raise ValueError(f"basis must be one of {BASES} or a function of times, not {basis!r}.")
+        if not (knots is None or (knots == "quantiles" if isinstance(knots, str) else np.ndim(knots) == 1)):
+            raise ValueError(f"knots must be a list of times, or 'quantiles'; got {knots!r}.")
+        if self.length_scale is not None and basis != "kernel":
+            raise ValueError("length_scale applies to basis='kernel'.")
+        if self.is_global and not (knots is None and self.degree is None):
+            raise ValueError("knots and degree apply to splines, not to another basis.")
+        if not self.is_global and self.n_basis is not None and self.n_basis <= self.spline_degree:
+            raise ValueError(f"n_basis must exceed the degree, {self.spline_degree}; got {self.n_basis}.")
+
     def _check_combinations(self) -> None:
+        for name, form in (("loss", "f(fitted, value)"), ("prior", "f(params)")):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise ValueError(f"{name} must be a function {form}, not {getattr(self, name)!r}.")
+        if self.loss:
+            with float64():
+                column = jax.ShapeDtypeStruct((7,), float)
+                shape = getattr(traced("loss", self.loss, column, column), "shape", None)
+            if shape != (7,):
+                raise ValueError(
+                    f"loss must give one number for each reading; for 7 it gave the shape {shape}."
+                )
         if not isinstance(self.without, Collection | None) or any(
             part not in PARTS for part in self.left_out
         ):
@@ -158,10 +236,18 @@ class Options(NamedTuple):
             raise ValueError("method 'als' solves quadratic penalties only: use 'agd' for this penalty_kind.")
         if self.transform and self.method != "auto":
             raise ValueError(f"transform applies to method auto, not to {self.method!r}.")
-        if self.n_basis is not None and self.n_basis <= self.spline_degree:
-            raise ValueError(f"n_basis must exceed the degree, {self.spline_degree}; got {self.n_basis}.")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise ValueError("optimizer must be an optax optimizer, such as optax.adam(0.1).")
+
+
+def traced(name: str, function: Callable, *arguments: Any) -> Any:
+    """The shape of what a user's function gives, if JAX can follow it."""
+    try:
+        return jax.eval_shape(lambda *x: function(*x), *arguments)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            f"JAX must differentiate {name}, so write it with jax.numpy, and with jnp.where in place of if."
+        ) from error
 
 
 def _is(value: Any, kind: type) -> bool:

@@ -129,7 +129,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
         position = record.frame.standardize(record.kinds.encode(record.panel), record.design).held(
             subject, time
         )
-        factors = curves.evaluate(record.weights, record.frame.splines, subject, position)
+        factors = curves.evaluate(record.weights, record.frame.basis, subject, position)
     return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
 
 

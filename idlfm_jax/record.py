@@ -1,5 +1,6 @@
 """Everything that a fit leaves behind, as plain data."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Penalized(NamedTuple):
     loadings: np.ndarray
     penalty: float
     kind: str
+    loss: Callable | None = None  # the user's
 
 
 class Common(NamedTuple):
@@ -71,6 +73,9 @@ class Joint(NamedTuple):
     pooled: Subsample | None = None  # what was learned from, if that came from other processes too
     kinds: Kinds | None = None
     reach: float | None = None  # as in `core.misfits`. Without it, readings outside the fences are left out
+    prior: Callable | None = None  # the user's
+    firmness: np.ndarray | None = None  # the precision that it adds to the default's, for each parameter
+    given: bool = False  # whether the parameters are the user's, and so are taken as known
 
     @property
     def loadings(self) -> np.ndarray:

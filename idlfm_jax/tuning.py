@@ -13,6 +13,7 @@ HELD_OUT = 0.2  # enough to rank candidates, and leaves the best penalty much as
 SEARCH_RANK = 6  # twice the rank of the paper's simulations
 SEARCH_SEGMENT = 1024  # splines; segments of one length pad well
 SEARCH_SPLINES = 2**15  # in all, which bounds the cost of a candidate
+GLOBAL_FUNCTIONS = 128  # the most that are tried of a global basis, whose cost is cubic in them
 
 # The evidence that it takes to infer a signal's possible values. A run is a stretch of equal readings.
 SIGN_READINGS = 10  # none negative, for a floor at zero; or all 0 or 1, for a yes or no

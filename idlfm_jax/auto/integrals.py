@@ -115,7 +115,7 @@ def _plans(record: Record, at: Panel, noise: bool) -> list[_Series]:
         # Only a running total must agree with readings that state an error, and without noise too.
         exact = noise & (np.ones(len(read.time), bool) if read.sd is None else read.sd == 0)
         read = read.where((read.lengths > 0) & (exact | (kind == "running")))
-        grid = cells.covering(np.r_[spans[weight != 0], read.extent], record.frame.splines.spacing)
+        grid = cells.covering(np.r_[spans[weight != 0], read.extent], record.frame.basis.spacing)
         plans.append(_Series(rows, spans, base, weight, grid, read, *record.support.bounds[:, j]))
     return plans
 

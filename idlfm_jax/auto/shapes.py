@@ -43,7 +43,7 @@ def holding(sizes: np.ndarray, params: joint.Params, n_uses: float = np.inf) -> 
     two or four where that wastes next to nothing in so many uses.
     """
     sizes, lanes = sizes[:5], int(sizes[5])
-    tight = Shape(1, *map(_rounded, np.maximum(sizes, [0, 16, 0, 0, 0])))._replace(lanes=lanes)
+    tight = Shape(1, *map(batching.rounded, np.maximum(sizes, [0, 16, 0, 0, 0])))._replace(lanes=lanes)
     for base, least in ((4, 256), (4, 64), (2, 32)):
         powers = np.ceil(np.log2(np.maximum(sizes, least)) / np.log2(base))
         basis, points, _, *visits = (int(base**power) for power in powers)
@@ -94,8 +94,3 @@ def divided(segments: np.ndarray, shape: Shape, n_copies: int = 1) -> list[tuple
     width = max(shape.segments // n_copies, 1)
     parts = np.split(segments, range(width, len(segments), width))
     return [(part, shape._replace(segments=width)) for part in parts]
-
-
-def _rounded(size: int) -> int:
-    grain = 2 ** max(int(size).bit_length() - 3, 0)
-    return int(-(-size // grain) * grain)

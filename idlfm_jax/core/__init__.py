@@ -4,9 +4,10 @@ They follow the dtype of their inputs. The names in `__all__`, here and in the l
 """
 
 from idlfm_jax.core import agd, als, banded, em, joint
+from idlfm_jax.core.bases import fourier_basis, kernel_basis
 from idlfm_jax.core.joint import log_likelihood
 from idlfm_jax.core.loop import Status, Trace, run
-from idlfm_jax.core.moments import Moments, Readings, compute_moments
+from idlfm_jax.core.moments import DenseMoments, Moments, Readings, compute_moments
 from idlfm_jax.core.objective import fitted_values, loss, loss_from_readings
 from idlfm_jax.core.penalties import fused_lasso, ridge, roughness, roughness_matrix, total_variation
 from idlfm_jax.core.splines import LocalBasis, bspline_basis, even_knots, latent_factors
@@ -14,6 +15,7 @@ from idlfm_jax.core.sweeping import Candidates, Scores, sweep
 
 __all__ = [
     "Candidates",
+    "DenseMoments",
     "LocalBasis",
     "Moments",
     "Readings",
@@ -28,8 +30,10 @@ __all__ = [
     "em",
     "even_knots",
     "fitted_values",
+    "fourier_basis",
     "fused_lasso",
     "joint",
+    "kernel_basis",
     "latent_factors",
     "log_likelihood",
     "loss",

@@ -1,4 +1,4 @@
-"""Alternating gradient descent: the paper's Algorithm 1, with any optax optimizer and any penalty."""
+"""Alternating gradient descent: the paper's Algorithm 1, with any optax optimizer, penalty and loss."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from idlfm_jax.core.moments import Moments, check, mass
-from idlfm_jax.core.objective import Loadings, PenaltyFn, Weights, loss
+from idlfm_jax.core.objective import ErrorFn, Loadings, PenaltyFn, Weights, total_error
 from idlfm_jax.core.penalties import ridge
 from idlfm_jax.core.spectral import signal_products, spectral_loadings
 
@@ -35,12 +35,19 @@ def init(
     penalty_fn: PenaltyFn = ridge,
     optimizer: optax.GradientTransformation | None = None,
     alternate: bool = False,
+    error_fn: ErrorFn | None = None,
 ) -> State:
-    """Start from the loadings of `als.init`, with each spline's weight set by its own readings."""
+    """Start from the loadings of `als.init`, with each spline's weight set by its own readings.
+
+    The weights are zero if `error_fn` is lower there, as when the curves are on the scale of a link.
+    """
     check(moments, jitter)
     loadings = spectral_loadings(signal_products(moments), jitter)
-    curvature = jnp.einsum("ijm,jr->irm", mass(moments.gram), loadings**2).sum(1, keepdims=True)
+    curvature = jnp.einsum("ijm,jr->irm", mass(moments), loadings**2).sum(1, keepdims=True)
     weights = jnp.einsum("ijm,jr->irm", moments.cross, loadings) / (curvature + 1)
+    if error_fn:
+        at_zero = jnp.nan_to_num(error_fn(loadings, 0 * weights), nan=jnp.inf)
+        weights = jnp.where(error_fn(loadings, weights) < at_zero, weights, 0)
     return restart(loadings, weights, penalty_fn=penalty_fn, optimizer=optimizer, alternate=alternate)
 
 
@@ -67,12 +74,16 @@ def step(
     penalty_fn: PenaltyFn = ridge,
     optimizer: optax.GradientTransformation | None = None,
     alternate: bool = False,
+    error_fn: ErrorFn | None = None,
+    hold: bool = False,
 ) -> tuple[State, Float[Array, ""]]:
     """Move F and every W_i down their gradients. Returns the new state and its loss.
 
     As in Algorithm 1, both gradients are taken at the old state; with `alternate`, W's is taken at
     the new F, as in the paper's text. `step_size` (alpha) multiplies the optimizer's update. Left
-    out, it is 1 with an optimizer, and otherwise follows the curvature.
+    out, it is 1 with an optimizer, and otherwise follows the curvature of the squared error.
+
+    `error_fn(loadings, weights)` takes the place of that error. With `hold`, F gets no gradient.
     """
     check(moments, state.loadings, state.weights)
     if step_size is None:
@@ -80,7 +91,9 @@ def step(
     update = optax.with_extra_args_support(optimizer or _PLAIN_DESCENT).update
 
     def objective(loadings: Loadings, weights: Weights) -> Array:
-        return loss(loadings, weights, moments, penalty, penalty_fn)
+        loadings = lax.stop_gradient(loadings) if hold else loadings
+        error = error_fn(loadings, weights) if error_fn else total_error(loadings, weights, moments)
+        return error + penalty * (ridge(loadings) + penalty_fn(weights))
 
     def descend(function: Callable[[Any], Array], block: Any, memory: optax.OptState) -> tuple[Any, Any]:
         value, grad = jax.value_and_grad(function)(block)
@@ -99,7 +112,7 @@ def step(
 
 def _safe_step(state: State, moments: Moments, penalty: ArrayLike) -> Array:
     """A step inside the stable range, 2 / curvature, from bounds on the curvature in F and in W."""
-    masses = mass(moments.gram)
+    masses = mass(moments)
     in_loadings = jnp.einsum("ijm,im->j", masses, (state.weights**2).sum(1)).max()
     in_weights = (masses * (state.loadings**2).sum(1)[None, :, None]).sum(1).max()
     return 1.5 / (2 * in_loadings + 2 * in_weights + penalty * jnp.maximum(state.stiffness, 2) + 1e-12)

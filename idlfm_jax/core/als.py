@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from idlfm_jax.core import banded
+from idlfm_jax.core import banded, dense
 from idlfm_jax.core.moments import (
+    DenseMoments,
     Moments,
     Statistics,
     check,
     contract,
     normal_equations,
     residual_squares,
-    statistics,
     weight_products,
 )
 from idlfm_jax.core.objective import Loadings, Weights
@@ -50,7 +51,8 @@ def step(
 ) -> tuple[State, Float[Array, ""]]:
     """Solve for W, then F, then rebalance them. Returns the new state and its loss.
 
-    `matrix` is a `roughness_matrix`, shared or one per subject, to use in place of the ridge on W.
+    `matrix` is a `roughness_matrix`, shared or one per subject, to use in place of the ridge on W. For a
+    global basis it is a whole (basis, basis) matrix, as each G is.
     """
     check(moments, state.loadings)
     weights, sums = solve_subjects(state.loadings, moments, penalty, matrix)
@@ -65,6 +67,8 @@ def update_weights(
     """The W_i that minimizes the loss given F, for one subject's moments."""
     check(moments, loadings, alone=True)
     matrix = _identity(moments) if matrix is None else matrix
+    if isinstance(moments, DenseMoments):
+        return _dense_weights(loadings, moments, matrix * penalty)
     return banded.solve(*normal_equations(loadings, moments, matrix[None] * penalty)).T
 
 
@@ -93,15 +97,34 @@ def solve_shared(stats: Statistics, size: Square, penalty: ArrayLike) -> tuple[L
     return loadings, mixing, error + penalty * ((loadings**2).sum() + jnp.trace(mixing @ size @ mixing.T))
 
 
+def _dense_weights(loadings: Loadings, moments: Moments, prior: Array) -> Float[Array, "rank basis"]:
+    """Solve (sum_j f_j f_j' (x) G_ij + I (x) prior) vec(W_i) = sum_j f_j (x) b_ij."""
+    right, rank = loadings.T @ moments.cross, loadings.shape[1]
+    outer = jnp.r_[loadings[:, :, None] * loadings[:, None], jnp.eye(rank, dtype=right.dtype)[None]]
+    matrix = jnp.einsum("jrs,jmn->rmsn", outer, jnp.r_[moments.gram, prior[None]]).reshape(right.size, -1)
+    # The derivative then takes one more solve with the same factor.
+    lower = dense.root(lax.stop_gradient(matrix))
+    solved = lax.custom_linear_solve(
+        matrix.dot, right.ravel(), lambda _, x: dense.solve(lower, x), symmetric=True
+    )
+    return solved.reshape(right.shape)
+
+
 def _identity(moments: Moments) -> Float[Array, "basis band"]:
+    if isinstance(moments, DenseMoments):
+        return jnp.eye(moments.gram.shape[-1], dtype=moments.gram.dtype)
     return jnp.zeros(moments.gram.shape[-2:], moments.gram.dtype).at[:, 0].set(1)
 
 
 def _sums(weights: Weights, moments: Moments, matrix: Array | None) -> tuple[Statistics, Square]:
     def one(weights: Array, moments: Moments, matrix: Array | None) -> tuple[Statistics, Square]:
-        products = weight_products(weights, moments.gram.shape[-1])
-        size = weights @ weights.T if matrix is None else contract(matrix, products)
-        return statistics(weights, products, moments), size
+        def both_sides(inner: Array) -> Array:
+            if isinstance(moments, DenseMoments):
+                return jnp.einsum("rm,...mn,sn->...rs", weights, inner, weights)
+            return contract(inner, weight_products(weights, inner.shape[-1]))
+
+        stats = Statistics(both_sides(moments.gram), moments.cross @ weights.T, *moments[2:])
+        return stats, weights @ weights.T if matrix is None else both_sides(matrix)
 
     return jax.tree.map(lambda x: x.sum(0), jax.vmap(one)(weights, moments, matrix))
 

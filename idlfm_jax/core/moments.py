@@ -18,7 +18,7 @@ class Readings(NamedTuple):
 
     subject: Int[HostOrDevice, " reading"]
     signal: Int[HostOrDevice, " reading"]
-    basis: LocalBasis
+    basis: LocalBasis | Float[HostOrDevice, "reading basis"]  # B(t) of splines, or of a global basis in full
     value: Float[HostOrDevice, " reading"]
 
 
@@ -29,6 +29,12 @@ class Moments(NamedTuple):
     cross: Float[HostOrDevice, "*subject signal basis"]  # b = sum of y B
     squares: Float[HostOrDevice, "*subject signal"]  # sum of y^2
     counts: Float[HostOrDevice, "*subject signal"]
+
+
+class DenseMoments(Moments):
+    """The same for a global basis. `gram` holds each series' whole (basis, basis) G, in place of its band."""
+
+    __slots__ = ()
 
 
 class Statistics(NamedTuple):
@@ -44,8 +50,16 @@ def compute_moments(readings: Readings, n_subjects: int, n_signals: int, n_basis
     """Sum the readings into `Moments`, in one pass. Readings that are all NumPy arrays stay on the host."""
     xp = np if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(readings)) else jnp
     subject, signal, basis, value = without_padding(readings, n_subjects, xp)
-    series, splines = subject * n_signals + signal, basis.values.T
-    shape, cell = (n_subjects, n_signals, n_basis), series * n_basis + basis.first
+    series, shape = subject * n_signals + signal, (n_subjects, n_signals, n_basis)
+    if not isinstance(basis, LocalBasis):
+        expect_shape("readings.basis", basis, (None, n_basis), "(readings, n_basis)")
+        columns = xp.concatenate([basis, value[:, None], xp.ones_like(value)[:, None]], axis=1)
+        products = series_products(columns, series, n_subjects * n_signals)
+        products = products.reshape(*shape[:2], *products.shape[1:])
+        return DenseMoments(
+            *(products[..., k, m] for k, m in [np.s_[:-2, :-2], np.s_[:-2, -2], (-2, -2), (-1, -1)])
+        )
+    splines, cell = basis.values.T, series * n_basis + basis.first
 
     def sums(index: Any, values: Any, size: int) -> Any:
         if xp is np:  # on the host a new number of readings compiles nothing, and this is the faster scatter
@@ -63,15 +77,34 @@ def compute_moments(readings: Readings, n_subjects: int, n_signals: int, n_basis
     return Moments(xp.stack(gram, axis=-1), by_spline(spline * value for spline in splines), squares, counts)
 
 
+def series_products(columns: Any, series: Any, n_series: int) -> Float[Array, "series column column"]:
+    """X'X for each series' rows of X. Rows of a later series are left out."""
+    order, (n_rows, width) = series.argsort(stable=True), columns.shape
+    edges = series[order].searchsorted(np.arange(n_series + 1))
+    if isinstance(columns, np.ndarray):
+        return np.array([(x := columns[rows]).T @ x for rows in np.split(order, edges)[1:-1]])
+    # Shapes must be static, so each series is cut into blocks of one length, of which its last is not full.
+    length = int(np.clip(n_rows // n_series // 4, width, 4 * width))
+    firsts = jnp.r_[0, jnp.cumsum(-(-jnp.diff(edges) // length))]
+    blocks = jnp.arange(n_rows // length + n_series)
+    owner = firsts.searchsorted(blocks, "right") - 1
+    rows = (edges[owner] + (blocks - firsts[owner]) * length)[:, None] + jnp.arange(length)[None]
+    x = jnp.where((rows < edges[owner + 1][:, None])[..., None], columns[order[rows]], 0)
+    return jax.ops.segment_sum(x.mT @ x, owner, n_series, indices_are_sorted=True)
+
+
 def without_padding(readings: Readings, n_subjects: int, xp: Any = jnp) -> Readings:
     """The readings with zeros for the numbers of their padding, where a NaN would spoil gradients."""
-    subject, signal, (first, values), value = readings
+    subject, signal, basis, value = readings
+    first, values = basis if isinstance(basis, tuple) else (subject, basis)
+    expect_shape("readings.basis", values, (None, None), "give a LocalBasis, or (readings, n_basis) values")
     for name, column in {"subject": subject, "signal": signal, "basis.first": first, "value": value}.items():
         expect_shape(f"readings.{name}", column, values.shape[:1])
     real = subject < n_subjects
     if xp is np and real.all():
         return readings._replace(value=value.astype(np.result_type(value, values), copy=False))
-    basis = LocalBasis(first, xp.where(real[:, None], values, 0))
+    values = xp.where(real[:, None], values, 0)
+    basis = LocalBasis(first, values) if isinstance(basis, tuple) else values
     return Readings(subject, signal, basis, xp.where(real, value, xp.zeros((), values.dtype)))
 
 
@@ -100,8 +133,11 @@ def mirrored(band: Float[Array, "... band"]) -> Float[Array, "... band"]:
     return jnp.where(np.broadcast_to(np.arange(band.shape[-1]) > 0, band.shape), 2 * band, band)
 
 
-def mass(gram: Float[Array, "... basis band"]) -> Float[Array, "... basis"]:
-    """The row sums of G: how many readings fall on each spline, since splines sum to one."""
+def mass(moments: Moments) -> Float[Array, "... basis"]:
+    """The row sums of |G|, which bound its eigenvalues. Splines sum to one, so they count each's readings."""
+    gram = moments.gram
+    if isinstance(moments, DenseMoments):
+        return abs(gram).sum(-1)
     return gram.sum(-1) + sum(jnp.roll(gram[..., d], d, axis=-1) for d in range(1, gram.shape[-1]))
 
 
@@ -149,6 +185,8 @@ def normal_equations(
     loadings: Float[Array, "signal rank"], moments: Moments, prior: Float[Array, "#rank basis band"]
 ) -> tuple[Float[Array, "basis rank width"], Float[Array, "basis rank"]]:
     """That band, and the right side sum_j b_ij (x) f_j."""
+    if isinstance(moments, DenseMoments):
+        raise ValueError("A prior on neighbouring weights needs splines, not a global basis.")
     return normal_band(loadings, moments.gram, prior), moments.cross.T @ loadings
 
 

@@ -68,6 +68,11 @@ def roughness(
     return (products * jnp.broadcast_to(mirrored(matrix), products.shape)).sum()
 
 
+def quadratic(weights: Float[Array, "subject rank basis"], matrix: Array) -> Float[Array, ""]:
+    """`roughness` for a global basis, whose P is a whole (subject, basis, basis) matrix."""
+    return (weights @ matrix * weights).sum()
+
+
 def roughness_matrix(
     knots: Float[Array, " knot"], degree: int = 3, derivative: int = 2, stop: ArrayLike = np.inf
 ) -> Float[Array, "basis band"]:

@@ -11,7 +11,7 @@ from idlfm_jax.core.objective import Loadings
 
 def signal_products(moments: Moments) -> Float[Array, "3 signal signal"]:
     """Sums over subjects and splines that give the signals' covariance where they overlap."""
-    masses = mass(moments.gram)
+    masses = mass(moments)
     trust, level = masses / (masses + 0.5), moments.cross / (masses + 0.5)
     seen = jnp.broadcast_to(jnp.any(masses > 0, axis=1, keepdims=True), masses.shape).astype(masses.dtype)
     return jnp.stack([jnp.einsum("ijm,ikm->jk", x, x) for x in (level, trust, seen)])

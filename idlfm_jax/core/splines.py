@@ -67,9 +67,13 @@ def cox_de_boor(times: Any, nearby: list[Any], derivative: int = 0) -> list[Any]
     return values
 
 
-def latent_factors(weights: Float[Array, "rank basis"], basis: LocalBasis) -> Float[Array, "time rank"]:
+def latent_factors(
+    weights: Float[Array, "rank basis"], basis: LocalBasis | Float[Array, "time basis"]
+) -> Float[Array, "time rank"]:
     """Evaluate one subject's factors, theta(t) = W B(t)."""
     expect_shape("weights", weights, (None, None), "give one subject's (rank, n_basis)")
+    if not isinstance(basis, LocalBasis):
+        return basis @ weights.T
     return jnp.einsum("rtk,tk->tr", weights[:, basis.indices], basis.values)
 
 

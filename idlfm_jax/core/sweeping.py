@@ -1,6 +1,6 @@
 """Many candidates fitted and scored as one vmapped program."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,25 +55,10 @@ def sweep(
     if method not in ("als", "agd"):
         raise ValueError(f"A sweep runs method 'als' or 'agd', not {method!r}.")
 
+    how = {"penalty_fn": penalty_fn, "optimizer": optimizer, "alternate": alternate}
+
     def one(candidate: Candidates) -> Scores:
-        jitter, rank, penalty, step_size = candidate
-        jitter = jnp.where(jnp.arange(jitter.shape[1])[None] < rank, jitter, 0)
-        state: als.State | agd.State
-        if method == "als":
-            (state, _), trace = loop.run(
-                lambda s: extrapolation.step(s, train, penalty, matrix, tol),
-                extrapolation.init(als.init(train, jitter)),
-                tol,
-                max_iter,
-            )
-        else:
-            how: dict = {"penalty_fn": penalty_fn, "optimizer": optimizer, "alternate": alternate}
-            state, trace = loop.run(
-                lambda s: agd.step(s, train, penalty, step_size, **how),
-                agd.init(train, jitter, **how),
-                tol,
-                max_iter,
-            )
+        state, trace = fit_candidate(candidate, train, tol, matrix, method, max_iter, **how)
         error = total_error(state.loadings, state.weights, validation)
         error = jnp.where(trace.status == loop.Status.DIVERGED.value, jnp.inf, jnp.maximum(error, 0))
         return Scores(error / validation.counts.sum(), trace.loss, trace.status, trace.n_iter)
@@ -81,3 +66,23 @@ def sweep(
     return (
         jax.vmap(one)(candidates) if chunk_size is None else lax.map(one, candidates, batch_size=chunk_size)
     )
+
+
+def fit_candidate(
+    candidate: Candidates,
+    train: Moments,
+    tol: ArrayLike,
+    matrix: Array | None,
+    method: str,
+    max_iter: int,
+    **how: Any,
+) -> tuple[als.State | agd.State, loop.Trace]:
+    """One candidate's whole run. `how` goes to `agd`."""
+    jitter, rank, penalty, step_size = candidate
+    jitter = jnp.where(jnp.arange(jitter.shape[1])[None] < rank, jitter, 0)
+    if method == "agd":
+        start = agd.init(train, jitter, **how)
+        return loop.run(lambda s: agd.step(s, train, penalty, step_size, **how), start, tol, max_iter)
+    first = extrapolation.init(als.init(train, jitter))
+    last, trace = loop.run(lambda s: extrapolation.step(s, train, penalty, matrix, tol), first, tol, max_iter)
+    return last.fit, trace

@@ -10,7 +10,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from idlfm_jax.core.joint import Params
 from idlfm_jax.files import labels
 from idlfm_jax.files.writing import atomic
 from idlfm_jax.record import Record
+from idlfm_jax.tables import bases
 from idlfm_jax.tables.activity import Activity
 from idlfm_jax.tables.clock import ClockRule
 from idlfm_jax.tables.covariates import Term
@@ -47,6 +48,7 @@ class Kind(NamedTuple):
     write: Callable[[Any, str, dict[str, np.ndarray]], Any]
     read: Callable[[Any, Arrays], Any]
     required: bool = True
+    attribute: str | None = None  # that holds the value in memory, if its key does not name it
 
 
 def _plain(kind: type) -> Kind:
@@ -79,15 +81,40 @@ def fields(build: Callable[..., Any], /, **kinds: Kind) -> Kind:
     """An object with these keys."""
     return Kind(
         lambda value, name, arrays: {
-            key: kind.write(getattr(value, key), f"{name}.{key}", arrays) for key, kind in kinds.items()
+            key: kind.write(getattr(value, kind.attribute or key), f"{name}.{key}", arrays)
+            for key, kind in kinds.items()
         },
         lambda value, arrays: build(
             **{
-                key: kind.read(value[key] if kind.required else value.get(key), arrays)
+                kind.attribute or key: kind.read(value[key] if kind.required else value.get(key), arrays)
                 for key, kind in kinds.items()
             }
         ),
     )
+
+
+def one_of(**choices: tuple[type, Kind]) -> Kind:
+    """An object of one of these classes, whose name is under the key `kind`. Without it, the first."""
+
+    def write(value: Any, *where: Any) -> dict:
+        name, kind = next((name, kind) for name, (cls, kind) in choices.items() if isinstance(value, cls))
+        return kind.write(value, *where) | {"kind": name}
+
+    return Kind(
+        write, lambda value, arrays: choices[value.get("kind", next(iter(choices)))][1].read(value, arrays)
+    )
+
+
+def _function(name: str) -> Kind:
+    """A user's function, of which a file says only that there was one."""
+
+    def lost(*_: Any) -> NoReturn:
+        raise ValueError(
+            f"A model file holds no code, so this model has lost its {name}. "
+            f"Call fit(all_readings, init=model, {name}=your_function)."
+        )
+
+    return optional(Kind(lambda *_: True, lambda *_: lost))
 
 
 def _per_subject(*keys: str) -> Kind:
@@ -115,6 +142,7 @@ def ragged(name: str, arrays: Arrays) -> list[Any]:
 
 
 NUMBER, WHOLE, TEXT = _plain(float), _plain(int), _plain(str)
+_FLAG = _plain(bool)._replace(required=False)
 ARRAY = Kind(_write_array, lambda name, arrays: arrays[name])
 _LABELS = Kind(
     lambda index, *_: [labels.to_json(label) for label in index],
@@ -134,7 +162,18 @@ _PANEL = fields(
 )
 _WARPS = fields(Warps, power=ARRAY, origin=ARRAY, unit=ARRAY)
 _SCALING = fields(ScaleRule, mode=TEXT, coefficients=ARRAY, spread=ARRAY, between=ARRAY)
-_PENALIZED = fields(parts.Penalized, loadings=ARRAY, penalty=NUMBER, kind=TEXT)
+_PENALIZED = fields(parts.Penalized, loadings=ARRAY, penalty=NUMBER, kind=TEXT, loss=_function("loss"))
+_RANGE = {"spacing": NUMBER, "size": WHOLE, "start": NUMBER, "stop": NUMBER}
+_BASIS = one_of(
+    splines=(Splines, fields(Splines, spacing=NUMBER, degree=WHOLE, clamp=optional(WHOLE))),
+    uneven=(bases.Uneven, fields(bases.Uneven, **_RANGE, degree=WHOLE, knots=ARRAY)),
+    fourier=(bases.Fourier, fields(bases.Fourier, **_RANGE)),
+    kernel=(bases.Kernels, fields(bases.Kernels, **_RANGE, length_scale=NUMBER)),
+    function=(
+        bases.Own,
+        fields(bases.Own, **_RANGE, function=fields(bases.Table, times=ARRAY, values=ARRAY)),
+    ),
+)
 _JOINT = fields(
     parts.Joint,
     params=fields(
@@ -215,6 +254,9 @@ _JOINT = fields(
         )
     ),
     reach=optional(NUMBER),
+    prior=_function("prior"),
+    firmness=optional(ARRAY),
+    given=_FLAG,
 )
 EVERY_VERSION = {
     "method": TEXT,
@@ -232,8 +274,9 @@ EVERY_VERSION = {
             fixed_span=optional(NUMBER),
             beat=NUMBER,
             phase=NUMBER,
+            open_ended=_FLAG,
         ),
-        splines=fields(Splines, spacing=NUMBER, degree=WHOLE, clamp=optional(WHOLE)),
+        splines=_BASIS._replace(attribute="basis"),
         warps=_WARPS,
         scaling=_SCALING,
     ),
@@ -299,9 +342,8 @@ def consistent(record: Record) -> Record:
     n_signals = len(record.loadings) - np.count_nonzero(record.kinds.turn)
     if (len(weights), n_signals) != panel.shape or len(weights[0]) != record.loadings.shape[1]:
         raise ValueError("its loadings, weights and labels disagree in size")
-    if len({len(column) for column in panel[3:] if column is not None}) > 1 or panel.sums().size != np.prod(
-        panel.shape
-    ):
+    shapes = {x.shape for x in (*panel[3:7], panel.extent[:, 0], panel.sd) if x is not None}
+    if len(shapes) > 1 or panel.sums().size != np.prod(panel.shape):
         raise ValueError("its readings disagree in size")
     shared = record.shared.params if isinstance(record.shared, parts.Joint) else [record.loadings]
     if not all(np.isfinite(array).all() for array in (*shared, panel.time, panel.value, *weights)):

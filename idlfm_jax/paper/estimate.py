@@ -5,13 +5,14 @@ import warnings
 import numpy as np
 
 from idlfm_jax.core.loop import Status
-from idlfm_jax.options import PENALTY_KINDS, Options, lay_knots
-from idlfm_jax.paper import solvers
+from idlfm_jax.options import PENALTY_KINDS, Options
+from idlfm_jax.paper import bases, solvers
 from idlfm_jax.paper.search import tune
 from idlfm_jax.record import Individual, Penalized, Record
 from idlfm_jax.runtime import progress
+from idlfm_jax.runtime.devices import one_blas_thread
 from idlfm_jax.tables import curves
-from idlfm_jax.tables.frame import Frame, learn_frame
+from idlfm_jax.tables.frame import Frame, Standardized, learn_frame
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.warps import no_warps
 
@@ -19,25 +20,25 @@ DIVERGED = "Gradient descent diverged: lower step_size (or the optimizer's learn
 
 
 def paper_frame(panel: Panel, design: np.ndarray, target: int | None, options: Options) -> Frame:
-    """The user's splines or the finest, and standardization as in the paper's section 6."""
-    rule, _, splines = lay_knots(panel, target, options)
+    """The user's basis or the finest, and standardization as in the paper's section 6."""
+    rule, basis = bases.lay(panel, target, options)
     mode = "none" if options.standardize is False else "paper"
-    return learn_frame(panel, design, rule, splines, no_warps(len(panel.signals)), mode)
+    return learn_frame(panel, design, rule, basis, no_warps(len(panel.signals)), mode)
 
 
+@one_blas_thread()
 def choose(
     subsample: Panel, design: np.ndarray, target: int | None, options: Options, share: float = 1
 ) -> tuple[Frame, Options]:
     """The frame, and options with a rank and a penalty, from a subsample with this share of all readings."""
     frame = paper_frame(subsample, design, target, options)
-    if None in (options.rank, options.penalty, options.n_basis):
-        options, splines = tune(
-            subsample, design, frame.standardize(subsample, design), target, options, share
-        )
-        frame = frame._replace(splines=splines)
+    if options.left_open:
+        options, basis = tune(subsample, design, frame.standardize(subsample, design), target, options, share)
+        frame = frame._replace(basis=basis)
     return frame, options
 
 
+@one_blas_thread()
 def fit(
     panel: Panel, design: np.ndarray, target: int | None, frame: Frame, options: Options, init: Record | None
 ) -> Record:
@@ -51,7 +52,7 @@ def fit(
 
     progress.stage("fitting")
     rank, n_signals = int(options.rank or 0), len(panel.signals)
-    pieces = solvers.prepare(standardized.points, standardized.sizes, frame.splines, n_signals, rank, options)
+    pieces = _pieces(panel, standardized, rank, options)
     draws = solvers.jitter(options.seed, n_signals, solvers.live_rank(rank, n_signals, options), rank)
     loadings, weights, trace = solvers.solve(pieces, draws, options, begin, together=True)
     status = Status(int(trace.status))
@@ -61,9 +62,9 @@ def fit(
             if options.method == "agd"
             else "The solve broke down: raise the penalty, or standardize."
         )
-        warnings.warn(advice, RuntimeWarning, stacklevel=3)
+        warnings.warn(advice, RuntimeWarning, stacklevel=4)
     kind = "custom" if callable(options.penalty_kind) else options.penalty_kind or "ridge"
-    shared = Penalized(loadings, float(options.penalty or 0), kind)
+    shared = Penalized(loadings, float(options.penalty or 0), kind, options.loss)
     history = np.asarray(trace.history[: trace.n_iter])
     return Record(
         options.method,
@@ -78,6 +79,7 @@ def fit(
     )
 
 
+@one_blas_thread()
 def individuals(record: Record) -> tuple[Individual, ...]:
     """The weights of the record's subjects, given the shared loadings."""
     options = _inherit(Options(record.method), record)
@@ -87,10 +89,7 @@ def individuals(record: Record) -> tuple[Individual, ...]:
             "Call fit(all_readings, init=model) instead."
         )
     standardized = record.frame.standardize(record.panel, record.design)
-    n_signals, rank = record.loadings.shape
-    pieces = solvers.prepare(
-        standardized.points, standardized.sizes, record.frame.splines, n_signals, rank, options
-    )
+    pieces = _pieces(record.panel, standardized, record.loadings.shape[1], options)
     return tuple(map(Individual, solvers.weights_given(pieces, record.loadings, options)))
 
 
@@ -102,7 +101,7 @@ def mean(
     position = (standardized.position if extend else standardized.held)(subject, time)
     with np.errstate(over="ignore", invalid="ignore"):
         points = curves.Observations(subject, signal, position, time)
-        z = curves.fitted(record.loadings, record.weights, record.frame.splines, points)
+        z = curves.fitted(record.loadings, record.weights, record.frame.basis, points)
         values = standardized.restore(subject, signal, z)
     if not np.isfinite(values).all():
         raise ValueError(
@@ -111,10 +110,25 @@ def mean(
     return values
 
 
+def _pieces(panel: Panel, standardized: Standardized, rank: int, options: Options) -> list[solvers.Piece]:
+    """Even splines grow with a record. Another basis keeps the range that it was laid on."""
+    points, basis = standardized.points, standardized.frame.basis
+    if not isinstance(basis, curves.Splines):
+        held = standardized.held(panel.subject, panel.time)
+        if (outside := abs(held - points.position) > 1e-6).any():
+            warnings.warn(
+                f"{outside.sum()} reading(s) lie beyond the basis and count as read at its edge, such as "
+                f"{panel.describe(int(outside.argmax()))}. Fit with a time_range that holds them.",
+                stacklevel=5,
+            )
+        points = points._replace(position=held)
+    return solvers.prepare(points, standardized.sizes, basis, len(panel.signals), rank, options)
+
+
 def _inherit(options: Options, record: Record) -> Options:
-    """Options with the record's rank, and its penalty unless they have their own."""
+    """Options with the record's rank, and its penalty and loss unless they have their own."""
     assert isinstance(record.shared, Penalized)
-    _, penalty, kind = record.shared
+    _, penalty, kind, loss = record.shared
     if options.penalty_kind is None and kind not in PENALTY_KINDS:
         raise ValueError(
             "A model does not keep a custom penalty function. Call "
@@ -124,4 +138,5 @@ def _inherit(options: Options, record: Record) -> Options:
         rank=record.loadings.shape[1],
         penalty=penalty if options.penalty is None else options.penalty,
         penalty_kind=options.penalty_kind or kind,
+        loss=options.loss or loss,
     ).checked()

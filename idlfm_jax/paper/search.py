@@ -1,4 +1,4 @@
-"""Choose what the user left out (knot spacing, penalty, rank) by the error on held-out readings."""
+"""Choose what the user left out (penalty, size of the basis, length scale, rank) by held-out readings."""
 
 import functools
 from collections.abc import Callable
@@ -6,15 +6,16 @@ from collections.abc import Callable
 import numpy as np
 
 from idlfm_jax import tuning
+from idlfm_jax.core.types import float64
 from idlfm_jax.options import Options, spaced
-from idlfm_jax.paper import solvers
+from idlfm_jax.paper import bases, solvers
 from idlfm_jax.runtime import progress
 from idlfm_jax.tables import curves, splits
 from idlfm_jax.tables.clock import sampling_periods
-from idlfm_jax.tables.curves import Observations, Splines
-from idlfm_jax.tables.frame import Frame, Standardized
+from idlfm_jax.tables.curves import Basis, Observations, Splines
+from idlfm_jax.tables.frame import Standardized
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.segments import cut, sampled
+from idlfm_jax.tables.segments import Segments, cut, sampled
 
 
 def tune(
@@ -24,35 +25,43 @@ def tune(
     target: int | None,
     options: Options,
     share: float = 1,
-) -> tuple[Options, Splines]:
-    """Options with a rank and a penalty, and the splines. Each is walked downhill in turn, penalty first.
+) -> tuple[Options, Basis]:
+    """Options with a rank and a penalty, and the basis. Each setting walks down a ladder of its own in turn.
 
     The panel holds this `share` of the readings that the penalty is meant for.
     """
     progress.stage("choosing settings")
-    frame, n_signals = standardized.frame, len(panel.signals)
-    max_rank = options.rank or min(n_signals, tuning.SEARCH_RANK)
-    error = _validator(panel, design, standardized, target, options, max_rank, share)
+    frame, max_rank = standardized.frame, options.rank or min(len(panel.signals), tuning.SEARCH_RANK)
 
-    rank, penalty, coarseness = options.rank or min(max_rank, 3), 0, 0
-    if options.n_basis is None:
+    @functools.cache
+    def basis_at(coarseness: int, stretch: int) -> Basis:
+        if options.has_even_splines:
+            return spaced(frame.clock, frame.basis.spacing * 2**coarseness, options)
+        finest = int(frame.basis.sizes(standardized.clocks.spans).max())
+        size = max(finest // 2**coarseness, min(finest, options.spline_degree + 1))
+        sized = options._replace(n_basis=size) if coarseness else options
+        basis = bases.lay(panel, target, sized)[1]
+        if stretch:
+            basis = bases.lay(panel, target, sized._replace(length_scale=basis.spacing * 2 ** (stretch / 2)))[
+                1
+            ]
+        return basis
+
+    error = _validator(panel, design, standardized, target, options, max_rank, share, basis_at)
+    ladders = {"penalty": (-16, 16), "n_basis": (0, 8), "length_scale": (-2, 12), "rank": (1, max_rank)}
+    rungs = dict.fromkeys(ladders, 0) | {"rank": options.rank or min(max_rank, 3)}
+    if "n_basis" in options.left_open:
         periods = sampling_periods(panel, 0.5)
         period = np.fmin.reduce(periods) if target is None else periods[target]
-        coarseness = int(np.log2(np.clip(np.nan_to_num(2 * period / frame.splines.spacing), 1, 64)))
-    for _ in range(2):
-        if options.penalty is None:
-            penalty = _downhill(lambda x: error(rank, x, coarseness), penalty, -16, 16)  # noqa: B023
-        if options.n_basis is None:
-            coarseness = _downhill(lambda x: error(rank, penalty, x), coarseness, 0, 8)  # noqa: B023
-        if options.rank is None:
-            rank = _downhill(lambda x: error(x, penalty, coarseness), rank, 1, max_rank)  # noqa: B023
+        rungs["n_basis"] = int(np.log2(np.clip(np.nan_to_num(2 * period / frame.basis.spacing), 1, 64)))
+    for name in 2 * options.left_open:
+        rungs[name] = _downhill(lambda x: error(**rungs | {name: x}), rungs[name], *ladders[name])  # noqa: B023
 
-    splines = _coarser(frame, coarseness, options)
+    basis = basis_at(rungs["n_basis"], rungs["length_scale"])
     if options.penalty is None:
-        options = options._replace(
-            penalty=_penalty(standardized.points, splines.sizes(standardized.clocks.spans) / share, penalty)
-        )
-    return options._replace(rank=rank), splines
+        sizes = basis.sizes(standardized.clocks.spans) / share
+        options = options._replace(penalty=_penalty(standardized.points, sizes, rungs["penalty"]))
+    return options._replace(rank=rungs["rank"]), basis
 
 
 def _penalty(points: Observations, sizes: np.ndarray, rung: int) -> float:
@@ -60,14 +69,10 @@ def _penalty(points: Observations, sizes: np.ndarray, rung: int) -> float:
     return float(np.sqrt(((points.value**2).mean() or 1) * sizes.sum()) / 20 * 2.0**rung)
 
 
-def _coarser(frame: Frame, rung: int, options: Options) -> Splines:
-    return spaced(frame.clock, frame.splines.spacing * 2**rung, options)
-
-
 def _downhill(error: Callable[[int], float], start: int, low: int, high: int) -> int:
     """Step from `start` while the error falls."""
     for step in (-1, 1):
-        while low <= start + step <= high and error(start + step) < error(start) * (1 - 1e-4):
+        while low <= start + step <= high and error(start) - error(start + step) > 1e-4 * abs(error(start)):
             start += step
     return start
 
@@ -80,44 +85,46 @@ def _validator(
     options: Options,
     max_rank: int,
     share: float,
-) -> Callable[[int, int, int], float]:
-    """The held-out error as a function of the rank and of the rungs of the penalty and the spacing."""
+    basis_at: Callable[[int, int], Basis],
+) -> Callable[..., float]:
+    """The held-out loss as a function of the rank and of the other settings' rungs."""
     held = splits.uniforms(panel, target, options.seed) < tuning.HELD_OUT
     if min(held.sum(), (~held).sum()) < 5:
-        return lambda *_: 0.0
-    frame, n_signals, spacing = standardized.frame, len(panel.signals), standardized.frame.splines.spacing
+        return lambda **_: 0.0
+    frame, n_signals, spacing = standardized.frame, len(panel.signals), standardized.frame.basis.spacing
     z = frame.standardize(panel.where(~held), design, standardized.clocks).scales.standardize(panel)
-    shown = standardized.points.position * spacing
-    # The fused lasso compares segments spline by spline, so they must all begin where their records do.
-    length = standardized.sizes.max() if options.penalty_kind == "fused_lasso" else tuning.SEARCH_SEGMENT
-    segments = cut(panel.subject, shown, standardized.clocks.spans, length * spacing, spacing)
+    shown, spans = standardized.points.position * spacing, standardized.clocks.spans
+    # Only even splines are alike wherever a segment begins. The fused lasso compares them one by one.
+    if options.has_even_splines and options.penalty_kind != "fused_lasso":
+        segments = cut(panel.subject, shown, spans, tuning.SEARCH_SEGMENT * spacing, spacing)
+    else:
+        segments = Segments(np.arange(len(shown)), panel.subject, np.arange(len(spans)), 0 * spans, spans)
     segments = sampled(segments, panel.subjects, held, tuning.SEARCH_SPLINES * spacing, options.seed)
     rows, whole = segments.rows, segments.start.max(initial=0) == 0
-    # A quadratic penalty has the same optimum under either method, and `als` finds it sooner.
-    if options.penalty != 0 and options.penalty_kind in (None, "ridge", "derivative"):
+    if options.is_quadratic:  # the optimum is the same under either method, and `als` finds it sooner
         options = options._replace(method="als", tol=2e-4, max_iter=30)
+    loss = options.loss or (lambda fitted, value: (value - fitted) ** 2)
 
     @functools.lru_cache(2)
-    def data(coarseness: int) -> tuple[Splines, np.ndarray, Observations, list[solvers.Piece]]:
-        splines = _coarser(frame, coarseness, options)
-        splines = splines if whole else splines._replace(clamp=None)
-        sizes = splines.sizes(segments.spans)
-        position = (shown[rows] - segments.start[segments.segment]) / splines.spacing
+    def data(*rungs: int) -> tuple[Basis, np.ndarray, Observations, list[solvers.Piece]]:
+        basis = basis_at(*rungs)
+        basis = basis._replace(clamp=None) if isinstance(basis, Splines) and not whole else basis
+        sizes = basis.sizes(segments.spans)
+        position = (shown[rows] - segments.start[segments.segment]) / basis.spacing
         points = Observations(segments.segment, panel.signal[rows], position, z[rows])
-        pieces = solvers.prepare(points.where(~held[rows]), sizes, splines, n_signals, max_rank, options)
-        return splines, sizes, points, pieces
+        pieces = solvers.prepare(points.where(~held[rows]), sizes, basis, n_signals, max_rank, options)
+        return basis, sizes, points, pieces
 
     @functools.cache
-    def error(rank: int, rung: int, coarseness: int) -> float:
-        splines, sizes, points, pieces = data(coarseness)
-        penalty = _penalty(points, sizes, rung)
+    def error(penalty: int, n_basis: int, length_scale: int, rank: int) -> float:
+        basis, sizes, points, pieces = data(n_basis, length_scale)
+        weight = _penalty(points, sizes, penalty)
         if options.penalty is not None:
-            everything = _penalty(points, splines.sizes(standardized.clocks.spans) / share, rung)
-            penalty *= options.penalty / everything
+            weight *= options.penalty / _penalty(points, basis.sizes(spans) / share, penalty)
         draws = solvers.jitter(options.seed, n_signals, rank, max_rank)
-        loadings, weights, _ = solvers.solve(pieces, draws, options._replace(penalty=penalty))
+        loadings, weights, _ = solvers.solve(pieces, draws, options._replace(penalty=weight))
         test = points.where(held[rows])
-        fitted = curves.fitted(loadings, weights, splines, test)
-        return float(((test.value - fitted) ** 2).sum())
+        with float64():
+            return float(loss(curves.fitted(loadings, weights, basis, test), test.value).sum())
 
     return error

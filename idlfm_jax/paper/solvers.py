@@ -5,21 +5,26 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.tree_util import Partial
 
 from idlfm_jax.core import LocalBasis, Readings, agd, als, compute_moments, extrapolation, loop, penalties
-from idlfm_jax.core.moments import Moments
+from idlfm_jax.core.moments import DenseMoments, Moments
+from idlfm_jax.core.objective import summed_loss
 from idlfm_jax.core.spectral import signal_products, spectral_loadings
 from idlfm_jax.core.splines import even_knots
 from idlfm_jax.options import Options
 from idlfm_jax.runtime import batching, processes, progress
 from idlfm_jax.runtime.batching import Batch
-from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, shard
-from idlfm_jax.tables.curves import Observations, Splines
+from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, put, shard
+from idlfm_jax.tables.bases import Global
+from idlfm_jax.tables.curves import Basis, Observations, Splines
 
 _ANCHOR = 1e-6  # a trace of ridge in the derivative penalty, or a line through one reading is not unique
 _BURST_FLOATS = 2**24  # work between two looks at Ctrl-C
+_LBFGS = optax.lbfgs()
 
 
 class Piece(NamedTuple):
@@ -27,7 +32,8 @@ class Piece(NamedTuple):
 
     batch: Batch
     moments: Moments
-    matrix: jax.Array | None  # the derivative penalty's band, per segment
+    matrix: jax.Array | None  # the derivative penalty's, per segment
+    readings: Readings | None  # for a user's loss, which moments cannot give
 
 
 class Start(NamedTuple):
@@ -57,14 +63,14 @@ def live_rank(rank: Any, n_signals: int, options: Options) -> Any:
 
 
 def prepare(
-    points: Observations, sizes: np.ndarray, splines: Splines, n_signals: int, rank: int, options: Options
+    points: Observations, sizes: np.ndarray, basis: Basis, n_signals: int, rank: int, options: Options
 ) -> list[Piece]:
     """Sum the readings into batches. Gradient descent takes all subjects as one."""
     if options.method == "agd":
-        batches = [one_batch(sizes, n_signals, splines.degree, options)]
+        batches = [one_batch(sizes, n_signals, basis.degree, options)]
     else:
-        batches = batching.plan(sizes, n_signals, rank, splines.degree)
-    return list(each(lambda b: piece(points, b, len(sizes), splines, n_signals, options), batches))
+        batches = batching.plan(sizes, n_signals, rank, basis.degree)
+    return list(each(lambda b: piece(points, b, len(sizes), basis, n_signals, options), batches))
 
 
 def one_batch(sizes: np.ndarray, n_signals: int, degree: int, options: Options) -> Batch:
@@ -77,22 +83,51 @@ def piece(
     points: Observations,
     batch: Batch,
     n_segments: int,
-    splines: Splines,
+    basis: Basis,
     n_signals: int,
     options: Options,
 ) -> Piece:
     """One batch's moments and penalty."""
-    moments = batch_moments(batch.select(points, n_segments)[1], batch, splines, n_signals)
-    matrix = None
-    if options.penalty_kind == "derivative":
-        matrix = fetch(_roughness(batch.ends(), splines.degree, bool(splines.clamp)))
-    return Piece(batch, *shard((moments, matrix)))
+    points = batch.select(points, n_segments)[1]
+    moments = batch_moments(points, batch, basis, n_signals)
+    matrix = roughness(basis, batch) if options.penalty_kind == "derivative" else None
+    if not options.loss:
+        return Piece(batch, *shard((moments, matrix)), None)
+    batching.check_readings(len(points.value), basis.degree + 1)
+    return Piece(batch, *put((moments, matrix)), padded(batch_readings(points, batch, basis), batch))
+
+
+def roughness(basis: Basis, batch: Batch) -> Any:
+    """The derivative penalty's matrix for each row of the batch."""
+    if isinstance(basis, Splines):
+        return fetch(_roughness(batch.ends(), basis.degree, bool(basis.clamp)))
+    if isinstance(basis, Global):
+        return global_roughness(basis, batch.width)
+    band = fetch(_uneven_roughness(basis.knots, basis.degree, min(basis.degree, 2)))
+    return (band + _ANCHOR * np.eye(1, basis.degree + 1))[None].repeat(batch.width, 0)
+
+
+def global_roughness(basis: Global, n_rows: int) -> Any:
+    """Likewise, and traced if the basis is."""
+    return (basis.roughness() + _ANCHOR * np.eye(basis.size))[None].repeat(n_rows, 0)
+
+
+def descent(options: Options, piece: Piece) -> dict[str, Any]:
+    """The keywords of `agd.step`. A user's loss has no known curvature, so L-BFGS finds its steps."""
+    searched = options.loss and options.step_size is None
+    return {
+        "penalty_fn": penalty_function(options, piece),
+        "error_fn": options.loss and Partial(summed_loss, Partial(options.loss), piece.readings),
+        "optimizer": options.optimizer or (_LBFGS if searched else None),
+        "alternate": bool(options.alternate),
+    }
 
 
 def penalty_function(options: Options, piece: Piece) -> Partial:
     """The penalty on W as a pytree, so that it can be an argument of compiled code."""
     if options.penalty_kind == "derivative":
-        return Partial(penalties.roughness, matrix=piece.matrix)
+        is_dense = isinstance(piece.moments, DenseMoments)
+        return Partial(penalties.quadratic if is_dense else penalties.roughness, matrix=piece.matrix)
     if options.penalty_kind == "total_variation":
         linked = np.arange(1, piece.batch.length) < piece.batch.ends()[:, :-1]
         return Partial(penalties.linked_variation, linked=linked[:, None])
@@ -122,7 +157,7 @@ def solve(
         products = total(add_up(each(lambda p: fetch(_products(p.moments)), pieces)))
     loadings = fetch(_spectral(products, draws)) if begin is None else begin.loadings
     (tol, max_iter), penalty = options.stopping, float(options.penalty or 0)
-    course, (batch, moments, matrix) = fetch(_set_out(loadings)), pieces[0]
+    course, (batch, moments, matrix, _) = fetch(_set_out(loadings)), pieces[0]
 
     if len(pieces) == 1 and not together:
         fit = als.State(loadings, np.zeros((batch.width, loadings.shape[1], batch.length)))
@@ -147,28 +182,29 @@ def descend(
     piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None, *, hold: bool = False
 ) -> Solution:
     """Run gradient descent. With `hold`, on the weights alone."""
-    batch, moments, _ = piece
-    how = {
-        "penalty_fn": penalty_function(options, piece),
-        "optimizer": options.optimizer,
-        "alternate": bool(options.alternate),
-    }
+    (batch, moments, *_), how = piece, descent(options, piece)
     if begin is None:
         state = _init_agd(moments, draws, **how)
     else:
-        state = _restart_agd(begin.loadings, batch.spread(begin.weights), **how)
+        afresh = {name: value for name, value in how.items() if name != "error_fn"}
+        state = _restart_agd(begin.loadings, batch.spread(begin.weights), **afresh)
+    if options.loss and not _is_finite(how["error_fn"], *state[:2]):
+        raise ValueError(
+            "The loss, or its gradient, is not finite where the fit starts. It must be finite at fitted "
+            "values of zero. Unless standardize=False, it sees standardized values, some of them negative."
+        )
     tol, max_iter = options.stopping
     step_size = None if options.step_size is None else float(options.step_size)
     resume = functools.partial(
         _resume_agd, moments, float(options.penalty or 0), step_size, tol, hold=hold, **how
     )
-    state, trace = _in_bursts(resume, state, max_iter, moments.gram.size)
+    state, trace = _in_bursts(resume, state, max_iter, sum(x.size for x in jax.tree.leaves(piece[1:])))
     return Solution(np.asarray(state.loadings), _unpad([piece], [np.asarray(state.weights)]), trace)
 
 
 def weights_given(pieces: list[Piece], loadings: np.ndarray, options: Options) -> tuple[np.ndarray, ...]:
-    """The best weights for fixed loadings: exact for a quadratic penalty, else by gradient descent."""
-    if options.penalty and options.penalty_kind in (None, "ridge", "derivative"):
+    """The best weights for fixed loadings: exact for a quadratic loss, else by gradient descent."""
+    if options.is_quadratic:
         return _unpad(pieces, [w for w, _ in _solve_pieces(pieces, loadings, options.penalty)])
     zeros = tuple(np.zeros((loadings.shape[1], size)) for size in pieces[0].batch.sizes)
     return descend(pieces[0], loadings, options, Start(loadings, zeros), hold=True).weights
@@ -224,14 +260,14 @@ def _agd_loop(
     state: Any,
     trace: Any,
     until: int,
-    hold: bool,
     **how: Any,
 ) -> Any:
-    def step(old: agd.State) -> tuple[agd.State, jax.Array]:
-        new, loss = agd.step(old, moments, penalty, step_size, **how)
-        return new._replace(loadings=old.loadings) if hold else new, loss
+    return loop.resume(lambda s: agd.step(s, moments, penalty, step_size, **how), state, trace, tol, until)
 
-    return loop.resume(step, state, trace, tol, until)
+
+def _has_slope(error_fn: Callable, loadings: jax.Array, weights: jax.Array) -> jax.Array:
+    value, slope = jax.value_and_grad(error_fn, 1)(loadings, weights)
+    return jnp.isfinite(value) & jnp.isfinite(slope).all()
 
 
 _products = compiled(signal_products)
@@ -243,19 +279,34 @@ _steer = compiled(extrapolation.steer, light=True)
 _record = compiled(loop.record, light=True)
 _empty_trace = compiled(loop.start, "max_iter", light=True)
 _roughness = compiled(_roughness_bands, "degree", "clamped")
+_uneven_roughness = compiled(penalties.roughness_matrix, "degree", "derivative")
+_is_finite = compiled(_has_slope, light=True)
 _resume_als = compiled(_als_loop)
 _init_agd = compiled(agd.init, "optimizer", "alternate")
 _restart_agd = compiled(agd.restart, "optimizer", "alternate")
 _resume_agd = compiled(_agd_loop, "hold", "optimizer", "alternate")
 
 
-def batch_moments(
-    points: Observations, batch: Batch, splines: Splines, n_signals: int, units: np.ndarray | None = None
-) -> Moments:
-    """The moments of a batch's points, on the host. Each point's error is multiplied by its `units`."""
-    first, values = splines.basis(points.position, batch.sizes[points.segment])
-    if units is not None:
-        values, points = values * units, points._replace(value=points.value * units)
-    basis = LocalBasis(first + batch.offsets[points.segment], values.T)
-    readings = Readings(batch.rows[points.segment], points.signal, basis, points.value)
-    return compute_moments(readings, batch.width, n_signals, batch.length)
+def batch_readings(points: Observations, batch: Batch, basis: Basis) -> Readings:
+    """A batch's points, in its rows and on its splines."""
+    first, values = basis.basis(points.position, batch.sizes[points.segment])
+    rows = (
+        values.T if isinstance(basis, Global) else LocalBasis(first + batch.offsets[points.segment], values.T)
+    )
+    return Readings(batch.rows[points.segment], points.signal, rows, points.value)
+
+
+def padded(readings: Readings, batch: Batch) -> Readings:
+    """On the device, in a number that similar tables share."""
+    subject = batching.lengthened(readings.subject, batch.width)
+    return put(jax.tree.map(batching.lengthened, readings)._replace(subject=subject))
+
+
+def batch_moments(points: Observations, batch: Batch, basis: Basis, n_signals: int) -> Moments:
+    """The moments of a batch's points, summed on the host a slice at a time."""
+    step = max(batching.BATCH_FLOATS // (basis.degree + 1), 1)
+    slices = (points.where(slice(first, first + step)) for first in range(0, len(points.value) or 1, step))
+    return add_up(
+        compute_moments(batch_readings(some, batch, basis), batch.width, n_signals, batch.length)
+        for some in slices
+    )

@@ -107,10 +107,31 @@ def packed(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
     return Batch(np.arange(len(sizes)), sizes, rows, offsets, row + 1, length)
 
 
+def rounded(size: int) -> int:
+    """Up to three significant bits, so that similar sizes share a compiled program."""
+    grain = 2 ** max(int(size).bit_length() - 3, 0)
+    return int(-(-size // grain) * grain)
+
+
+def lengthened(rows: np.ndarray, fill: float = 0) -> np.ndarray:
+    """Padded to a `rounded` number of rows."""
+    padding = np.full((rounded(len(rows)) - len(rows), *rows.shape[1:]), fill, rows.dtype)
+    return np.concatenate([rows, padding])
+
+
 def check_size(sizes: np.ndarray, working: int, held: int) -> None:
     """Refuse, before allocating anything, a problem that would exhaust memory."""
     if float(sizes.max(initial=0)) * working > _SEGMENT_FLOATS or sizes.sum(dtype=float) * held > _ALL_FLOATS:
         raise ValueError(
             f"Too large: {sizes.sum():,} splines in all and {sizes.max():,} for one subject, at this rank "
             "and number of signals. Lower n_basis or rank, check time_range, or fit fewer subjects."
+        )
+
+
+def check_readings(n_readings: int, n_functions: int) -> None:
+    """Likewise, where the basis is held at every reading."""
+    if n_readings * n_functions > _SEGMENT_FLOATS:
+        raise ValueError(
+            f"Too large: this holds {n_functions} functions at each of {n_readings:,} readings. "
+            "Lower n_basis, use splines, or fit fewer subjects."
         )

@@ -22,6 +22,7 @@ class ClockRule(NamedTuple):
     fixed_span: float | None = None  # the length of the user's time_range
     beat: float = 0.0  # a clock starts so that readings this far apart fall at `phase` of a beat
     phase: float = 0.0
+    open_ended: bool = False  # whether readings may lie outside the fixed span
 
 
 class Clocks(NamedTuple):
@@ -147,7 +148,7 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
     everyone = np.arange(len(panel.subjects))
     if rule.fixed_span is not None:
         elapsed = panel.extent - rule.origin
-        if (outside := (elapsed[:, 0] < 0) | (elapsed[:, 1] > rule.fixed_span)).any():
+        if (outside := (elapsed[:, 0] < 0) | (elapsed[:, 1] > rule.fixed_span)).any() and not rule.open_ended:
             raise ValueError(
                 f"{outside.sum()} reading(s) lie outside time_range, such as "
                 f"{panel.describe(int(outside.argmax()))}. Widen time_range or leave it out."

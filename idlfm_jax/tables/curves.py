@@ -1,4 +1,4 @@
-"""Splines on evenly spaced knots, evaluated on the host, where a new number of points compiles nothing.
+"""Curves on even splines or any basis, evaluated on the host, where a new number of points compiles nothing.
 
 A segment is one set of curves: a subject, or a stretch of its record. Positions count knot intervals.
 """
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax.core.splines import cox_de_boor
+from idlfm_jax.tables.bases import Global, Uneven
 
 
 class Splines(NamedTuple):
@@ -23,6 +24,10 @@ class Splines(NamedTuple):
     def sizes(self, spans: np.ndarray) -> np.ndarray:
         """How many splines cover each span of time."""
         return np.clip(np.ceil(spans / self.spacing - 1e-9), 1, 2**40).astype(int) + self.degree
+
+    def held(self, position: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The positions, held inside their records."""
+        return position.clip(0, ends)
 
     def basis(self, position: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first spline at each position, and the (spline, position) values of `degree + 1` from it."""
@@ -43,6 +48,9 @@ class Splines(NamedTuple):
         return first, values
 
 
+Basis = Splines | Uneven | Global
+
+
 class Observations(NamedTuple):
     """Readings, or places to predict."""
 
@@ -57,7 +65,7 @@ class Observations(NamedTuple):
 
 
 def evaluate(
-    weights: Sequence[np.ndarray], splines: Splines, segment: np.ndarray, position: np.ndarray
+    weights: Sequence[np.ndarray], splines: Basis, segment: np.ndarray, position: np.ndarray
 ) -> np.ndarray:
     """The (point, rank) values of the curves that have these (rank, size) weights, one array per segment."""
     sizes = np.array([w.shape[1] for w in weights])
@@ -70,7 +78,7 @@ def evaluate(
 
 
 def fitted(
-    loadings: np.ndarray, weights: Sequence[np.ndarray], splines: Splines, points: Observations
+    loadings: np.ndarray, weights: Sequence[np.ndarray], splines: Basis, points: Observations
 ) -> np.ndarray:
     """f_j' W_i B(t) at each point."""
     result, starts = np.zeros(len(points.segment)), np.flatnonzero(np.diff(points.segment, prepend=-1))

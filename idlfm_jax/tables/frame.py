@@ -6,7 +6,7 @@ import numpy as np
 
 from idlfm_jax.core.transforms import Transform, bend, slope, unbend
 from idlfm_jax.tables.clock import ClockRule, Clocks, set_clocks
-from idlfm_jax.tables.curves import Observations, Splines
+from idlfm_jax.tables.curves import Basis, Observations, Splines
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.scales import ScaleRule, Scales, learn_rule, set_scales
 from idlfm_jax.tables.warps import Warps
@@ -16,9 +16,15 @@ class Frame(NamedTuple):
     """The rules, shared by all subjects, that place a reading on the knots as a z-score."""
 
     clock: ClockRule
-    splines: Splines
+    basis: Basis
     warps: Warps
     scaling: ScaleRule
+
+    @property
+    def splines(self) -> Splines:
+        """The basis of `auto`."""
+        assert isinstance(self.basis, Splines)
+        return self.basis
 
     @property
     def transform(self) -> Transform:
@@ -43,9 +49,9 @@ class Frame(NamedTuple):
         clocks = clocks or set_clocks(self.clock, panel)
         warped = panel._replace(value=self.warps.apply(panel.signal, panel.value))
         scales = set_scales(self.scaling, warped, design)
-        position = clocks.read(panel.subject, panel.time) / self.splines.spacing
+        position = clocks.read(panel.subject, panel.time) / self.basis.spacing
         points = Observations(panel.subject, panel.signal, position, scales.standardize(warped))
-        return Standardized(self, clocks, scales, points, self.splines.sizes(clocks.spans))
+        return Standardized(self, clocks, scales, points, self.basis.sizes(clocks.spans))
 
 
 class Standardized(NamedTuple):
@@ -59,11 +65,12 @@ class Standardized(NamedTuple):
 
     def position(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Where each time falls on its subject's knots."""
-        return self.clocks.read(subject, time) / self.frame.splines.spacing
+        return self.clocks.read(subject, time) / self.frame.basis.spacing
 
     def held(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """`position`, held at the ends of the subject's fitted range."""
-        return self.position(subject, time).clip(0, self.clocks.spans[subject] / self.frame.splines.spacing)
+        basis = self.frame.basis
+        return basis.held(self.position(subject, time), self.clocks.spans[subject] / basis.spacing)
 
     def variance(
         self, subject: np.ndarray, signal: np.ndarray, value: np.ndarray, sd: np.ndarray
@@ -80,8 +87,8 @@ class Standardized(NamedTuple):
 
 
 def learn_frame(
-    panel: Panel, design: np.ndarray, clock: ClockRule, splines: Splines, warps: Warps, mode: str
+    panel: Panel, design: np.ndarray, clock: ClockRule, basis: Basis, warps: Warps, mode: str
 ) -> Frame:
     """A frame whose scales come from the panel's transformed values."""
     warped = panel._replace(value=warps.apply(panel.signal, panel.value))
-    return Frame(clock, splines, warps, learn_rule(warped, design, mode))
+    return Frame(clock, basis, warps, learn_rule(warped, design, mode))

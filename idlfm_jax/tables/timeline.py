@@ -52,6 +52,10 @@ class Timeline(NamedTuple):
         stamps = pd.DatetimeIndex(micros.view("M8[us]"))
         return stamps.tz_localize("UTC").tz_convert(self.zone) if self.zone else stamps
 
+    def lengths(self, values: Any) -> Any:
+        """Lengths of time, as numbers or as durations."""
+        return values if self.kind == "numbers" else pd.to_timedelta(values, "s")
+
 
 def typed(times: pd.Series) -> pd.Series:
     """Arrow's times and objects in pandas' own types. Text stays as it is."""
