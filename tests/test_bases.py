@@ -186,7 +186,7 @@ def test_readings_beyond_a_basis_are_named(small):
 
 
 def test_left_out_settings_of_kernels_are_chosen(small):
-    options = {"method": "als", "basis": "kernel", "rank": 3, "target": 4, "n_basis": SIZE}
+    options = {"method": "als", "basis": "kernel", "rank": 3, "n_basis": SIZE, "standardize": False}
     slow = idlfm.simulation.Setting(lambda i, t: [np.sin(t / 60 + i)], [0.1], noise=0.3)
     chosen = [idlfm.fit(x.train, **options) for x in (small, idlfm.simulate(slow, n_subjects=6, n_times=200))]
     assert chosen[0].length_scale < 15 < chosen[1].length_scale

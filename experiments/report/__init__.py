@@ -7,6 +7,7 @@ came out: verdicts are computed, so that they hold for anyone's results.
 import argparse
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,7 +39,8 @@ _SECTIONS = {
     "rank": _Section(supplement.rank, figures.ranks, "How often each rank is chosen"),
     "downstream": _Section(supplement.downstream),
     "extrapolation": _Section(supplement.extrapolation, figures.horizons, "Error by horizon"),
-    "penalties": _Section(supplement.penalties),
+    "penalties": _Section(partial(supplement.variants, part="Penalty", usual="ridge")),
+    "bases": _Section(partial(supplement.variants, part="Basis", usual="splines")),
     "convergence": _Section(supplement.convergence, figures.rates, "Error beside the rate in the theorems"),
     "validity": _Section(validity.section),
     "multisensor": _REAL,

@@ -103,19 +103,19 @@ def horizon_verdicts(rows: pd.DataFrame) -> list[verdicts.Verdict | None]:
     ]
 
 
-def penalties(table: pd.DataFrame) -> list[str]:
-    """Each penalty beside the ridge."""
+def variants(table: pd.DataFrame, part: str, usual: str) -> list[str]:
+    """Each choice of a part of the estimator, beside the paper's."""
     lines = []
     for setting, draws in table.groupby("setting", sort=False):
         for kind, rows in draws.groupby("method", sort=False):
             beside = ""
-            if kind != "ridge" and len(pair := verdicts.shared(draws, kind, "ridge")) > 1:
-                ratio = pair[kind].mean() / pair.ridge.mean()
+            if kind != usual and len(pair := verdicts.shared(draws, kind, usual)) > 1:
+                ratio = pair[kind].mean() / pair[usual].mean()
                 word = "**better**" if ratio < 1 else "**worse**"
                 beside = f"{word if verdicts.is_clear(pair) else 'not significant'}, {cells.times([ratio])}"
             figures = cells.ours(rows.train_mse), cells.ours(rows.test_mse)
             lines.append([setting, f"`{kind}`", len(rows), *figures, beside])
-    return [cells.table(["Setting", "Penalty", "n", "Training MSE", "Test MSE", "Beside the ridge"], lines)]
+    return [cells.table(["Setting", part, "n", "Training MSE", "Test MSE", f"Beside the {usual}"], lines)]
 
 
 def convergence(table: pd.DataFrame) -> list[str]:
