@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from idlfm_jax.fits import fit, fold_in
     from idlfm_jax.model import Model
     from idlfm_jax.prediction import latent, predict, sample
+    from idlfm_jax.pytrees import points, with_params
     from idlfm_jax.simulation import simulate
     from idlfm_jax.storage import load, save
     from idlfm_jax.sweeps import sweep
@@ -23,12 +24,14 @@ __all__ = [
     "fold_in",
     "latent",
     "load",
+    "points",
     "predict",
     "read",
     "sample",
     "save",
     "simulate",
     "sweep",
+    "with_params",
 ]
 
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
@@ -40,12 +43,14 @@ _HOMES = {
     "fold_in": "fits",
     "latent": "prediction",
     "load": "storage",
+    "points": "pytrees",
     "predict": "prediction",
     "read": "files.reader",
     "sample": "prediction",
     "save": "storage",
     "simulate": "simulation",
     "sweep": "sweeps",
+    "with_params": "pytrees",
 }
 
 

@@ -56,11 +56,11 @@ def predict(
         raise ValueError(
             "extend applies to method als or agd; 'auto' follows its prior past the fitted range."
         )
-    at, shares = _queries(record, at), _shares(record, quantiles)
+    at, shares = queries(record, at), _shares(record, quantiles)
     names = ["mean"]
     if record.method == "auto":
         names += ["sd", "lower", "upper", *(f"quantile_{share}" for share in shares)]
-    record, where = _locate(record, at)
+    record, where = locate(record, at)
     if at.empty:
         return at.assign(**dict.fromkeys(names, np.zeros(0)))
     if record.method == "auto":
@@ -75,7 +75,7 @@ def predict(
 
 def best(model: Model, at: pd.DataFrame) -> np.ndarray:
     """The means, and at points of discrete signals the medians. It spares windows their costly intervals."""
-    record, where = _locate(record_of(model), at)
+    record, where = locate(record_of(model), at)
     if record.method != "auto" or at.empty:
         return predict(model, at)["mean"].to_numpy()
     is_level = record.support.discrete[where.signal] & (where.lengths == 0)
@@ -96,13 +96,13 @@ def sample(
     record = record_of(model)
     if record.method != "auto":
         raise ValueError(f"Method {record.method!r} has no posterior to draw from; fit with method='auto'.")
-    at = _queries(record, at)
+    at = queries(record, at)
     if not (isinstance(n_draws, numbers.Integral) and 0 < n_draws <= _MAX_DRAWN / max(len(at), 1)):
         raise ValueError(
             f"n_draws must be a positive whole number, at most {_MAX_DRAWN:,} values in all; got {n_draws!r}."
         )
     seed = int(Options(seed=seeds.from_key(seed)).checked().seed)
-    record, where = _locate(record, at)
+    record, where = locate(record, at)
     values = np.zeros(0)
     if len(at):
         unknown = uncertainty_of(model, uncertainty.for_analyses)
@@ -121,7 +121,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     record = record_of(model, weights=not visits)
     at = grids.times(record.panel._replace(span=None)) if at is None else as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
-    record, where = _locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
+    record, where = locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
     factors, subject, time = np.zeros((0, model.rank)), where.subject, where.time
     if len(at) and visits:
         factors = auto.factors(record, subject, time)
@@ -133,7 +133,7 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
 
 
-def _queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
+def queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
     """`at` with its defaults filled in."""
     signals = record.panel.signals if record.target is None else record.panel.signals[[record.target]]
     if at is None:
@@ -161,7 +161,7 @@ def _shares(record: Record, quantiles: Any) -> list[float]:
     return [float(share) for share in shares]
 
 
-def _locate(record: Record, at: pd.DataFrame) -> tuple[Record, Panel]:
+def locate(record: Record, at: pd.DataFrame) -> tuple[Record, Panel]:
     """The record of the subjects asked for, and the queries in its terms, as they come and with no values."""
     panel = record.panel
     chosen, subject = np.unique(lookup(panel.subjects, at["subject"], "subject"), return_inverse=True)

@@ -22,6 +22,7 @@ RUNS = {
     "downstream": "--methods als --settings 100 --reps 3",
     "extrapolation": "--methods als als_wide als_held --reps 3",
     "penalties": "--settings 1.3",
+    "bases": "--settings 1.3 --methods splines",
     "convergence": "--methods als --settings K --reps 2",
     "validity": "--methods complete_cases chained --reps 2",
     "multisensor": "--methods linear als auto --settings random",
@@ -124,7 +125,7 @@ def test_a_replications_seed_reaches_the_fit(name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["missingness", "rank", "downstream", "extrapolation", "convergence", "penalties"]
+    "name", ["missingness", "rank", "downstream", "extrapolation", "convergence", "penalties", "bases"]
 )
 def test_the_noise_option_reaches_the_readings(name):
     def spy(data, *_):
@@ -299,7 +300,7 @@ def test_the_report_covers_every_study(quick, tmp_path):
     errors = tables["missingness"].query("method == 'als' and setting == 'MNAR/few'").test_mse
     assert f"| {np.mean(errors):.3f} ({np.std(errors, ddof=1):.3f})" in page
     images = re.findall(r"!\[.*\]\((.*)\)", page)
-    tables_only = {"missingness", "downstream", "penalties", "validity", "physionet"}
+    tables_only = {"missingness", "downstream", "penalties", "bases", "validity", "physionet"}
     assert sorted(images) == sorted(f"figures/{name}.png" for name in RUNS.keys() - tables_only)
     assert all((tmp_path / image).read_bytes().startswith(b"\x89PNG") for image in images)
 

@@ -193,12 +193,22 @@ def _networks(table: pd.DataFrame, suffix: str) -> str:
 
 
 def _penalties(table: pd.DataFrame) -> str:
+    ratios = _beside(table, ("derivative", "total_variation"), "ridge")
+    return f"The paper calls them alike. Over the ridge's error: {ratios}" * bool(ratios)
+
+
+def _beside(table: pd.DataFrame, kinds: Collection[str], usual: str) -> str:
     ratios = []
-    for kind in ("derivative", "total_variation"):
-        pairs = [verdicts.shared(rows, kind, "ridge") for _, rows in table.groupby("setting")]
+    for kind in kinds:
+        pairs = [verdicts.shared(rows, kind, usual) for _, rows in table.groupby("setting")]
         if pairs and min(map(len, pairs)) >= verdicts.FEWEST:
-            ratios.append(f"`{kind}` {cells.times([p[kind].mean() / p.ridge.mean() for p in pairs])}")
-    return f"The paper calls them alike. Over the ridge's error: {', '.join(ratios)}" * bool(ratios)
+            ratios.append(f"`{kind}` {cells.times([p[kind].mean() / p[usual].mean() for p in pairs])}")
+    return ", ".join(ratios)
+
+
+def _bases(table: pd.DataFrame) -> str:
+    ratios = _beside(table, ("quantiles", "fourier", "kernel"), "splines")
+    return f"Not in the paper. Over the error of even splines: {ratios}" * bool(ratios)
 
 
 def _slopes(table: pd.DataFrame, settings: Collection[str] = ("I", "J", "K"), suffix: str = "") -> str:
@@ -243,6 +253,7 @@ _ITEMS: list[tuple[str, str, str, Callable[..., str]]] = [
     ("Table 10: covariates", "table-3-figure-3-and-table-10-real-data", "multisensor garmin", _covariates),
     ("Section 4: penalties", "section-4-penalties", "penalties", _penalties),
     ("Theorems 1 and 2", "theorems-1-and-2-convergence", "convergence", _slopes),
+    ("Other bases", "other-bases", "bases", _bases),
     ("PhysioNet 2012", "physionet-2012", "physionet", _stays),
     ("Pooled inference", "pooled-inference", "validity", _validity),
 ]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from idlfm_jax import tuning
@@ -41,6 +42,7 @@ class Schedule(NamedTuple):
     n_steps: int
     scored: tuple[int, int]  # the range of batches on which a round is judged
     reach: float  # as in `misfits`
+    prior: Partial  # the log density of `joint.Params`
     tol: float = 0.0
 
 
@@ -125,7 +127,7 @@ def _step(
     sizes = jax.tree.map(abs, state.params)._replace(dynamics=0.0, log_noise=0.0, scaling=0.0)
     rates = jax.tree.map(lambda unit, size: jnp.where(unit > 0, rate * (unit + size), 0), units[0], sizes)
     given = data._replace(value=data.value + z + sites.shift, slack=data.slack + sites.slack)
-    state, loss, left_out = joint.step(state, given, rates, lambda x: share * joint.log_prior(x), errors=True)
+    state, loss, left_out = joint.step(state, given, rates, lambda x: share * schedule.prior(x), errors=True)
     left_out = left_out._replace(variance=left_out.variance + data.slack)
     state = state._replace(params=state.params._replace(scaling=state.params.scaling.clip(0, 1)))
 

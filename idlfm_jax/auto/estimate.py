@@ -3,9 +3,9 @@
 import numpy as np
 
 from idlfm_jax import tuning
-from idlfm_jax.auto import bursts, calibration, common, leaving_out, regression, subjects, units
+from idlfm_jax.auto import bursts, calibration, common, leaving_out, priors, regression, subjects, units
 from idlfm_jax.auto.learning import learn
-from idlfm_jax.auto.problem import Problem, State, prepare, with_curves, without_regression
+from idlfm_jax.auto.problem import Problem, State, focused, prepare, with_curves, without_regression
 from idlfm_jax.auto.start import step_sizes
 from idlfm_jax.core.spectral import upright
 from idlfm_jax.options import Options
@@ -20,6 +20,9 @@ def fit(record: Record, options: Options) -> Record:
     progress.stage("learning what subjects share")
     if init := bool(record.status):
         options = options._replace(without=record.joint.without, transform=False)
+    record = record.sharing(prior=options.prior or record.joint.prior, given=False)
+    if prior := record.joint.prior:
+        priors.check(prior, record.joint.params)
     (problem, state), (tol, max_iter), seed = prepare(record), options.stopping, options.seed
 
     def learned(record: Record, problem: Problem, state: State, tol: float) -> tuple[Record, Problem, State]:
@@ -43,7 +46,8 @@ def fit(record: Record, options: Options) -> Record:
     if not state.params.regression.any():
         state = state._replace(params=without_regression(state.params))
     if not init:
-        state = _without_idle_curves(state, keep_rank=options.rank is not None)
+        if not (prior and options.rank):  # or else the prior may tell the curves apart by their places
+            state = _without_idle_curves(state, keep_rank=options.rank is not None)
         bursty = bursts.found(problem, state) if options.has("bursts") else np.zeros(state.rank, bool)
     return record._replace(history=state.history, status=state.status).sharing(
         params=state.params,
@@ -52,6 +56,7 @@ def fit(record: Record, options: Options) -> Record:
         predictors=problem.predictors if len(state.params.regression) else None,
         calibration=calibrated,
         bursty=bursty,
+        firmness=prior and priors.firmness(prior, focused(problem, state).params),
         limits=units.limits(problem.panel.where(~problem.wild), record.frame.warps, support),
     )
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import arrays, descent, sampling
@@ -53,7 +54,9 @@ def stack(problem: Problem, state: State, seed: int, most: int | None = None) ->
     batches, rows = jax.tree.map(stacked, *each(one, used))
     transform, scored = problem.standardized.frame.transform, (0, min(len(used), tuning.SCORED_BATCHES))
     values = state.params, state.power
-    schedule = Schedule(transform, values, 1 / len(jobs), len(used), n_steps, scored, problem.reach)
+    schedule = Schedule(
+        transform, values, 1 / len(jobs), len(used), n_steps, scored, problem.reach, Partial(problem.prior)
+    )
     return Sample(put(batches), schedule, rows - 1)
 
 

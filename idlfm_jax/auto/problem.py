@@ -1,5 +1,6 @@
 """The two records that every step of the default passes on: a fixed `Problem`, and the `State` of its fit."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Problem(NamedTuple):
     horizon: int
     visit_limit: int
     reach: float  # likewise, or infinite
+    prior: Callable  # the user's, or the default
 
     @property
     def splines(self) -> Splines:
@@ -124,6 +126,7 @@ def prepare(record: Record) -> tuple[Problem, State]:
         shared.horizon,
         shared.visit_limit or 0,
         reach,
+        shared.prior or joint.log_prior,
     )
     return problem, State(
         shared.params,

@@ -1,6 +1,7 @@
 """The joint model's pure functions, run over whole subjects in batches."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from idlfm_jax.auto.arrays import Batch, Queries, Slots
 from idlfm_jax.auto.problem import Problem, State, focused, groups
 from idlfm_jax.auto.shapes import Shape
 from idlfm_jax.core import joint
+from idlfm_jax.core.joint.linear import Times
 from idlfm_jax.runtime.devices import compiled, each, fetch, on_device
 from idlfm_jax.tables import visits
 from idlfm_jax.tables.panel import keyed_uniform
@@ -131,6 +133,28 @@ def everyone(problem: Problem, state: State) -> joint.Data:
         problem = problem._replace(visit_limit=0)
     shape = Shape(len(segments.subject), *sizes(problem, state, segments).max(0))
     return arrays.batch(problem, state, segments, segments.subject, shape).data
+
+
+def points(problem: Problem, state: State, at: Queries) -> joint.Points:
+    """The queries of a problem's only subject, in order, to go with its part of `everyone`."""
+    segments, n = _reaching(problem, at), len(at.time)
+    if not problem.visit_limit:
+        if segments.spans > problem.whole().spans:
+            message = "Some times lie beyond this subject's splines, and are held at their ends."
+            warnings.warn(f"{message} To go further, call predict on with_params.", stacklevel=3)
+        segments = problem.whole()
+    shape = Shape(1, *sizes(problem, state, segments, at)[0])
+    batch = arrays.batch(problem, state, segments, segments.subject, shape, at)
+    batch = batch._replace(
+        slots=Slots(at.subject, np.arange(n)), shape=shape._replace(points=n, target_points=n)
+    )
+    found = jax.tree.map(lambda x: x[0], arrays.points(problem, state, batch, at))
+    if batch.knots is None:
+        return found
+    (visit, values), start = found.basis, batch.start / problem.splines.spacing
+    return found._replace(
+        basis=Times(batch.knots[0, visit] + start, values, batch.data.centre.weights[0][:, visit])
+    )
 
 
 def weights(problem: Problem, state: State, subjects: np.ndarray | None = None) -> dict[int, np.ndarray]:

@@ -90,6 +90,10 @@ def _learn(
     record: Record, origin: joint.Params, prior: Callable[[joint.Params], np.ndarray], *, step: bool
 ) -> Uncertainty:
     """From the readings of as many subjects as a fit learns from."""
+    if record.joint.given:
+        params = focused(*prepare(record)).params
+        endless = np.full(len(params.loadings), 1e15)
+        return Uncertainty(record.joint.params, params, 0 * _flat(params), [], [], endless)
     if pooled := record.joint.pooled:
         record = record._replace(panel=pooled.panel, design=pooled.design)
         record = record._replace(individuals=estimate.individuals(record))
@@ -104,6 +108,7 @@ def _learn(
     # A scaling's slope may point out of its range.
     slope = slope * (step and not grouped) * ~_marked(params, "scaling")
     precision, centre, roots = prior(params), np.zeros(len(slope)), []
+    precision += 0 if record.joint.firmness is None else record.joint.firmness
     for block, matrix, rows in zip(blocks, expected, observed, strict=True):
         root, n_means = cholesky(matrix + np.diag(precision[block])), len(rows)
         # The means follow the other parameters as these very readings say, and the matrix stays positive.

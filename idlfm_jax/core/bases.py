@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from idlfm_jax.core.types import HostOrDevice
+
 _REACH = 9  # length scales; further out a kernel is lost in rounding, and tiny numbers are slow to multiply
 
 
@@ -21,7 +23,7 @@ def fourier_basis(
 
 
 def kernel_basis(
-    times: Float[Array, " time"], centres: Float[Array, " basis"], length_scale: ArrayLike
+    times: Float[Array, " time"], centres: Float[HostOrDevice, " basis"], length_scale: ArrayLike
 ) -> Float[Array, "time basis"]:
     """B_m(t) = exp(-(t - c_m)^2 / 2 l^2), a Gaussian kernel about each centre."""
     xp, distance = _namespace(times, centres, length_scale), (times[:, None] - centres[None]) / length_scale

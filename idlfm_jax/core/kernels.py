@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from idlfm_jax.core import dense
+
 Dynamics = Float[Array, "curve order"]
 _EXTREME = 15.0  # beyond it, a curve is constant, memoryless or exponential to many digits
 _NEAR_CRITICAL = 1e-3  # the closed forms divide by the distance from critical damping
@@ -50,6 +52,23 @@ def covariance_times(
     earlier = _propagate(_transitions(dynamics, times), inputs)
     later = _propagate(_transitions(dynamics, -times[::-1]), inputs[::-1])
     return earlier + later[:, ::-1] - vectors
+
+
+def interpolate(
+    dynamics: Dynamics,
+    times: Float[Array, " time"],
+    curves: Float[Array, "curve time"],
+    at: Float[Array, " at"],
+) -> Float[Array, "curve at"]:
+    """The curves' expected values at any times, given their values at some, which may be repeated."""
+
+    def one(dynamics: Array, curve: Array) -> Array:
+        lags = abs(jnp.r_[times, at][:, None] - times[None])
+        among, across = jnp.split(correlation(dynamics[None], lags.ravel()).reshape(lags.shape), [len(times)])
+        rounding = 10 * len(times) * jnp.finfo(among.dtype).eps * jnp.eye(len(times), dtype=among.dtype)
+        return across @ dense.solve(dense.root(among + rounding), curve)
+
+    return lax.map(lambda pair: one(*pair), (dynamics, curves))
 
 
 def simulate(

@@ -77,7 +77,7 @@ def compute_moments(readings: Readings, n_subjects: int, n_signals: int, n_basis
     return Moments(xp.stack(gram, axis=-1), by_spline(spline * value for spline in splines), squares, counts)
 
 
-def series_products(columns: Any, series: Any, n_series: int) -> Float[Array, "series column column"]:
+def series_products(columns: Any, series: Any, n_series: int) -> Float[HostOrDevice, "series n n"]:
     """X'X for each series' rows of X. Rows of a later series are left out."""
     order, (n_rows, width) = series.argsort(stable=True), columns.shape
     edges = series[order].searchsorted(np.arange(n_series + 1))

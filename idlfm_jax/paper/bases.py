@@ -26,13 +26,13 @@ def lay(panel: Panel, target: int | None, options: Options) -> tuple[ClockRule, 
         return lay_knots(panel, target, options)[::2]
     degree, size = options.spline_degree, options.n_basis
     rule, clocks, finest = lay_knots(panel, target, options._replace(n_basis=size and size + degree))
-    span = clocks.spans.max() or 1.0
+    span, most = float(clocks.spans.max() or 1), int(finest.sizes(clocks.spans).max())
     if options.knots is not None:
-        shares = np.linspace(0, 1, int(size or finest.sizes(span)) - degree + 1)[1:-1]
+        shares = np.linspace(0, 1, int(size or most) - degree + 1)[1:-1]
         return rule, _uneven(
             np.unique(np.quantile(clocks.read(panel.subject, panel.time), shares)), span, degree
         )
-    size = int(size or min(finest.sizes(span), tuning.GLOBAL_FUNCTIONS))
+    size = int(size or min(most, tuning.GLOBAL_FUNCTIONS))
     spacing = span / (size - 1)
     if options.basis == "fourier":
         return rule, Fourier(spacing, size, 0.0, size - 1.0)

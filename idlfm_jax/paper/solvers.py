@@ -205,7 +205,7 @@ def descend(
 def weights_given(pieces: list[Piece], loadings: np.ndarray, options: Options) -> tuple[np.ndarray, ...]:
     """The best weights for fixed loadings: exact for a quadratic loss, else by gradient descent."""
     if options.is_quadratic:
-        return _unpad(pieces, [w for w, _ in _solve_pieces(pieces, loadings, options.penalty)])
+        return _unpad(pieces, [w for w, _ in _solve_pieces(pieces, loadings, options.penalty or 0)])
     zeros = tuple(np.zeros((loadings.shape[1], size)) for size in pieces[0].batch.sizes)
     return descend(pieces[0], loadings, options, Start(loadings, zeros), hold=True).weights
 

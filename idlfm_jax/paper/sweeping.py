@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from idlfm_jax import core
 from idlfm_jax.core.objective import summed_loss
 from idlfm_jax.core.sweeping import fit_candidate
+from idlfm_jax.core.types import HostOrDevice
 from idlfm_jax.options import Options
 from idlfm_jax.paper import solvers
 from idlfm_jax.paper.estimate import paper_frame
@@ -33,8 +34,8 @@ class _Fold(NamedTuple):
     loss_fn: Partial | None
     train: core.Readings | None  # for a loss or for kernels, whose `basis` here is an index into `positions`
     held: core.Readings
-    units: jax.Array  # the scale of each held-out reading, and zero for padding
-    positions: jax.Array | None = None
+    units: HostOrDevice  # the scale of each held-out reading, and zero for padding
+    positions: HostOrDevice | None = None
     spacing: float = 1.0
 
 
@@ -160,7 +161,7 @@ def _scores(
     state, trace = fit_candidate(
         candidate, fold.moments, tol, fold.matrix, penalty_fn=fold.penalty_fn, error_fn=error_fn, **how
     )
-    errors = (core.fitted_values(*state[:2], fold.held) - fold.held.value) * fold.units
+    errors = (core.fitted_values(state.loadings, state.weights, fold.held) - fold.held.value) * fold.units
     sums = {"validation_mse": (errors**2).sum()}
     if fold.loss_fn:
         sums["validation_loss"] = summed_loss(fold.loss_fn, fold.held, *state[:2])

@@ -130,7 +130,7 @@ def explain(model: Model, *, ax: Axes | None = None) -> Axes:
         label = (
             part
             if part in _PARTS
-            else f"{part.replace('_', ' ')} ({_duration(rows.time_scale.iloc[0], model)})"
+            else f"{part.replace('_', ' ')} (time scale {_duration(rows.time_scale.iloc[0], model)})"
         )
         if rows.share.max() >= 0.005:
             ax.barh(range(len(left)), rows.share, left=left, color=color, ec="w", lw=0.5, label=label)

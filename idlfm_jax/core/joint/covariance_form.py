@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from idlfm_jax.core import dense, kernels
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, Visits, design, pulls
+from idlfm_jax.core.joint.linear import Latent, Linear, Points, Times, Visits, design, pulls
 from idlfm_jax.core.types import expect_shape
 
 
@@ -80,8 +80,15 @@ def _between(model: Linear, at: Points) -> Float[Array, "point at"]:
     """The prior covariance of the readings' fitted values with those at any points."""
     expect_shape("basis.values", at.basis.values, (None, 1), "a point sees one visit; n_basis= gives splines")
     points, visits, loadings = _readings(model), _visits(model), model.loadings
-    kernel, (n_signals, n_curves) = kernels.correlation(model.dynamics, visits.lags), loadings.shape
-    lag = visits.pairs[visits.row[points.basis.first]][:, visits.column[at.basis.first]]
+    if isinstance(at.basis, Times):
+        lags = abs(visits.times[:, None] - at.basis.times[None])
+        lag = jnp.arange(lags.size).reshape(lags.shape)[points.basis.first]
+    else:
+        lags, lag = (
+            visits.lags,
+            visits.pairs[visits.row[points.basis.first]][:, visits.column[at.basis.first]],
+        )
+    kernel, (n_signals, n_curves) = kernels.correlation(model.dynamics, lags.ravel()), loadings.shape
     if len(kernel) * n_signals**2 < lag.size * n_curves:  # as when signals are read together
         table = kernel @ (loadings[:, None] * loadings[None]).reshape(-1, n_curves).T
         index = (lag * n_signals + points.signal[:, None]) * n_signals + at.signal[None]

@@ -44,6 +44,14 @@ class Windows(NamedTuple):
     pieces: Float[HostOrDevice, "*subject basis lane band"]  # splines' integrals over the window's length
 
 
+class Times(NamedTuple):
+    """In place of a `LocalBasis`, to predict at any times where the weights are those of `Visits`."""
+
+    times: Float[HostOrDevice, " point"]  # as `Visits.times`
+    values: Float[HostOrDevice, "point 1"]  # ones
+    centre: Float[HostOrDevice, "curve point"]  # as `Data.centre.weights`
+
+
 class Points(NamedTuple):
     """Places where one subject is read, or is to be predicted. The target's come first."""
 

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from idlfm_jax.core import dense
+from idlfm_jax.core import dense, kernels
 from idlfm_jax.core.joint import covariance_form, linear, precision_form
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, Visits, Windows
+from idlfm_jax.core.joint.linear import Latent, Linear, Points, Times, Visits, Windows
+from idlfm_jax.core.splines import LocalBasis
 from idlfm_jax.core.types import HostOrDevice, expect_shape
 
 LEAST_VARIANCE = 1e-9  # of a coefficient, so that the covariance can be factored where an sd is zero
@@ -147,7 +148,19 @@ def whitened(params: Params, data: Data) -> tuple[Float[Array, "point point"], F
 
 
 def evaluate(params: Params, data: Data, latent: Latent, at: Points) -> Float[Array, " point"]:
-    """One subject's signals without noise, for given weights and coefficients."""
+    """One subject's signals without noise, for given weights and coefficients.
+
+    Between visits, a curve is what its weights lead one to expect, and so is smoother than a true draw.
+    """
+    if isinstance(at.basis, Times):
+        assert isinstance(data.volatility, Visits)
+        times, values, centre = at.basis
+        weights = kernels.interpolate(params.dynamics, data.volatility.times, latent.weights, times)
+        data, latent = (
+            data._replace(centre=data.centre._replace(weights=centre)),
+            latent._replace(weights=weights),
+        )
+        at = at._replace(basis=LocalBasis(jnp.arange(len(times)), values))
     loadings = _loadings(params, data) * params.spread[None]
     return _expected(params, data, at) + linear.fitted(loadings, latent, _departing(params, data, at))
 
