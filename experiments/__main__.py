@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from experiments import runner, store, study
+from . import runner, store, study
 
 _EXAMPLES = """examples:
   python -m experiments list

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments.methods import METHODS
-from experiments.study import Job, Row, Study
 from idlfm_jax.simulation import Simulation, simulate
+
+from .methods import METHODS
+from .study import Job, Row, Study
 
 # Linear interpolation and boosted trees are rivals for real data.
 _SIMULATION_METHODS = {name: method for name, method in METHODS.items() if name not in ("linear", "boosted")}

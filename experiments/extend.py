@@ -9,11 +9,12 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from experiments import comparison, runner, store, study
-from experiments.methods import METHODS
-from experiments.report import cells, main_tables, recorded, verdicts
-from experiments.study import REPLICATIONS, Method, Study
 from idlfm_jax.simulation import SETTINGS, Setting, Simulation, simulate
+
+from . import comparison, runner, store, study
+from .methods import METHODS
+from .report import cells, main_tables, recorded, verdicts
+from .study import REPLICATIONS, Method, Study
 
 _MAIN_TABLES = ("multiresolution", "heterogeneity", "many_signals")
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from experiments import search
+
+from . import search
 
 # The paper has 300 splines for 1000 times.
 _SPLINES_PER_TIME = 0.3

@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from experiments import baselines, fits
-from experiments.study import REPLICATIONS, Method
+from . import baselines, fits
+from .study import REPLICATIONS, Method
 
 METHODS = {
     "linear": Method(baselines.linear, REPLICATIONS),

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from experiments import store
-from experiments.study import Job, Row, Study, fingerprint
+from . import store
+from .study import Job, Row, Study, fingerprint
 
 
 def run(

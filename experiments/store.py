@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from filelock import BaseFileLock, FileLock
 
-from experiments.study import Row
+from .study import Row
 
 RESULTS = Path(__file__).parent / "results"
 KEY = ["setting", "method", "replication"]

@@ -10,7 +10,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from experiments import studies
+from . import studies
 
 Row = Mapping[str, float | int | str]
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from experiments import wearables
+
+from . import wearables
 
 # The table, the days of it, the signal, its sampling period, its kind and window, and the signal beside it.
 CASES = (

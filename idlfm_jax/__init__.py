@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from experiments.extend import compare
     from idlfm_jax.completion import complete
     from idlfm_jax.explanation import explain
     from idlfm_jax.files.reader import read
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Model",
+    "compare",
     "complete",
     "explain",
     "fit",
@@ -37,6 +39,7 @@ __all__ = [
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
 _HOMES = {
     "Model": "model",
+    "compare": "_experiments.extend",
     "complete": "completion",
     "explain": "explanation",
     "fit": "fits",

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import store
-from experiments.extend import compare
+from experiments import extend, store
+from idlfm_jax import compare
 from idlfm_jax.simulation import Setting, simulate
 
 SMALL = {"reps": 2, "n_subjects": 2, "n_times": 60, "progress": False}
@@ -25,6 +25,11 @@ def test_a_function_gets_its_row_beside_the_papers_and_the_recorded_ones():
         assert results.seconds[method].tolist() == kept.seconds["1.3"][method][:2].tolist()
     assert "| *The paper's IDLFM* | 50 | *0.215 (0.023)* | *0.327 (0.041)* |" in str(table)
     assert "\n| `zero` | 2 | " in table._repr_markdown_()
+
+
+def test_a_checkout_has_it_under_its_own_name_too():
+    ours, theirs = (f([zero], {"waves": WAVES}, **SMALL) for f in (compare, extend.compare))
+    assert str(ours) == str(theirs)
 
 
 def test_a_setting_of_ones_own_has_no_published_rows_and_may_have_intervals():

@@ -5,11 +5,11 @@ time. The result holds the target's value for each row of `at`, in order and in 
 units. Times are numbers or datetimes. Whatever a method tunes, it tunes on `train` alone.
 """
 
-from experiments.baselines.boosted import boosted_trees
-from experiments.baselines.curves import gcv_spline, linear, spline
-from experiments.baselines.fpca import functional_pca
-from experiments.baselines.recurrent import deep_rnn, raw_rnn, rnn
-from experiments.baselines.state_space import dynamic_factor, dynamic_linear_model, vector_autoregression
+from .boosted import boosted_trees
+from .curves import gcv_spline, linear, spline
+from .fpca import functional_pca
+from .recurrent import deep_rnn, raw_rnn, rnn
+from .state_space import dynamic_factor, dynamic_linear_model, vector_autoregression
 
 __all__ = [
     "boosted_trees",

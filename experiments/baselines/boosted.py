@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from experiments.baselines.extra import require
-from experiments.baselines.records import Record, Series, join, sampling_period, split
+from .extra import require
+from .records import Record, Series, join, sampling_period, split
 
 # Both in sampling periods of the target.
 _OFFSETS = (-2, -1, 0, 1, 2)

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline, UnivariateSpline
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 
-from experiments.baselines.records import Series, join, split
+from .records import Series, join, split
 
 Curve = Callable[[np.ndarray], np.ndarray]
 

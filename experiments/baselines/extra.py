@@ -11,5 +11,5 @@ def require(module: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"This method needs {module}, which failed to import ({error}). "
-            "Install the `baselines` extra from the checkout: pip install -e '.[baselines]'"
+            "Install idlfm-jax with its `baselines` extra; in a checkout, pip install '.[baselines]'"
         ) from error

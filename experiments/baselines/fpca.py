@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
-from experiments.baselines.curves import gcv_curve
-from experiments.baselines.extra import require
-from experiments.baselines.records import Series, join, split
+from .curves import gcv_curve
+from .extra import require
+from .records import Series, join, split
 
 
 def functional_pca(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.baselines.extra import require
+from .extra import require
 
 # Keeps the M step well posed for collinear signals. The signals have unit variance.
 _VARIANCE_FLOOR = 1e-6

@@ -16,8 +16,8 @@ import numpy as np
 import optax
 import pandas as pd
 
-from experiments.baselines.extra import require
-from experiments.baselines.records import join, split, to_grids
+from .extra import require
+from .records import join, split, to_grids
 
 # Equinox's LSTM cells and a dense layer. Their types are unknown until the extra is loaded.
 Network = tuple[list[Any], Any]

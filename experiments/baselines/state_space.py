@@ -13,9 +13,9 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from experiments.baselines import kalman
-from experiments.baselines.extra import require
-from experiments.baselines.records import join, split, to_grids
+from . import kalman
+from .extra import require
+from .records import join, split, to_grids
 
 # A signal with fewer readings cannot support a model. A target with fewer gets straight lines.
 _MIN_READINGS = 5

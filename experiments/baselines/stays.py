@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from experiments.baselines.extra import require
+from .extra import require
 
 _Cells = tuple[np.ndarray, np.ndarray, np.ndarray]  # subject, signal and time
 

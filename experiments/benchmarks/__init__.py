@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments.benchmarks import budgets, rivals, scaling
-from experiments.benchmarks.measure import Row, apart
+from . import budgets, rivals, scaling
+from .measure import Row, apart
 
 BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "als": partial(apart, rivals.als),

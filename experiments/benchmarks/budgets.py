@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from experiments.benchmarks.measure import Row, ratio, side_by_side, watched
-from experiments.benchmarks.tables import hospital_stays, smartwatch_study
+from .measure import Row, ratio, side_by_side, watched
+from .tables import hospital_stays, smartwatch_study
 
 _IMPORTS = ["-c", "import jax, pandas, scipy.linalg, matplotlib.pyplot"]
 

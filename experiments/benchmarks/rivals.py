@@ -13,12 +13,13 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 
 import idlfm_jax as idlfm
-from experiments import baselines, fits, replications
-from experiments.benchmarks.measure import Row, Timing, comparison, ratio, side_by_side, timed
-from experiments.benchmarks.tables import smartwatch_study
 from idlfm_jax import core
 from idlfm_jax.runtime import batching, devices
 from idlfm_jax.simulation import Simulation
+
+from .. import baselines, fits, replications
+from .measure import Row, Timing, comparison, ratio, side_by_side, timed
+from .tables import smartwatch_study
 
 _RANK, _PENALTY = 3, 5.0
 

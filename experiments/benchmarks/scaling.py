@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import jax
 
 import idlfm_jax as idlfm
-from experiments.benchmarks import tables
-from experiments.benchmarks.measure import Row, apart, megabytes, side_by_side
+
+from . import tables
+from .measure import Row, apart, megabytes, side_by_side
 
 
 def tenfold(quick: bool) -> Iterator[Row]:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments import store
-from experiments.report import figures, main_tables, real_data, recorded, setup, summary, supplement, validity
+from .. import store
+from . import figures, main_tables, real_data, recorded, setup, summary, supplement, validity
 
 PAGES = ("reproduction.md", "results.md")
 _DOCS = Path(__file__).parents[2] / "docs"

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from experiments.report.published import Figure
+from .published import Figure
 
 _DOMINANT = 0.1  # the share by which a single draw may raise a mean
 

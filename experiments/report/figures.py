@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from experiments.fits import ESTIMATORS
-from experiments.report import published
-from experiments.study import NOISE
+from ..fits import ESTIMATORS
+from ..study import NOISE
+from . import published
 
 _OURS, _RIVAL, _PAPER = "#0072B2", "#777777", "#D55E00"
 _ESTIMATORS = {"auto": _OURS, "als": "#E69F00", "agd": "#56B4E9"}

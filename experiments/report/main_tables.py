@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from experiments.methods import METHODS
-from experiments.report import cells, published, verdicts
+from ..methods import METHODS
+from . import cells, published, verdicts
 
 
 def section(table: pd.DataFrame) -> list[str]:

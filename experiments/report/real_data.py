@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments.report import cells, published, verdicts
+from . import cells, published, verdicts
 
 
 def title(path: Path) -> str:

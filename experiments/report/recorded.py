@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments import store, study
-from experiments.report import cells
+from .. import store, study
+from . import cells
 
 
 def read(path: Path, name: str) -> pd.DataFrame:

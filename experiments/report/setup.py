@@ -4,11 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from experiments import search
-from experiments.methods import METHODS
-from experiments.report import cells
-from experiments.study import NOISE
 from idlfm_jax.simulation import simulate
+
+from .. import search
+from ..methods import METHODS
+from ..study import NOISE
+from . import cells
 
 _DESCRIPTIONS = {
     "auto": "This package's default: the joint model of [the method](method.md#auto)",

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 
 import pandas as pd
 
-from experiments.report import cells, main_tables, published, real_data, recorded, supplement, verdicts
+from . import cells, main_tables, published, real_data, recorded, supplement, verdicts
 
 Tables = Mapping[str, pd.DataFrame]
 

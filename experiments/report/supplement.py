@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from experiments.report import cells, main_tables, published, verdicts
+from . import cells, main_tables, published, verdicts
 
 
 def missingness(table: pd.DataFrame) -> list[str]:

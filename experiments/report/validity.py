@@ -3,7 +3,7 @@
 import pandas as pd
 from scipy import stats
 
-from experiments.report import cells, verdicts
+from . import cells, verdicts
 
 _LEVEL = 0.95
 _IMPUTERS = ("chained", "auto")

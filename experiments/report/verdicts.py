@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from experiments.fits import ESTIMATORS
-from experiments.report import cells, published
+from ..fits import ESTIMATORS
+from . import cells, published
 
 _LEVEL = 0.05
 CLOSE = 0.1  # means this near agree, since the paper leaves more than that much of its set-up open

@@ -13,9 +13,10 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import idlfm_jax as idlfm
-from experiments import wearables
-from experiments.studies import real_data
-from experiments.study import Job, Method, Row, Study
+
+from .. import wearables
+from ..study import Job, Method, Row, Study
+from . import real_data
 
 _Draw = tuple[np.ndarray, np.ndarray, int | None]  # values by subject, signal and time; the seen; the target
 _PARTS = (

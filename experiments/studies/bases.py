@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from experiments import comparison, fits
-from experiments.study import Method, Study
+from .. import comparison, fits
+from ..study import Method, Study
 
 _DRAWS = 20
 _tuned = partial(fits.interpolate, rank=3, method="als", n_basis=None)

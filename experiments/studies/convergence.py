@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from experiments import fits
-from experiments.study import REPLICATIONS, Job, Method, Row, Study, noise_of
+
+from .. import fits
+from ..study import REPLICATIONS, Job, Method, Row, Study, noise_of
 
 _N_TIMES = 100
 

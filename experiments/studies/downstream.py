@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 import idlfm_jax as idlfm
-from experiments import fits
-from experiments.study import REPLICATIONS, Job, Method, Row, Study, noise_of
+
+from .. import fits
+from ..study import REPLICATIONS, Job, Method, Row, Study, noise_of
 
 
 def regression_error(table: np.ndarray, fresh: np.ndarray) -> float:

@@ -5,8 +5,9 @@ from functools import partial
 import pandas as pd
 
 import idlfm_jax as idlfm
-from experiments import fits
-from experiments.study import REPLICATIONS, Job, Method, Row, Study
+
+from .. import fits
+from ..study import REPLICATIONS, Job, Method, Row, Study
 
 HORIZONS = (1, 3, 6, 10)
 

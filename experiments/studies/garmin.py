@@ -1,5 +1,5 @@
 """`real_data` on a smartwatch's stress, with steps, active energy and motion."""
 
-from experiments.studies import real_data
+from . import real_data
 
 STUDY = real_data.of_dataset("Stress from Garmin watches", table="garmin", target="stress")

@@ -1,8 +1,8 @@
 """The supplement's missing mechanisms. It is unclear how many signals it used, so both sizes are run."""
 
-from experiments import comparison
-from experiments.methods import METHODS
-from experiments.study import Job, Row, Study
+from .. import comparison
+from ..methods import METHODS
+from ..study import Job, Row, Study
 
 # The last is a second reading of the paper's MNAR.
 MECHANISMS = ("MCAR", "MAR", "MNAR", "MNAR-pooled")

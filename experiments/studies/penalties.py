@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from experiments import comparison, fits
-from experiments.study import REPLICATIONS, Method, Study
+from .. import comparison, fits
+from ..study import REPLICATIONS, Method, Study
 
 _solved = partial(fits.interpolate, rank=3, method="als")
 _descended = partial(fits.interpolate, rank=3, method="agd", tol=1e-5, max_iter=2000)

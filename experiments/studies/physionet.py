@@ -8,9 +8,10 @@ Options:
 import pandas as pd
 
 import idlfm_jax as idlfm
-from experiments import comparison, icu
-from experiments.baselines import stays
-from experiments.study import SPLITS, Job, Method, Row, Study
+
+from .. import comparison, icu
+from ..baselines import stays
+from ..study import SPLITS, Job, Method, Row, Study
 
 
 def auto(train: pd.DataFrame, visible: pd.DataFrame, at: pd.DataFrame, seed: int) -> pd.DataFrame:

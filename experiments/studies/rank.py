@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from functools import partial
 
 import idlfm_jax as idlfm
-from experiments import fits, search
-from experiments.study import Job, Method, Row, Study
 from idlfm_jax.simulation import Simulation
+
+from .. import fits, search
+from ..study import Job, Method, Row, Study
 
 _REPLICATIONS = 100  # as in the paper's counts
 

@@ -19,8 +19,9 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from experiments import baselines, comparison, fits, wearables
-from experiments.study import SPLITS, Job, Method, Row, Study
+
+from .. import baselines, comparison, fits, wearables
+from ..study import SPLITS, Job, Method, Row, Study
 
 _FIGURE_READINGS = 60
 

@@ -16,7 +16,8 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 import idlfm_jax as idlfm
-from experiments.study import Job, Method, Row, Study
+
+from ..study import Job, Method, Row, Study
 
 _Estimates = dict[str, tuple[float, float]]  # by name: an estimate and its variance
 _MEMORY, _SLOPE, _X_NOISE, _EFFECT, _VISITS = 0.9, 0.7, 0.3, -10.0, 6
