@@ -9,8 +9,8 @@ import pandas as pd
 
 from idlfm_jax import arguments, seeds
 from idlfm_jax.auto import estimate as auto
-from idlfm_jax.auto import start as starts
 from idlfm_jax.auto import unruly
+from idlfm_jax.auto.start import resumed, starts
 from idlfm_jax.model import Model, record_of
 from idlfm_jax.options import Options
 from idlfm_jax.paper import estimate as paper
@@ -194,12 +194,12 @@ def estimate(
         )
         return paper.fit(panel, rows[0], target, frame, options, start)._replace(terms=terms)
     record = (
-        starts.resumed(start, subsample, rows[1])
+        resumed(start, subsample, rows[1], options)
         if start
-        else starts.start(subsample, rows[1], target, options)
+        else starts(subsample, rows[1], target, [options])[0]
     )
     _check_readings(record, panel)
-    record = auto.fit(record, options)
+    record = auto.fit(record, options, resumed=start is not None)
     record = record._replace(panel=panel, design=rows[0], terms=terms).sharing(
         n_fitted=len(panel.subjects), pooled=Subsample(subsample, rows[1]) if processes.count() > 1 else None
     )

@@ -74,7 +74,9 @@ def sweep(
             and step size at the best penalty. Adds the column `stage`.
         gradient: For "als", add the derivative of `validation_mse` through each fit, in the columns
             `penalty_gradient` and, for kernels, `length_scale_gradient` (per second, for datetimes).
-        chunk_size: How many candidates run at once. By default, as many as fit in a cache-sized budget.
+        chunk_size: How many candidates run at once. By default, as many as fit in a cache-sized budget. For
+            "auto" on a CPU that is one to a core. More round differently, which learning can amplify
+            until a row differs from its `fit` as by another seed.
     """
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive whole number, not {chunk_size!r}.")

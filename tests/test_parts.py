@@ -121,6 +121,17 @@ def test_a_sweep_of_the_default_scores_what_single_fits_do():
     np.testing.assert_allclose(rows.loss, [model.loss for model in singles])
 
 
+@pytest.mark.slow
+def test_a_vmapped_sweep_of_the_default_scores_a_transformed_target_as_single_fits_do():
+    train, held = split(np.exp(drawn(0) / 2), np.random.default_rng(5).random((40, 2, 60)) < 0.97)
+    options = {"degree": 1, "max_iter": 2}
+    rows = idlfm.sweep(
+        train, method="auto", rank=[2, 1], seed=[0, 1], validation=held, chunk_size=2, **options
+    )
+    singles = [idlfm.fit(train, rank=rank, seed=seed, **options) for rank in (2, 1) for seed in (0, 1)]
+    np.testing.assert_allclose(rows.validation_mse, [error(model, held) for model in singles], rtol=1e-4)
+
+
 def test_a_regression_leaves_no_bias_where_its_signals_go_missing_with_the_target():
     rng = np.random.default_rng(0)
     x = wander(rng, 0.95, 10, 1, 300)

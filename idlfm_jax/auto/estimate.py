@@ -1,10 +1,12 @@
 """Fit the default model: start, learn and calibrate. Then solve for each subject."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import bursts, calibration, common, leaving_out, priors, regression, subjects, units
-from idlfm_jax.auto.learning import learn
+from idlfm_jax.auto.learning import Job, learn
 from idlfm_jax.auto.problem import Problem, State, focused, prepare, with_curves, without_regression
 from idlfm_jax.auto.start import step_sizes
 from idlfm_jax.core.spectral import upright
@@ -14,38 +16,60 @@ from idlfm_jax.runtime import progress
 from idlfm_jax.runtime.devices import one_blas_thread
 
 
-@one_blas_thread()
-def fit(record: Record, options: Options) -> Record:
-    """What the subjects share, from a `start` or a `resumed` model. It has no individuals yet."""
-    progress.stage("learning what subjects share")
-    if init := bool(record.status):
-        options = options._replace(without=record.joint.without, transform=False)
-    record = record.sharing(prior=options.prior or record.joint.prior, given=False)
-    if prior := record.joint.prior:
-        priors.check(prior, record.joint.params)
-    (problem, state), (tol, max_iter), seed = prepare(record), options.stopping, options.seed
+class Fit(NamedTuple):
+    """A model on its way from a start to a result."""
 
-    def learned(record: Record, problem: Problem, state: State, tol: float) -> tuple[Record, Problem, State]:
-        """After a run of learning, whose powers the readings are then standardized with."""
-        state = learn(problem, state, step_sizes(record, state, options), tol, max_iter, seed)
-        power = np.where(state.power > tuning.NO_TRANSFORM, 1, state.power)
-        record = record._replace(frame=record.frame.with_powers(power))
-        return record, prepare(record)[0], state._replace(power=record.frame.warps.power)
+    record: Record
+    problem: Problem
+    state: State
+    options: Options
+
+
+@one_blas_thread()
+def fit(record: Record, options: Options, *, resumed: bool) -> Record:
+    """What the subjects share, from a start or a `resumed` model. It has no individuals yet."""
+    if resumed:
+        options = options._replace(without=record.joint.without, transform=False)
+    (found,) = learned([Fit(record, *prepare(record), options)], resumed=resumed)
+    return finished(found, resumed=resumed)
+
+
+def learned(fits: list[Fit], *, resumed: bool = False) -> list[Fit]:
+    """With their shared parameters learned. Several must differ in their seeds alone."""
+    progress.stage("learning what subjects share")
+    (record, _, state, options), (tol, max_iter) = fits[0], fits[0].options.stopping
+    if record.joint.prior:
+        priors.check(record.joint.prior, state.params)
+
+    def run(states: list[State], tol: float) -> list[Fit]:
+        jobs = [
+            Job(fit.problem, state, step_sizes(fit.record, state, options), fit.options.seed)
+            for fit, state in zip(fits, states, strict=True)
+        ]
+        return list(map(_with_powers, fits, learn(jobs, tol, max_iter)))
 
     # Given rough curves, the common curves and the regression have closed forms, which are faster than steps.
-    if not init:
-        state = state._replace(rate=tuning.FIRST_RATE)
-        record, problem, state = learned(record, problem, state, max(tol, tuning.ROUGH_PROGRESS))
-        state = common.solved(problem, state) if options.has("population") else state
-    record, problem, state = learned(record, problem, regression.solved(problem, state, seed), tol)
+    if not resumed:
+        fits = run(
+            [fit.state._replace(rate=tuning.FIRST_RATE) for fit in fits], max(tol, tuning.ROUGH_PROGRESS)
+        )
+        if options.has("population"):
+            fits = [fit._replace(state=common.solved(fit.problem, fit.state)) for fit in fits]
+    return run([regression.solved(fit.problem, fit.state, fit.options.seed) for fit in fits], tol)
 
+
+def finished(fit: Fit, *, resumed: bool = False) -> Record:
+    """Calibrated, and without the parts that came to nothing."""
+    (record, problem, state, options), prior = fit, fit.record.joint.prior
     progress.stage("calibrating the intervals")
     support = record.support
-    calibrated = calibration.learn(problem, state, support, seed) if options.has("calibration") else None
+    calibrated = (
+        calibration.learn(problem, state, support, options.seed) if options.has("calibration") else None
+    )
     bursty = record.joint.bursty
     if not state.params.regression.any():
         state = state._replace(params=without_regression(state.params))
-    if not init:
+    if not resumed:
         if not (prior and options.rank):  # or else the prior may tell the curves apart by their places
             state = _without_idle_curves(state, keep_rank=options.rank is not None)
         bursty = bursts.found(problem, state) if options.has("bursts") else np.zeros(state.rank, bool)
@@ -104,6 +128,15 @@ def factors(record: Record, subject: np.ndarray, time: np.ndarray) -> np.ndarray
     start, stop = problem.standardized.clocks.start, problem.standardized.clocks.stop
     held = time.clip(start[subject], stop[subject])
     return subjects.factors(problem, state, subject[order], held[order])[np.argsort(order)]
+
+
+def _with_powers(fit: Fit, state: State) -> Fit:
+    """In a state that a run of learning gave, with whose powers the readings are then standardized."""
+    (record, problem, *_), power = fit, np.where(state.power > tuning.NO_TRANSFORM, 1, state.power)
+    if (power != record.frame.warps.power).any():
+        record = record._replace(frame=record.frame.with_powers(power))
+        problem = prepare(record)[0]
+    return Fit(record, problem, state._replace(power=power), fit.options)
 
 
 def _without_idle_curves(state: State, *, keep_rank: bool) -> State:

@@ -1,7 +1,9 @@
 """Run `descent` on a problem: stack its batches, take rounds until they converge, and unpack the result."""
 
+from collections import defaultdict
 from functools import partial
-from typing import NamedTuple
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +22,17 @@ from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, put
 
 _HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
 _begin, _advance = compiled(descent.begin, light=True), compiled(descent.advance, one_core=True)
+_advance_all = compiled(jax.vmap(descent.advance), one_core=True)
+Tree = TypeVar("Tree")
+
+
+class Job(NamedTuple):
+    """What one run of learning starts from."""
+
+    problem: Problem
+    state: State
+    units: Values  # as in `Schedule`
+    seed: int
 
 
 class Sample(NamedTuple):
@@ -60,27 +73,23 @@ def stack(problem: Problem, state: State, seed: int, most: int | None = None) ->
     return Sample(put(batches), schedule, rows - 1)
 
 
-def learn(problem: Problem, state: State, units: Values, tol: float, max_iter: int, seed: int) -> State:
-    """The state after a run of rounds for each group of signals.
+def learn(jobs: list[Job], tol: float, max_iter: int) -> list[State]:
+    """Each job's state after a run of rounds for each group of signals. All must have the same curves.
 
     Signals of other groups keep their own curves and their noise.
     """
-    rate, (unit, power_unit) = state.rate, units
-    for signals in groups(problem, state):
-        mine, old = np.isin(state.own, signals), state.params
-        curves = np.r_[np.ones(state.rank, bool), mine]
-        sizes = unit._replace(own=unit.own[mine], dynamics=unit.dynamics[curves], spread=unit.spread[curves])
-        part = focused(problem, state, signals)._replace(rate=rate)
-        part = _run(problem, part, (_alike(sizes), power_unit), tol, max_iter, seed)
-        params = part.params._replace(
-            own=_updated(old.own, mine, part.params.own),
-            dynamics=_updated(old.dynamics, curves, part.params.dynamics),
-            spread=_updated(old.spread, curves, part.params.spread),
-            log_noise=_updated(part.params.log_noise, state.own[~mine], old.log_noise[state.own[~mine]]),
-            regression_sd=old.regression_sd,
-        )
-        state = part._replace(params=params, own=state.own)
-    return state
+    states = [job.state for job in jobs]
+    for signals in groups(jobs[0].problem, states[0]):
+        mine = np.isin(states[0].own, signals)
+        curves, parts = np.r_[np.ones(states[0].rank, bool), mine], []
+        for (problem, first, (unit, power_unit), seed), state in zip(jobs, states, strict=True):
+            unit = unit._replace(
+                own=unit.own[mine], dynamics=unit.dynamics[curves], spread=unit.spread[curves]
+            )
+            part = focused(problem, state, signals)._replace(rate=first.rate)
+            parts.append(Job(problem, part, (_alike(unit), power_unit), seed))
+        states = [_merged(*pair, curves) for pair in zip(states, _run(parts, tol, max_iter), strict=True)]
+    return states
 
 
 def left_out(sample: Sample, state: State, hidden: np.ndarray) -> LeftOut:
@@ -96,16 +105,50 @@ def left_out(sample: Sample, state: State, hidden: np.ndarray) -> LeftOut:
     return LeftOut(*_unstacked(sample, found, np.zeros((2, len(hidden)))))
 
 
-def _run(problem: Problem, state: State, units: Values, tol: float, max_iter: int, seed: int) -> State:
+def _run(jobs: list[Job], tol: float, max_iter: int) -> list[State]:
+    """Jobs whose samples have one shape take their rounds together."""
+    samples, alike, found = [], defaultdict(list), dict[int, State]()
+    for k, (problem, state, units, seed) in enumerate(jobs):
+        sample = stack(problem, state, seed)
+        samples.append(sample._replace(schedule=sample.schedule._replace(units=units, tol=tol)))
+        alike[tuple(x.shape for x in jax.tree.leaves(sample.batches))].append(k)
+    for ks in alike.values():
+        found.update(
+            zip(ks, _rounds([samples[k] for k in ks], [jobs[k].state for k in ks], max_iter), strict=True)
+        )
+    return [found[k] for k in range(len(jobs))]
+
+
+def _rounds(samples: list[Sample], states: list[State], max_iter: int) -> list[State]:
     """The rounds are pure, but are called one by one, to show progress and to heed Ctrl-C."""
-    sample, history = stack(problem, state, seed), list[float]()
-    schedule = sample.schedule._replace(units=units, tol=tol)
-    run, _ = _advance(_begun(sample, state), sample.batches, schedule._replace(n_steps=0))
-    while len(history) < max_iter and np.isfinite(fetch(run.loss)) and not run.converged:
-        run, _ = _advance(run, sample.batches, schedule)
-        history.append(float(run.loss))
+    batches, schedules = put(_joined([x.batches for x in samples])), [x.schedule for x in samples]
+
+    def advanced(runs: list[Run], schedules: list[Schedule]) -> list[Run]:
+        if len(runs) == 1:
+            return [fetch(_advance(runs[0], batches, schedules[0])[0])]
+        together = fetch(_advance_all(_joined(runs), batches, _joined(schedules))[0])
+        return [jax.tree.map(itemgetter(k), together) for k in range(len(runs))]
+
+    runs = advanced(list(map(_begun, samples, states)), [x._replace(n_steps=0) for x in schedules])
+    histories: list[list[float]] = [[] for _ in runs]
+    for _ in range(max_iter):
+        if not (going := [k for k, run in enumerate(runs) if np.isfinite(run.loss) and not run.converged]):
+            break
+        moved = advanced(runs, schedules)
+        for k in going:
+            runs[k] = moved[k]
+            histories[k].append(float(moved[k].loss))
         progress.tick()
-    run, n_readings = fetch(run), (sample.rows >= 0).sum() / schedule.n_batches / schedule.share
+    return list(map(_ended, samples, states, runs, histories))
+
+
+def _joined(trees: list[Tree]) -> Tree:
+    """Along a new first axis, unless there is only one."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees) if len(trees) > 1 else trees[0]
+
+
+def _ended(sample: Sample, state: State, run: Run, history: list[float]) -> State:
+    n_readings = (sample.rows >= 0).sum() / sample.schedule.n_batches / sample.schedule.share
     return state._replace(
         params=run.best[0],
         power=run.best[1],
@@ -114,6 +157,19 @@ def _run(problem: Problem, state: State, units: Values, tol: float, max_iter: in
         history=n_readings * np.array(history or [np.inf]),
         status=Status(int(run.converged) if history else Status.DIVERGED).label,
     )
+
+
+def _merged(state: State, part: State, curves: np.ndarray) -> State:
+    """A state with what was learned of some of its curves."""
+    old, new, mine = state.params, part.params, curves[state.rank :]
+    params = new._replace(
+        own=_updated(old.own, mine, new.own),
+        dynamics=_updated(old.dynamics, curves, new.dynamics),
+        spread=_updated(old.spread, curves, new.spread),
+        log_noise=_updated(new.log_noise, state.own[~mine], old.log_noise[state.own[~mine]]),
+        regression_sd=old.regression_sd,
+    )
+    return part._replace(params=params, own=state.own)
 
 
 def _alike(params: joint.Params) -> joint.Params:
@@ -135,7 +191,7 @@ def _untransformed(problem: Problem, state: State, batch: arrays.Batch) -> tuple
 
 def _begun(sample: Sample, state: State) -> Run:
     sites = Sites(*(np.r_[x, 0][sample.rows] for x in state.sites))
-    return _begin((_alike(state.params), state.power), sites, state.rate)
+    return fetch(_begin((_alike(state.params), state.power), sites, state.rate))
 
 
 def _unstacked(sample: Sample, stacks: tuple, columns: np.ndarray) -> np.ndarray:

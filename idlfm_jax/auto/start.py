@@ -21,8 +21,11 @@ from idlfm_jax.tables.terms import Terms, days, harmonics, weeks
 from idlfm_jax.tables.visits import lag_counts
 
 
-def start(readings: Panel, design: np.ndarray, target: int | None, options: Options) -> Record:
-    """A model with every part that the options allow."""
+def starts(
+    readings: Panel, design: np.ndarray, target: int | None, candidates: list[Options]
+) -> list[Record]:
+    """Models with every part that the options allow. Those may differ in their ranks and seeds."""
+    options = candidates[0]
     stated = kinds.learn(readings, options.windows, options.circular, options.sd)
     panel = stated.encode(readings)
     if not len(panel.time):
@@ -46,36 +49,42 @@ def start(readings: Panel, design: np.ndarray, target: int | None, options: Opti
     span = max(quantile(clocks.spans, 0.99), splines.spacing)
     terms = Terms(span, periods, panel.timeline.zone, tuning.BENDS * options.has("population"))
     usual = activity.learn(panel, standardized.points.value)
-    params, own = guess(panel, design, standardized, terms, usual.usual, options, visits=visits)
     spec = None
     if target is not None and options.has("regression"):
         repeated = len(panel.subjects) > 1 and usual_span >= 3 * own_periods.max(initial=0)
         cycles = own_periods if repeated else own_periods[:0]
         spec = predictors.choose(panel, design, target, transforms, splines.spacing, cycles)
-    shared = Joint(
-        params=params._replace(regression=np.zeros(spec.size if spec else 0)),
-        own=own,
-        group=len(panel.signals) if visits else tuning.GROUP,
-        terms=terms,
-        activity=usual,
-        bursty=np.zeros(params.loadings.shape[1], bool),
-        fences=fences,
-        limits=np.zeros(fences.shape),
-        horizon=tuning.HORIZON,
-        without=options.left_out,
-        predictors=spec,
-        support=support,
-        visit_limit=tuning.VISIT_LIMIT if visits else None,
-        kinds=stated,
-        reach=tuning.REACH,
-    )
-    return Record("auto", readings, design, target, frame, shared, (), np.zeros(0), "")
+
+    def start(candidate: Options) -> Record:
+        params, own = guess(panel, design, standardized, terms, usual.usual, candidate, visits=visits)
+        shared = Joint(
+            params=params._replace(regression=np.zeros(spec.size if spec else 0)),
+            own=own,
+            group=len(panel.signals) if visits else tuning.GROUP,
+            terms=terms,
+            activity=usual,
+            bursty=np.zeros(params.loadings.shape[1], bool),
+            fences=fences,
+            limits=np.zeros(fences.shape),
+            horizon=tuning.HORIZON,
+            without=options.left_out,
+            predictors=spec,
+            support=support,
+            visit_limit=tuning.VISIT_LIMIT if visits else None,
+            kinds=stated,
+            reach=tuning.REACH,
+            prior=options.prior,
+        )
+        return Record("auto", readings, design, target, frame, shared, (), np.zeros(0), "")
+
+    return list(map(start, candidates))
 
 
-def resumed(init: Record, readings: Panel, design: np.ndarray) -> Record:
+def resumed(init: Record, readings: Panel, design: np.ndarray, options: Options) -> Record:
     """A fitted model with other readings, to learn on from."""
     record = init._replace(panel=readings, design=design, individuals=())
-    return record.sharing(fences=outliers.fences(init.kinds.encode(readings)), reach=tuning.REACH)
+    fences, prior = outliers.fences(init.kinds.encode(readings)), options.prior or init.joint.prior
+    return record.sharing(fences=fences, reach=tuning.REACH, prior=prior, given=False)
 
 
 def step_sizes(record: Record, state: State, options: Options) -> tuple[joint.Params, np.ndarray]:

@@ -60,13 +60,13 @@ def compiled(
     def jitted() -> Callable[..., Any]:
         return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(light, one_core))
 
-    known, compiling = set(), threading.Lock()
+    known, compiling = set(), dict[tuple, threading.Lock]()
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         # JAX would compile a new shape in every thread that meets it, so the others wait for the first.
         shapes = tuple(getattr(x, "shape", ()) for x in jax.tree.leaves((args, kwargs)))
-        with float64(), nullcontext() if shapes in known else compiling:
+        with float64(), nullcontext() if shapes in known else compiling.setdefault(shapes, threading.Lock()):
             result = jitted()(*args, **kwargs)
             known.add(shapes)
             return result
