@@ -75,7 +75,7 @@ def test_the_ablation_switches_a_part_off(tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmarks_run(capsys):
-    assert main(["benchmark", "--quick", "als", "banded", "demo", "budgets"]) == 0
+    assert main(["benchmark", "--quick", "als", "banded", "basis", "demo", "budgets"]) == 0
     out = capsys.readouterr().out
     assert (out.count(" speed_up"), out.count("idlfm --help")) == (2, 1)
 

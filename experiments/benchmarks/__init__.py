@@ -17,6 +17,8 @@ BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "auto": partial(apart, rivals.auto),
     "trees": partial(apart, rivals.trees),
     "sweep": partial(apart, rivals.sweep),
+    "auto_sweep": partial(apart, rivals.auto_sweep),
+    "basis": partial(apart, rivals.global_basis),
     "replicate": partial(apart, rivals.replicate),
     "scaling": scaling.tenfold,
     "windows": scaling.windows,

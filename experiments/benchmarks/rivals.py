@@ -103,6 +103,39 @@ def sweep(quick: bool) -> Iterator[Row]:
     yield {**comparison(swept, looped), "dense_fits": swept.seconds / dense.seconds, "largest_gap": gap}
 
 
+def global_basis(quick: bool) -> Iterator[Row]:
+    """A whole fit with 41 Fourier functions, over the time of one with 41 splines."""
+    data, basis = setting(quick)
+    both = (
+        functools.partial(_fit, data, basis | {"n_basis": 41, "basis": x}) for x in ("fourier", "splines")
+    )
+    yield ratio(*side_by_side(*both, repeats=2 if quick else 9))
+
+
+def auto_sweep(quick: bool) -> Iterator[Row]:
+    """`auto` at three ranks and two seeds, singly and vmapped in pairs, beside a loop of fits."""
+    data, found = setting(quick)[0], dict[int, Any]()
+    held = data.train[data.train.signal == data.target].iloc[::5]
+    train = data.train.drop(held.index)
+    grid: dict[str, Any] = {"rank": [2] if quick else [2, 3, 4], "seed": [0, 1]}
+
+    def ours(chunk_size: int) -> None:
+        found[chunk_size] = idlfm.sweep(
+            train, target=data.target, method="auto", validation=held, chunk_size=chunk_size, **grid
+        ).validation_mse
+
+    def loop() -> None:
+        found[0] = [
+            fits.mse(idlfm.fit(train, target=data.target, rank=rank, seed=seed), held)
+            for rank, seed in itertools.product(*grid.values())
+        ]
+
+    *swept, looped = side_by_side(lambda: ours(1), lambda: ours(2), loop, repeats=1 if quick else 3)
+    for size, timing in enumerate(swept, 1):
+        gap = abs(found[size] / found[0] - 1).max()
+        yield {"chunk_size": size, **comparison(timing, looped), "largest_gap": gap}
+
+
 def replicate(quick: bool) -> Iterator[Row]:
     """50 replications of tuned `als` as one vmapped program, beside a loop in which `fit` tunes itself."""
     sizes: dict[str, Any] = {"n_subjects": 6, "n_times": 200} if quick else {}

@@ -193,7 +193,7 @@ def _all_scores(
     return jax.vmap(one)(draws, ranks, values)
 
 
-_program = compiled(_all_scores, "slopes", "method", "max_iter", "optimizer", "alternate")
+_program = compiled(_all_scores, "slopes", "method", "max_iter", "optimizer", "alternate", one_core=True)
 
 
 def _chunks(table: pd.DataFrame, shape: tuple[int, ...], chunk_size: int | None) -> list[_Chunk]:
@@ -207,6 +207,6 @@ def _chunks(table: pd.DataFrame, shape: tuple[int, ...], chunk_size: int | None)
         group, table = table[waste < _CHEAP_PADDING], table[waste >= _CHEAP_PADDING]
         # A chunk waits for its slowest candidate, so it is no wider than pays for the loop's overhead.
         floats = n_rows * length * (rank**2 + n_signals) * band
-        size = chunk_size or int(np.clip(batching.BATCH_FLOATS // 16 // floats, 1, 8))
+        size = chunk_size or int(np.clip(batching.BATCH_FLOATS // 32 // floats, 1, 8))
         chunks += [_Chunk(group[k : k + size], size, rank, k == 0) for k in range(0, len(group), size)]
     return sorted(chunks, key=lambda chunk: not chunk.first)  # so that the programs compile side by side
