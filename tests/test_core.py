@@ -14,7 +14,7 @@ from scipy.interpolate import BSpline
 from idlfm_jax import core
 from idlfm_jax.core import agd, als, banded, em, priors
 from idlfm_jax.core.dense import inverse_root
-from idlfm_jax.paper import solvers
+from idlfm_jax.paper import sums
 from idlfm_jax.runtime import batching
 from idlfm_jax.tables import curves
 
@@ -87,7 +87,7 @@ def test_moments_match_the_dense_basis_in_jax_and_on_the_host(degree, clamped):
     intervals = N_BASIS - degree
     points = curves.Observations(readings.subject, readings.signal, times * intervals / 10, readings.value)
     splines = curves.Splines(10 / intervals, degree, intervals if clamped else None)
-    host = solvers.batch_moments(points, batching.whole(np.full(3, N_BASIS), 3, degree), splines, 3)
+    host = sums.batch_moments(points, batching.whole(np.full(3, N_BASIS), 3, degree), splines, 3)
     chex.assert_trees_all_close(host, moments, atol=1e-11)
 
 

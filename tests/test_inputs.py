@@ -178,6 +178,7 @@ def test_imports_point_down():
         ["core"],
         ["tables"],
         ["record", "runtime", "options"],
+        ["spacing"],
         ["auto", "paper", "files"],
     ]
     height = {name: k for k, layer in enumerate(layers) for name in layer}

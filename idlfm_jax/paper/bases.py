@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from idlfm_jax import tuning
-from idlfm_jax.options import Options, lay_knots
+from idlfm_jax.options import Options
+from idlfm_jax.spacing import lay_knots
 from idlfm_jax.tables import clock
 from idlfm_jax.tables.bases import Checked, Fourier, Kernels, Own, Uneven
 from idlfm_jax.tables.clock import ClockRule

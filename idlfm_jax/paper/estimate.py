@@ -6,7 +6,7 @@ import numpy as np
 
 from idlfm_jax.core.loop import Status
 from idlfm_jax.options import PENALTY_KINDS, Options
-from idlfm_jax.paper import bases, solvers
+from idlfm_jax.paper import bases, solvers, sums
 from idlfm_jax.paper.search import tune
 from idlfm_jax.record import Individual, Penalized, Record
 from idlfm_jax.runtime import progress
@@ -110,7 +110,7 @@ def mean(
     return values
 
 
-def _pieces(panel: Panel, standardized: Standardized, rank: int, options: Options) -> list[solvers.Piece]:
+def _pieces(panel: Panel, standardized: Standardized, rank: int, options: Options) -> list[sums.Piece]:
     """Even splines grow with a record. Another basis keeps the range that it was laid on."""
     points, basis = standardized.points, standardized.frame.basis
     if not isinstance(basis, curves.Splines):
@@ -122,7 +122,7 @@ def _pieces(panel: Panel, standardized: Standardized, rank: int, options: Option
                 stacklevel=5,
             )
         points = points._replace(position=held)
-    return solvers.prepare(points, standardized.sizes, basis, len(panel.signals), rank, options)
+    return sums.prepare(points, standardized.sizes, basis, len(panel.signals), rank, options)
 
 
 def _inherit(options: Options, record: Record) -> Options:

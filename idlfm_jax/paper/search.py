@@ -7,9 +7,10 @@ import numpy as np
 
 from idlfm_jax import tuning
 from idlfm_jax.core.types import float64
-from idlfm_jax.options import Options, spaced
-from idlfm_jax.paper import bases, solvers
+from idlfm_jax.options import Options
+from idlfm_jax.paper import bases, solvers, sums
 from idlfm_jax.runtime import progress
+from idlfm_jax.spacing import spaced
 from idlfm_jax.tables import curves, splits
 from idlfm_jax.tables.clock import sampling_periods
 from idlfm_jax.tables.curves import Basis, Observations, Splines
@@ -106,13 +107,13 @@ def _validator(
     loss = options.loss or (lambda fitted, value: (value - fitted) ** 2)
 
     @functools.lru_cache(2)
-    def data(*rungs: int) -> tuple[Basis, np.ndarray, Observations, list[solvers.Piece]]:
+    def data(*rungs: int) -> tuple[Basis, np.ndarray, Observations, list[sums.Piece]]:
         basis = basis_at(*rungs)
         basis = basis._replace(clamp=None) if isinstance(basis, Splines) and not whole else basis
         sizes = basis.sizes(segments.spans)
         position = (shown[rows] - segments.start[segments.segment]) / basis.spacing
         points = Observations(segments.segment, panel.signal[rows], position, z[rows])
-        pieces = solvers.prepare(points.where(~held[rows]), sizes, basis, n_signals, max_rank, options)
+        pieces = sums.prepare(points.where(~held[rows]), sizes, basis, n_signals, max_rank, options)
         return basis, sizes, points, pieces
 
     @functools.cache

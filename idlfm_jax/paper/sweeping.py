@@ -13,7 +13,7 @@ from idlfm_jax.core.objective import summed_loss
 from idlfm_jax.core.sweeping import fit_candidate
 from idlfm_jax.core.types import HostOrDevice
 from idlfm_jax.options import Options
-from idlfm_jax.paper import solvers
+from idlfm_jax.paper import solvers, sums
 from idlfm_jax.paper.estimate import paper_frame
 from idlfm_jax.paper.search import tune
 from idlfm_jax.runtime import batching
@@ -104,11 +104,11 @@ def _fold(train: Panel, held: Panel, target: int | None, options: Options) -> tu
     design, n_signals = np.zeros((len(train.subjects), 0)), len(train.signals)
     standardized = paper_frame(train, design, target, options).standardize(train, design)
     basis, points, scales = standardized.frame.basis, standardized.points, standardized.scales
-    batch = solvers.one_batch(standardized.sizes, n_signals, basis.degree, options)
+    batch = sums.one_batch(standardized.sizes, n_signals, basis.degree, options)
     test = Observations(
         held.subject, held.signal, standardized.held(held.subject, held.time), scales.standardize(held)
     )
-    piece = solvers.piece(points, batch, len(standardized.sizes), basis, n_signals, options)
+    piece = sums.piece(points, batch, len(standardized.sizes), basis, n_signals, options)
     descent = solvers.descent(options, piece)
     fold = _Fold(
         piece.moments,
@@ -116,7 +116,7 @@ def _fold(train: Panel, held: Panel, target: int | None, options: Options) -> tu
         descent["penalty_fn"],
         Partial(options.loss) if options.loss else None,
         piece.readings,
-        solvers.padded(solvers.batch_readings(test, batch, basis), batch),
+        sums.padded(sums.batch_readings(test, batch, basis), batch),
         put(batching.lengthened(scales.scale[held.subject, held.signal])),
     )
     how = {"optimizer": descent["optimizer"], "alternate": descent["alternate"]}
@@ -128,7 +128,7 @@ def _fold(train: Panel, held: Panel, target: int | None, options: Options) -> tu
         core.Readings(x.segment, x.signal, positions.searchsorted(x.position), x.value)
         for x in (points, test)
     )
-    indexed, scored = (solvers.padded(x, batch) for x in both)
+    indexed, scored = (sums.padded(x, batch) for x in both)
     fold = fold._replace(
         train=indexed, held=scored, positions=batching.lengthened(positions), spacing=basis.spacing
     )
@@ -147,7 +147,7 @@ def _with_length_scale(fold: _Fold, length_scale: jax.Array) -> _Fold:
     )
     if fold.matrix is None:
         return fold
-    matrix = solvers.global_roughness(kernels, n_subjects)
+    matrix = sums.global_roughness(kernels, n_subjects)
     return fold._replace(matrix=matrix, penalty_fn=Partial(core.penalties.quadratic, matrix=matrix))
 
 
@@ -162,11 +162,11 @@ def _scores(
         candidate, fold.moments, tol, fold.matrix, penalty_fn=fold.penalty_fn, error_fn=error_fn, **how
     )
     errors = (core.fitted_values(state.loadings, state.weights, fold.held) - fold.held.value) * fold.units
-    sums = {"validation_mse": (errors**2).sum()}
+    totals = {"validation_mse": (errors**2).sum()}
     if fold.loss_fn:
-        sums["validation_loss"] = summed_loss(fold.loss_fn, fold.held, *state[:2])
+        totals["validation_loss"] = summed_loss(fold.loss_fn, fold.held, *state[:2])
     diverged = trace.status == core.Status.DIVERGED.value
-    means = {name: jnp.where(diverged, jnp.inf, x / (fold.units > 0).sum()) for name, x in sums.items()}
+    means = {name: jnp.where(diverged, jnp.inf, x / (fold.units > 0).sum()) for name, x in totals.items()}
     return means | {"loss": trace.loss, "status": trace.status, "n_iter": trace.n_iter}
 
 

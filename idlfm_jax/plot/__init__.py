@@ -197,7 +197,7 @@ def history(model: Model, *, ax: Axes | None = None) -> Axes:
 
 
 def sweep(results: pd.DataFrame, x: str = "penalty", y: str = "rank", *, ax: Axes | None = None) -> Axes:
-    """A sweep's validation error over two hyperparameters, with the best cell outlined.
+    """A sweep's validation error, or loss, over two hyperparameters, with the best cell outlined.
 
     A cell shows the best of its candidates. A cross marks a cell in which all diverged, and a small
     cross one in which some did. Cells that were not tried are blank.
@@ -207,13 +207,16 @@ def sweep(results: pd.DataFrame, x: str = "penalty", y: str = "rank", *, ax: Axe
     require_columns(results, (x, y, "validation_mse", "status"), "table from sweep")
     if x == y or results.empty:
         raise ValueError("A heat map needs at least one candidate, and different columns for x and y.")
-    failed = (results["status"] == "diverged") | ~np.isfinite(results["validation_mse"])
+    name = "validation_loss" if "validation_loss" in results else "validation_mse"
+    failed = (results["status"] == "diverged") | ~np.isfinite(results[name])
     keys = [results[y], results[x]]
-    cells = results["validation_mse"].mask(failed).groupby(keys).min().unstack()
-    share, errors = failed.groupby(keys).mean().unstack().to_numpy(float), results["validation_mse"][~failed]
+    cells = results[name].mask(failed).groupby(keys).min().unstack()
+    share, errors = failed.groupby(keys).mean().unstack().to_numpy(float), results[name][~failed]
     # One nearly diverged candidate must not give all the others the same colour.
     norm = colors.Normalize(vmax=5 * errors.min() if cells.max(axis=None) > 5 * errors.min() > 0 else None)
-    ax = _canvas.heat_map(ax, cells, "viridis_r", norm, "validation MSE", "{:.4g}")
+    ax = _canvas.heat_map(
+        ax, cells, "viridis_r", norm, name.replace("_", " ").replace("mse", "MSE"), "{:.4g}"
+    )
     for chosen, shift, size, label in (
         (share == 1, 0, 90, "diverged"),
         ((share > 0) & (share < 1), 0.33, 40, "some diverged"),
