@@ -38,7 +38,8 @@ def complete(
             discrete signal's median. That understates every variance.
         every: In place of times in `at`, the step of a grid over each subject's record: a number for numeric
             times, and otherwise a length such as "5min". A signal that is read over windows gets each
-            step's mean or total, and the others their values at its start.
+            step's mean or total, and the others their values at its start. Beside it, `at` may be a table
+            with the one column subject, to leave out the other subjects.
         signals: The signals to include; by default all.
         seed: Fixes the draws.
         mice: Lay the draws out for R's `mice::as.mids`: `.imp` numbers them and `.id` the rows, and

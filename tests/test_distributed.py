@@ -9,13 +9,9 @@ import pandas as pd
 import pytest
 
 
-@pytest.fixture(scope="module")
-def expected():
-    return distributed_worker.predictions()
-
-
+@pytest.mark.parametrize("method", ["als", pytest.param("auto", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("n_devices", "n_processes"), [pytest.param(2, 1, marks=pytest.mark.slow), (1, 2)])
-def test_split_subjects_give_the_same_predictions(expected, tmp_path, n_devices, n_processes):
+def test_split_subjects_give_the_same_predictions(tmp_path, method, n_devices, n_processes):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     outputs = [tmp_path / f"{k}.csv" for k in range(n_processes)]
@@ -24,7 +20,7 @@ def test_split_subjects_give_the_same_predictions(expected, tmp_path, n_devices,
             [
                 sys.executable,
                 distributed_worker.__file__,
-                *map(str, (output, n_devices, k, n_processes, port)),
+                *map(str, (output, method, n_devices, k, n_processes, port)),
             ]
         )
         for k, output in enumerate(outputs)
@@ -35,4 +31,4 @@ def test_split_subjects_give_the_same_predictions(expected, tmp_path, n_devices,
         for worker in workers:
             worker.kill()
     found = pd.concat(pd.read_csv(output, index_col=0) for output in outputs).sort_index()
-    pd.testing.assert_frame_equal(found, expected, rtol=0, atol=1e-6)
+    pd.testing.assert_frame_equal(found, distributed_worker.predictions(method), rtol=0, atol=1e-6)

@@ -87,6 +87,8 @@ def test_a_completed_table_keeps_and_marks_the_readings(draw, model):
     expected = np.where(draw.seen.ravel(), draw.values[:, 0].ravel(), idlfm.predict(model)["mean"])
     np.testing.assert_allclose(table[0], expected)
     halves = idlfm.complete(model, every=0.5, signals=[1])
+    first = idlfm.complete(model, halves[["subject"]][:1], every=0.5, signals=[1])
+    pd.testing.assert_frame_equal(first, halves[halves.subject == halves.subject[0]])
     assert halves["1_measured"].tolist() == [True, *[False, True] * 59] * 20
 
 

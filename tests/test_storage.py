@@ -44,7 +44,7 @@ def test_version_1_files_open_whole_and_predict_what_they_did(name, tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", ["als", "regression"])
+@pytest.mark.parametrize("name", ["als", pytest.param("regression", marks=pytest.mark.slow)])
 def test_version_1_files_work_with_every_call(name):
     model, at, expected = saved(1, name)
     same = idlfm.predict(idlfm.fold_in(model, model.readings), at)["mean"]

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure, SubFigure
 import idlfm_jax as idlfm
 from idlfm_jax import Model, arguments
 from idlfm_jax.plot import _canvas, _time_axis
+from idlfm_jax.tables.cells import merged
 from idlfm_jax.tables.clock import sampling_periods, window_lengths
 from idlfm_jax.tables.panel import Panel, lookup, panel_of, require_columns, to_panel
 
@@ -259,9 +260,7 @@ def _one_subject(panel: Panel, subject: Any) -> Panel:
 
 def _covered(spans: np.ndarray, period: float) -> np.ndarray:
     """The unbroken runs of one series' windows and points, as rows (start, stop)."""
-    starts, stops = np.sort(spans + (np.diff(spans) == 0) * [-period / 2, period / 2], axis=0).T
-    apart = np.r_[starts, np.inf] - np.r_[-np.inf, stops] > period / 2
-    return np.c_[starts[apart[:-1]], stops[apart[1:]]]
+    return merged(spans + (np.diff(spans) == 0) * [-period / 2, period / 2], period / 2)
 
 
 def _percent_missing(panel: Panel, periods: np.ndarray) -> np.ndarray:

@@ -67,13 +67,18 @@ class Cells(NamedTuple):
 
 def covering(spans: np.ndarray, step: float) -> Cells:
     """Cells for (window, 2) spans, cut at their ends and at the multiples of `step`."""
-    starts, stops = np.sort(spans, axis=0).T
-    apart = np.flatnonzero(starts[1:] > stops[:-1])
-    stretches = np.c_[np.r_[starts[:1], starts[apart + 1]], np.r_[stops[apart], stops[-1:]]] / step
+    stretches = merged(spans) / step
     check_size(np.diff(stretches).sum())
     grid = [np.arange(np.ceil(start + 1e-6), stop - 1e-6) * step for start, stop in stretches]
     edges = np.unique(np.concatenate([spans.ravel(), *grid]))
     return Cells(edges, within(spans, edges[:-1]))
+
+
+def merged(spans: np.ndarray, gap: float = 0) -> np.ndarray:
+    """The runs of (window, 2) spans with no longer break than `gap`, as rows (start, stop)."""
+    starts, stops = np.sort(spans, axis=0).T
+    apart = np.r_[starts, np.inf] - np.r_[-np.inf, stops] > gap
+    return np.c_[starts[apart[:-1]], stops[apart[1:]]]
 
 
 def within(spans: np.ndarray, time: np.ndarray) -> np.ndarray:
