@@ -95,6 +95,7 @@ def test_the_mean_of_draws_is_nearly_as_accurate_as_the_prediction(model, unseen
     assert ((values.mean(0) - at.value) ** 2).mean() < 1.1 * error(model, at)
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_a_fitted_model_is_right_under_jit_vmap_and_grad(model):
     params, data = model.params, model.data
     with float64():
@@ -191,6 +192,7 @@ def test_own_curves_can_be_learned_and_solved_in_groups(own):
     assert ((draws.mean(0) - test.value) ** 2).mean() < 1.1 * error(grouped, test)
 
 
+@pytest.mark.slow
 def test_a_skewed_lagged_target_on_datetimes(wearable):
     train, test = wearable
     model, stress = idlfm.fit(train, target="stress"), train.query("signal == 'stress'")

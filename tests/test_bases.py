@@ -192,7 +192,7 @@ def test_left_out_settings_of_kernels_are_chosen(small):
     assert chosen[0].length_scale < 15 < chosen[1].length_scale
 
 
-@pytest.mark.parametrize("kind", ["ridge", "derivative"])
+@pytest.mark.parametrize("kind", ["ridge", pytest.param("derivative", marks=pytest.mark.slow)])
 def test_length_scales_are_swept_and_differentiated_in_one_program(small, kind, compilations):
     options = PLAIN | RANGE | {"basis": "kernel", "tol": 1e-11, "penalty_kind": kind}
 

@@ -23,6 +23,7 @@ def model(draw):
     return idlfm.fit(draw.observed, target=0)
 
 
+@pytest.mark.slow
 def test_draws_vary_as_much_as_a_bayesian_regressions_do(draw, model):
     """With the shared parameters held, the slopes would vary a third as much."""
     table = idlfm.complete(model, n_draws=200)

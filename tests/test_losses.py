@@ -62,6 +62,8 @@ def test_a_quantiles_loss_leaves_that_share_below_on_a_global_basis(small):
     assert (table.value < idlfm.predict(model, table)["mean"]).mean() == pytest.approx(0.8, abs=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*lie far from")
 def test_a_sweep_scores_by_the_loss_and_hubers_resists_outliers(small):
     rng = np.random.default_rng(0)
     train = small.train.assign(value=small.train.value + 30 * (rng.random(len(small.train)) < 0.02))

@@ -44,7 +44,7 @@ def test_the_parameters_of_data_drawn_from_the_model_are_recovered():
     np.testing.assert_allclose(table.time_scale[table.part == "factor_1"], -1 / np.log(MEMORY), rtol=0.25)
 
 
-@pytest.mark.parametrize("n_readings", [1, 3])
+@pytest.mark.parametrize("n_readings", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_rare_signal_takes_its_level_from_a_frequent_one(n_readings):
     array, seen = drawn(1), np.ones((40, 2, 60), bool)
     seen[:, 1] = np.random.default_rng(2).random((40, 60)).argsort(1) < n_readings
@@ -57,6 +57,7 @@ def test_a_rare_signal_takes_its_level_from_a_frequent_one(n_readings):
         assert error(model, test[rows]) < 1.1 * plain[rows].mean()
 
 
+@pytest.mark.slow
 def test_a_subjects_trend_is_forecast():
     rng, time = np.random.default_rng(3), np.arange(120)
     array = (0.1 * time * rng.normal(1, 0.5, (20, 1)) + 0.5 * rng.normal(size=(20, 120)))[:, None]
@@ -88,6 +89,7 @@ def trial():
     ), people
 
 
+@pytest.mark.slow
 def test_without_a_target_cycles_are_found_and_covariates_change_a_curves_shape(trial):
     train, test, people = trial
     model = idlfm.fit(train, covariates=people)
@@ -132,6 +134,7 @@ def test_a_vmapped_sweep_of_the_default_scores_a_transformed_target_as_single_fi
     np.testing.assert_allclose(rows.validation_mse, [error(model, held) for model in singles], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_regression_leaves_no_bias_where_its_signals_go_missing_with_the_target():
     rng = np.random.default_rng(0)
     x = wander(rng, 0.95, 10, 1, 300)

@@ -85,6 +85,7 @@ def test_many_signals_go_missing_too(tmp_path):
     assert store.read(tmp_path / "missingness.csv").n_signals.tolist() == [10]
 
 
+@pytest.mark.slow
 def test_the_rank_is_chosen_by_validation(quick):
     table = quick("rank")
     best = table.groupby(["setting", "replication"]).validation_mse.idxmin()

@@ -218,6 +218,7 @@ def test_the_values_behind_intervals_are_modelled(clinic):
     np.testing.assert_allclose(shares, 0.2, atol=0.1)
 
 
+@pytest.mark.slow
 def test_draws_take_the_possible_values_as_often_as_readings_do(clinic):
     _, test, model = clinic
     draws, out = idlfm.sample(model, test), idlfm.predict(model, test)

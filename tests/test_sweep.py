@@ -83,6 +83,7 @@ def test_ragged_subjects_and_a_program_for_each_rank_match_single_fits(small, mo
         assert (row.loss, row.validation_mse) == pytest.approx((single.loss, error(single, test)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_replications_choose_and_score_as_a_staged_sweep_and_a_refit_do():
     sizes, penalties = {"n_subjects": 6, "n_times": 200}, [0.5, 2.0, 8.0]
     rows = replications.tuned_als(
