@@ -121,7 +121,7 @@ class Options(NamedTuple):
 
     @property
     def has_even_splines(self) -> bool:
-        """Whether it is the usual one."""
+        """Whether the basis is the default."""
         return self.knots is None and not self.is_global
 
     @property
@@ -132,21 +132,19 @@ class Options(NamedTuple):
     @property
     def left_open(self) -> list[str]:
         """The settings of `als` or `agd` that are yet to be chosen."""
-        names = [
-            "penalty",
-            *["n_basis"] * (not self.fixes_size),
-            *["length_scale"] * (self.basis == "kernel"),
-        ]
-        return [name for name in (*names, "rank") if getattr(self, name) is None]
+        needed = {
+            "penalty": True,
+            "n_basis": not self.fixes_size,
+            "length_scale": self.basis == "kernel",
+            "rank": True,
+        }
+        return [name for name in needed if needed[name] and getattr(self, name) is None]
 
     def in_units(self, timeline: Timeline) -> "Options":
         """With the length scale as a number."""
-        scale = self.length_scale
-        return (
-            self
-            if scale is None
-            else self._replace(length_scale=grids.length(scale, timeline, "length_scale"))
-        )
+        if self.length_scale is None:
+            return self
+        return self._replace(length_scale=grids.length(self.length_scale, timeline, "length_scale"))
 
     @property
     def spline_degree(self) -> int:

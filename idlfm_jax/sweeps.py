@@ -110,7 +110,8 @@ def sweep(
         raise ValueError("staged applies to method als or agd: 'auto' has no penalty to search first.")
     if gradient and method != "als":
         raise ValueError(f"gradient applies to method als, whose steps reach the optimum, not to {method!r}.")
-    slopes = ("penalty", "length_scale")[: bool(gradient) * (1 + (basis == "kernel"))]
+    continuous = ("penalty", "length_scale") if basis == "kernel" else ("penalty",)
+    slopes = continuous if gradient else ()
     data, validation = as_pandas(data), as_pandas(validation)
     panel, options = arguments.readings(data, times), options._replace(limits=limits_of(data))
     grid["length_scale"] = [

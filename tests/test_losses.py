@@ -90,5 +90,6 @@ def test_a_sweep_scores_by_the_loss_and_hubers_resists_outliers(small):
     ],
 )
 def test_a_bad_loss_is_named(small, options, words):
-    with pytest.raises(ValueError, match=words):
-        idlfm.fit(small.train, **SETTINGS | options)
+    for call in (idlfm.fit, idlfm.sweep):
+        with pytest.raises(ValueError, match=words):
+            call(small.train, **SETTINGS | options)

@@ -56,9 +56,8 @@ def compute_moments(readings: Readings, n_subjects: int, n_signals: int, n_basis
         columns = xp.concatenate([basis, value[:, None], xp.ones_like(value)[:, None]], axis=1)
         products = series_products(columns, series, n_subjects * n_signals)
         products = products.reshape(*shape[:2], *products.shape[1:])
-        return DenseMoments(
-            *(products[..., k, m] for k, m in [np.s_[:-2, :-2], np.s_[:-2, -2], (-2, -2), (-1, -1)])
-        )
+        gram, cross = products[..., :n_basis, :n_basis], products[..., :n_basis, -2]
+        return DenseMoments(gram, cross, squares=products[..., -2, -2], counts=products[..., -1, -1])
     splines, cell = basis.values.T, series * n_basis + basis.first
 
     def sums(index: Any, values: Any, size: int) -> Any:
@@ -134,7 +133,7 @@ def mirrored(band: Float[Array, "... band"]) -> Float[Array, "... band"]:
 
 
 def mass(moments: Moments) -> Float[Array, "... basis"]:
-    """The row sums of |G|, which bound its eigenvalues. Splines sum to one, so they count each's readings."""
+    """The row sums of |G|, which bound its eigenvalues. For splines, the readings that fall on each."""
     gram = moments.gram
     if isinstance(moments, DenseMoments):
         return abs(gram).sum(-1)

@@ -83,6 +83,7 @@ def fit_candidate(
     if method == "agd":
         start = agd.init(train, jitter, **how)
         return loop.run(lambda s: agd.step(s, train, penalty, step_size, **how), start, tol, max_iter)
-    first = extrapolation.init(als.init(train, jitter))
+    # The optimum does not depend on the start, whose own derivative is infinite where eigenvalues tie.
+    first = extrapolation.init(als.init(lax.stop_gradient(train), jitter))
     last, trace = loop.run(lambda s: extrapolation.step(s, train, penalty, matrix, tol), first, tol, max_iter)
     return last.fit, trace

@@ -8,7 +8,7 @@ from idlfm_jax import tuning
 from idlfm_jax.options import Options
 from idlfm_jax.spacing import lay_knots
 from idlfm_jax.tables import clock
-from idlfm_jax.tables.bases import Checked, Fourier, Kernels, Own, Uneven
+from idlfm_jax.tables.bases import Checked, Fourier, Kernels, Own, Uneven, agree
 from idlfm_jax.tables.clock import ClockRule
 from idlfm_jax.tables.curves import Basis
 from idlfm_jax.tables.panel import Panel
@@ -30,9 +30,8 @@ def lay(panel: Panel, target: int | None, options: Options) -> tuple[ClockRule, 
     span, most = float(clocks.spans.max() or 1), int(finest.sizes(clocks.spans).max())
     if options.knots is not None:
         shares = np.linspace(0, 1, int(size or most) - degree + 1)[1:-1]
-        return rule, _uneven(
-            np.unique(np.quantile(clocks.read(panel.subject, panel.time), shares)), span, degree
-        )
+        knots = np.unique(np.quantile(clocks.read(panel.subject, panel.time), shares))
+        return rule, _uneven(knots, span, degree)
     size = int(size or min(most, tuning.GLOBAL_FUNCTIONS))
     spacing = span / (size - 1)
     if options.basis == "fourier":
@@ -69,7 +68,14 @@ def _own(panel: Panel, function: Callable, options: Options) -> tuple[ClockRule,
     if options.time_range is not None:
         clocks = clock.set_clocks(clock.fixed_rule(panel, options.time_range), panel)
         start, span = clocks.start[0], clocks.spans[0]
-    size = Checked(function, panel.timeline)(np.unique(panel.time[:64])).shape[1]
+    times = np.unique(panel.time[:: len(panel.time) // 64 + 1])
+    values = Checked(function, panel.timeline)(times)
+    size, half = values.shape[1], len(times) // 2
     spacing, checked = 2 ** np.floor(np.log2(span / size)), Checked(function, panel.timeline, size)
+    if not agree(checked(times[half:]), values[half:]):
+        raise ValueError(
+            "basis gives a time other values when it is asked for fewer times. Each row must depend on its "
+            "own time alone: fix any range or knots outside the function."
+        )
     rule = ClockRule(0.0, np.inf, np.inf, span, open_ended=True)
     return rule, Own(spacing, size, start / spacing, (start + span) / spacing, checked)

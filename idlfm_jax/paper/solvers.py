@@ -101,10 +101,8 @@ def solve(
     return Solution(np.asarray(course.loadings), _unpad(pieces, weights), trace)
 
 
-def descend(
-    piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None, *, hold: bool = False
-) -> Solution:
-    """Run gradient descent. With `hold`, on the weights alone."""
+def begun(piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None) -> agd.State:
+    """The state that gradient descent starts from."""
     (batch, moments, *_), how = piece, descent(options, piece)
     if begin is None:
         state = _init_agd(moments, draws, **how)
@@ -116,10 +114,21 @@ def descend(
             "The loss, or its gradient, is not finite where the fit starts. It must be finite at fitted "
             "values of zero. Unless standardize=False, it sees standardized values, some of them negative."
         )
-    tol, max_iter = options.stopping
+    return state
+
+
+def descend(
+    piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None, *, hold: bool = False
+) -> Solution:
+    """Run gradient descent. With `hold`, on the weights alone."""
+    state, how, (tol, max_iter) = (
+        begun(piece, draws, options, begin),
+        descent(options, piece),
+        options.stopping,
+    )
     step_size = None if options.step_size is None else float(options.step_size)
     resume = functools.partial(
-        _resume_agd, moments, float(options.penalty or 0), step_size, tol, hold=hold, **how
+        _resume_agd, piece.moments, float(options.penalty or 0), step_size, tol, hold=hold, **how
     )
     state, trace = _in_bursts(resume, state, max_iter, sum(x.size for x in jax.tree.leaves(piece[1:])))
     return Solution(np.asarray(state.loadings), _unpad([piece], [np.asarray(state.weights)]), trace)

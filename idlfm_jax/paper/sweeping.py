@@ -32,10 +32,10 @@ class _Fold(NamedTuple):
     matrix: jax.Array | None
     penalty_fn: Partial
     loss_fn: Partial | None
-    train: core.Readings | None  # for a loss or for kernels, whose `basis` here is an index into `positions`
+    train: core.Readings | None  # for a loss, or for kernels
     held: core.Readings
     units: HostOrDevice  # the scale of each held-out reading, and zero for padding
-    positions: HostOrDevice | None = None
+    positions: HostOrDevice | None = None  # for kernels; the readings' `basis` is then an index into them
     spacing: float = 1.0
 
 
@@ -75,11 +75,8 @@ def scores(
     slopes: tuple[str, ...],
 ) -> pd.DataFrame:
     """Every candidate's scores on one fold, with its validation error's slopes in these hyperparameters."""
-    (fold, how), n_signals, (tol, max_iter) = (
-        _fold(train, held, target, options),
-        len(train.signals),
-        options.stopping,
-    )
+    fold, how = _fold(train, held, target, options)
+    n_signals, (tol, max_iter) = len(train.signals), options.stopping
     table = table.assign(rank=solvers.live_rank(table["rank"], n_signals, options))
     how |= {"method": options.method, "max_iter": max_iter, "slopes": slopes}
     continuous = [name for name in ("penalty", "step_size", "length_scale") if name in table]
@@ -110,6 +107,8 @@ def _fold(train: Panel, held: Panel, target: int | None, options: Options) -> tu
     )
     piece = sums.piece(points, batch, len(standardized.sizes), basis, n_signals, options)
     descent = solvers.descent(options, piece)
+    if options.loss:  # or a loss that no candidate can start from would pass for divergence
+        solvers.begun(piece, solvers.jitter(options.seed, n_signals, options.rank or 1), options)
     fold = _Fold(
         piece.moments,
         piece.matrix,
@@ -166,7 +165,8 @@ def _scores(
     if fold.loss_fn:
         totals["validation_loss"] = summed_loss(fold.loss_fn, fold.held, *state[:2])
     diverged = trace.status == core.Status.DIVERGED.value
-    means = {name: jnp.where(diverged, jnp.inf, x / (fold.units > 0).sum()) for name, x in totals.items()}
+    count = (fold.units > 0).sum()
+    means = {name: jnp.where(diverged | jnp.isnan(x), jnp.inf, x / count) for name, x in totals.items()}
     return means | {"loss": trace.loss, "status": trace.status, "n_iter": trace.n_iter}
 
 

@@ -157,6 +157,11 @@ class Own(Global):
         """With the user's code again, if that gives what was `tabulated`."""
         assert isinstance(self.function, Table)
         (times, values), checked = self.function, Checked(function, timeline, self.size)
-        if (abs(checked(times) - values) > 1e-5 * abs(values).max(0)).any():
+        if not agree(checked(times), values):
             raise ValueError("basis is not the function that this model was fitted with: its values differ.")
         return replace(self, function=checked)
+
+
+def agree(values: np.ndarray, others: np.ndarray) -> bool:
+    """Whether two (time, function) matrices are the same, but for rounding in float32."""
+    return bool(abs(values - others).max() <= 1e-5 * abs(others).max())

@@ -84,10 +84,8 @@ def _between(model: Linear, at: Points) -> Float[Array, "point at"]:
         lags = abs(visits.times[:, None] - at.basis.times[None])
         lag = jnp.arange(lags.size).reshape(lags.shape)[points.basis.first]
     else:
-        lags, lag = (
-            visits.lags,
-            visits.pairs[visits.row[points.basis.first]][:, visits.column[at.basis.first]],
-        )
+        lags = visits.lags
+        lag = visits.pairs[visits.row[points.basis.first]][:, visits.column[at.basis.first]]
     kernel, (n_signals, n_curves) = kernels.correlation(model.dynamics, lags.ravel()), loadings.shape
     if len(kernel) * n_signals**2 < lag.size * n_curves:  # as when signals are read together
         table = kernel @ (loadings[:, None] * loadings[None]).reshape(-1, n_curves).T

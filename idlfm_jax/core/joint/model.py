@@ -156,10 +156,8 @@ def evaluate(params: Params, data: Data, latent: Latent, at: Points) -> Float[Ar
         assert isinstance(data.volatility, Visits)
         times, values, centre = at.basis
         weights = kernels.interpolate(params.dynamics, data.volatility.times, latent.weights, times)
-        data, latent = (
-            data._replace(centre=data.centre._replace(weights=centre)),
-            latent._replace(weights=weights),
-        )
+        latent = latent._replace(weights=weights)
+        data = data._replace(centre=data.centre._replace(weights=centre))
         at = at._replace(basis=LocalBasis(jnp.arange(len(times)), values))
     loadings = _loadings(params, data) * params.spread[None]
     return _expected(params, data, at) + linear.fitted(loadings, latent, _departing(params, data, at))
