@@ -203,9 +203,7 @@ class Options(NamedTuple):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise ValueError(f"{name} must be a function {form}, not {getattr(self, name)!r}.")
         if self.loss:
-            with float64():
-                column = jax.ShapeDtypeStruct((7,), float)
-                shape = getattr(traced("loss", self.loss, column, column), "shape", None)
+            shape = traced_shape("loss", self.loss, np.zeros(7), np.zeros(7))
             if shape != (7,):
                 raise ValueError(
                     f"loss must give one number for each reading; for 7 it gave the shape {shape}."
@@ -234,10 +232,11 @@ class Options(NamedTuple):
             raise ValueError("optimizer must be an optax optimizer, such as optax.adam(0.1).")
 
 
-def traced(name: str, function: Callable, *arguments: Any) -> Any:
-    """The shape of what a user's function gives, if JAX can follow it."""
+def traced_shape(name: str, function: Callable, *arguments: Any) -> tuple | None:
+    """The shape of what a user's function gives, if JAX can follow it. None if that is no array."""
     try:
-        return jax.eval_shape(lambda *x: function(*x), *arguments)
+        with float64():
+            return getattr(jax.eval_shape(lambda *x: function(*x), *arguments), "shape", None)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"JAX must differentiate {name}, so write it with jax.numpy, and with jnp.where in place of if."

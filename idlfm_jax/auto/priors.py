@@ -9,20 +9,16 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from idlfm_jax.core import joint
-from idlfm_jax.core.types import float64
-from idlfm_jax.options import traced
-from idlfm_jax.runtime.devices import compiled, fetch
+from idlfm_jax.options import traced_shape
+from idlfm_jax.runtime.devices import compiled, fetch, has_slope
 
 
 def check(prior: Callable, params: joint.Params) -> None:
     """Raise unless learning can start from these parameters."""
-    with float64():
-        shape = getattr(traced("prior", prior, params), "shape", None)
+    shape = traced_shape("prior", prior, params)
     if shape != ():
         raise ValueError(f"prior must give one number, the log density; it gave the shape {shape}.")
-    if not all(
-        np.isfinite(x).all() for x in jax.tree.leaves(fetch(_value_and_slope(Partial(prior), params)))
-    ):
+    if not has_slope(Partial(prior), params):
         raise ValueError(
             "The prior, or its gradient, is not finite where learning starts. Parameters take any real "
             "value, and many start at zero."
@@ -42,5 +38,4 @@ def _diagonal(prior: Callable, params: joint.Params) -> jax.Array:
     )
 
 
-_value_and_slope = compiled(lambda prior, x: jax.value_and_grad(lambda x: 1.0 * prior(x))(x), light=True)
 _curvatures = compiled(_diagonal)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from idlfm_jax.paper import bases, solvers, sums
 from idlfm_jax.runtime import progress
 from idlfm_jax.spacing import spaced
 from idlfm_jax.tables import curves, splits
+from idlfm_jax.tables.bases import Kernels
 from idlfm_jax.tables.clock import sampling_periods
 from idlfm_jax.tables.curves import Basis, Observations, Splines
 from idlfm_jax.tables.frame import Standardized
@@ -35,17 +37,17 @@ def tune(
     frame, max_rank = standardized.frame, options.rank or min(len(panel.signals), tuning.SEARCH_RANK)
 
     @functools.cache
-    def basis_at(coarseness: int, stretch: int) -> Basis:
+    def laid(coarseness: int) -> Basis:
         if options.has_even_splines:
             return spaced(frame.clock, frame.basis.spacing * 2**coarseness, options)
         finest = int(frame.basis.sizes(standardized.clocks.spans).max())
         size = max(finest // 2**coarseness, min(finest, options.spline_degree + 1))
-        sized = options._replace(n_basis=size) if coarseness else options
-        basis = bases.lay(panel, target, sized)[1]
-        if stretch:
-            basis = bases.lay(panel, target, sized._replace(length_scale=basis.spacing * 2 ** (stretch / 2)))[
-                1
-            ]
+        return bases.lay(panel, target, options._replace(n_basis=size))[1] if coarseness else frame.basis
+
+    def basis_at(coarseness: int, stretch: int) -> Basis:
+        basis = laid(coarseness)
+        if stretch and isinstance(basis, Kernels):
+            return replace(basis, length_scale=basis.spacing * 2 ** (stretch / 2))
         return basis
 
     error = _validator(panel, design, standardized, target, options, max_rank, share, basis_at)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.tree_util import Partial
@@ -17,7 +16,7 @@ from idlfm_jax.core.spectral import signal_products, spectral_loadings
 from idlfm_jax.options import Options
 from idlfm_jax.paper.sums import Piece, penalty_function
 from idlfm_jax.runtime import processes, progress
-from idlfm_jax.runtime.devices import add_up, compiled, each, fetch
+from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, has_slope
 
 _BURST_FLOATS = 2**24  # work between two looks at Ctrl-C
 _LBFGS = optax.lbfgs()
@@ -101,15 +100,15 @@ def solve(
     return Solution(np.asarray(course.loadings), _unpad(pieces, weights), trace)
 
 
-def begun(piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None) -> agd.State:
-    """The state that gradient descent starts from."""
-    (batch, moments, *_), how = piece, descent(options, piece)
+def begun(piece: Piece, draws: np.ndarray, how: dict[str, Any], begin: Start | None = None) -> agd.State:
+    """The state that a `descent` starts from."""
+    batch, moments, *_ = piece
     if begin is None:
         state = _init_agd(moments, draws, **how)
     else:
         afresh = {name: value for name, value in how.items() if name != "error_fn"}
         state = _restart_agd(begin.loadings, batch.spread(begin.weights), **afresh)
-    if options.loss and not _is_finite(how["error_fn"], *state[:2]):
+    if how["error_fn"] and not has_slope(how["error_fn"], *state[:2]):
         raise ValueError(
             "The loss, or its gradient, is not finite where the fit starts. It must be finite at fitted "
             "values of zero. Unless standardize=False, it sees standardized values, some of them negative."
@@ -121,11 +120,8 @@ def descend(
     piece: Piece, draws: np.ndarray, options: Options, begin: Start | None = None, *, hold: bool = False
 ) -> Solution:
     """Run gradient descent. With `hold`, on the weights alone."""
-    state, how, (tol, max_iter) = (
-        begun(piece, draws, options, begin),
-        descent(options, piece),
-        options.stopping,
-    )
+    how, (tol, max_iter) = descent(options, piece), options.stopping
+    state = begun(piece, draws, how, begin)
     step_size = None if options.step_size is None else float(options.step_size)
     resume = functools.partial(
         _resume_agd, piece.moments, float(options.penalty or 0), step_size, tol, hold=hold, **how
@@ -188,11 +184,6 @@ def _agd_loop(
     return loop.resume(lambda s: agd.step(s, moments, penalty, step_size, **how), state, trace, tol, until)
 
 
-def _has_slope(error_fn: Callable, loadings: jax.Array, weights: jax.Array) -> jax.Array:
-    value, slope = jax.value_and_grad(error_fn, 1)(loadings, weights)
-    return jnp.isfinite(value) & jnp.isfinite(slope).all()
-
-
 _products = compiled(signal_products)
 _spectral = compiled(spectral_loadings, light=True)
 _solve_subjects = compiled(als.solve_subjects)
@@ -201,7 +192,6 @@ _set_out = compiled(extrapolation.set_out, light=True)
 _steer = compiled(extrapolation.steer, light=True)
 _record = compiled(loop.record, light=True)
 _empty_trace = compiled(loop.start, "max_iter", light=True)
-_is_finite = compiled(_has_slope, light=True)
 _resume_als = compiled(_als_loop)
 _init_agd = compiled(agd.init, "optimizer", "alternate")
 _restart_agd = compiled(agd.restart, "optimizer", "alternate")

@@ -108,7 +108,7 @@ def _fold(train: Panel, held: Panel, target: int | None, options: Options) -> tu
     piece = sums.piece(points, batch, len(standardized.sizes), basis, n_signals, options)
     descent = solvers.descent(options, piece)
     if options.loss:  # or a loss that no candidate can start from would pass for divergence
-        solvers.begun(piece, solvers.jitter(options.seed, n_signals, options.rank or 1), options)
+        solvers.begun(piece, solvers.jitter(options.seed, n_signals, options.rank or 1), descent)
     fold = _Fold(
         piece.moments,
         piece.matrix,

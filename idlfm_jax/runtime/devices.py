@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
@@ -72,6 +73,13 @@ def compiled(
             return result
 
     return call
+
+
+@functools.partial(compiled, light=True)
+def has_slope(function: Callable[..., Any], *arguments: Any) -> jax.Array:
+    """Whether a function, given as a `Partial`, and its gradient in its last argument are finite there."""
+    found = jax.value_and_grad(lambda last: 1.0 * function(*arguments[:-1], last))(arguments[-1])
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
 
 
 @contextmanager
