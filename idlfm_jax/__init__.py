@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from experiments.extend import compare
+    from idlfm_jax.analysis.evaluation import evaluate
+    from idlfm_jax.analysis.features import features
+    from idlfm_jax.analysis.subtypes import subtypes
     from idlfm_jax.completion import complete
     from idlfm_jax.explanation import explain
     from idlfm_jax.files.reader import read
@@ -21,7 +24,9 @@ __all__ = [
     "Model",
     "compare",
     "complete",
+    "evaluate",
     "explain",
+    "features",
     "fit",
     "fold_in",
     "latent",
@@ -32,6 +37,7 @@ __all__ = [
     "sample",
     "save",
     "simulate",
+    "subtypes",
     "sweep",
     "with_params",
 ]
@@ -41,7 +47,9 @@ _HOMES = {
     "Model": "model",
     "compare": "_experiments.extend",
     "complete": "completion",
+    "evaluate": "analysis.evaluation",
     "explain": "explanation",
+    "features": "analysis.features",
     "fit": "fits",
     "fold_in": "fits",
     "latent": "prediction",
@@ -52,6 +60,7 @@ _HOMES = {
     "sample": "prediction",
     "save": "storage",
     "simulate": "simulation",
+    "subtypes": "analysis.subtypes",
     "sweep": "sweeps",
     "with_params": "pytrees",
 }

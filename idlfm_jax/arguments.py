@@ -1,5 +1,6 @@
 """The tables and times that the public calls are handed. Times given as text are read as a file's are."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from idlfm_jax.tables.columns import warn_of_ends
 from idlfm_jax.tables.foreign import as_pandas
 from idlfm_jax.tables.panel import Panel, to_panel
-from idlfm_jax.tables.timeline import typed
+from idlfm_jax.tables.timeline import Timeline, typed
 
 
 def parsed(times: Any) -> pd.Series:
@@ -20,6 +21,14 @@ def parsed(times: Any) -> pd.Series:
     from idlfm_jax.files.reader import parse_times  # slow to import, and seldom needed
 
     return parse_times(times.astype(str))
+
+
+def instants(times: Any, timeline: Timeline) -> np.ndarray:
+    """Times in a timeline's numbers. A datetime without a zone is taken to be in the timeline's."""
+    times = parsed(times)
+    if timeline.zone and times.dtype.kind == "M" and times.dt.tz is None:
+        times = times.dt.tz_localize(timeline.zone, np.ones(len(times), bool), "shift_forward")
+    return timeline.encode(times, timeline)[1]
 
 
 def readings(
@@ -34,6 +43,12 @@ def readings(
     if isinstance(data, pd.DataFrame):
         warn_of_ends(data, windows or {})
     return panel
+
+
+def check_level(level: Any) -> None:
+    """Raise unless it can be an interval's probability."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
 
 
 def knots(given: Any) -> Any:

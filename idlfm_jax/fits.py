@@ -198,7 +198,7 @@ def estimate(
         if start
         else starts(subsample, rows[1], target, [options])[0]
     )
-    _check_readings(record, panel)
+    check_readings(record, panel)
     record = auto.fit(record, options, resumed=start is not None)
     record = record._replace(panel=panel, design=rows[0], terms=terms).sharing(
         n_fitted=len(panel.subjects), pooled=Subsample(subsample, rows[1]) if processes.count() > 1 else None
@@ -232,14 +232,21 @@ def fold_in(
     warn_of_missing(as_pandas(covariates), new.subjects[~new.subjects.isin(record.panel.subjects)])
     changed = np.sort(panel.subjects.get_indexer(new.subjects))
     if isinstance(record.shared, Joint):
-        _check_readings(record, new)
-    grown = record._replace(panel=panel, design=baseline, individuals=())
-    solve = auto.individuals if record.method == "auto" else paper.individuals
-    solved = dict(enumerate(record.individuals)) | dict(zip(changed, solve(grown.only(changed)), strict=True))
-    grown = grown._replace(individuals=tuple(solved[i] for i in range(len(solved))))
+        check_readings(record, new)
+    fresh = solved(record, panel.only(changed), baseline[changed]).individuals
+    everyone = dict(enumerate(record.individuals)) | dict(zip(changed, fresh, strict=True))
+    individuals = tuple(everyone[i] for i in range(len(everyone)))
+    grown = record._replace(panel=panel, design=baseline, individuals=individuals)
     if record.method == "auto":
         unruly.warn(grown, changed)
     return Model(grown)
+
+
+def solved(record: Record, panel: Panel, baseline: np.ndarray) -> Record:
+    """The record's shared parts with these subjects and readings in place of its own."""
+    record = record._replace(panel=panel, design=baseline, individuals=())
+    solve = auto.individuals if record.method == "auto" else paper.individuals
+    return record._replace(individuals=solve(record))
 
 
 def target_code(panel: Panel, target: Any) -> int | None:
@@ -262,7 +269,8 @@ def _design(record: Record, covariates: pd.DataFrame | None, panel: Panel) -> np
     return rows
 
 
-def _check_readings(record: Record, panel: Panel) -> None:
+def check_readings(record: Record, panel: Panel) -> None:
+    """Refuse or name the readings that an `auto` model's signals should not have."""
     kinds.warn_of_restarts(panel, record.kinds)
     record.support.check(record.kinds.encode(panel), record.joint.fences)
 

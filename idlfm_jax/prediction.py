@@ -49,8 +49,7 @@ def predict(
             curve is its expected level.
         quantiles: For `auto`, probabilities that each get a column, such as `quantile_0.5` for the median.
     """
-    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
+    arguments.check_level(level)
     record = record_of(model)
     if extend and record.method == "auto":
         raise ValueError(

@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy.interpolate import make_smoothing_spline
 
 import idlfm_jax as idlfm
-from idlfm_jax.cli import evaluate, main, rivals
-from idlfm_jax.tables.panel import to_panel
+from idlfm_jax.cli import evaluate, main
 
 ALS = "--method als --rank 2 --penalty 0.1 --n-basis 20"
 SETTINGS = dict(method="als", rank=2, penalty=0.1, n_basis=20)
@@ -264,38 +262,9 @@ def test_bounds_and_discrete_signals_reach_the_fit(run, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("ours", "words"),
-    [
-        ([1, 1.1, 1, 1], "wins: its RMSE is 48.7% lower"),
-        ([3, 0, 2, 1], "not clearly"),
-        ([3] * 4, "50.0% higher"),
-    ],
+    ("rmse", "p_value", "words"),
+    [(1.0, 0.01, "wins: its RMSE is 50.0% lower"), (1.0, 0.2, "not clearly"), (3.0, 0.01, "50.0% higher")],
 )
-def test_verdict(ours, words):
-    errors = pd.DataFrame({"ours": ours, "poor": 9.0, "good": 2.0})
-    assert re.search(f"{words}.*good", evaluate.verdict(errors, np.arange(4)))
-
-
-def test_the_spline_is_scipys():
-    rng = np.random.default_rng(0)
-    knots, counts = np.cumsum(rng.integers(1, 4, 30)).astype(float), rng.integers(1, 3, 30)
-    means, at = np.sin(knots / 4) + rng.normal(size=30), np.linspace(knots[0], knots[-1], 99)
-    found = rivals.smooth(knots.repeat(counts), means.repeat(counts), at, 7.0)[:, 0]
-    np.testing.assert_allclose(found, make_smoothing_spline(knots, means, counts, 7.0)(at), atol=1e-9)
-
-
-@pytest.mark.parametrize("times", [[1], [1, 1, 1], [1, 2], [1, 2, 3], [0, 1e-9, 1, 2, 1e6, 1e6 + 1]])
-def test_the_spline_stays_among_awkward_readings(times):
-    values = np.arange(len(times)) % 2 * 10.0
-    found = rivals.smooth(np.array(times, float), values, np.array([-1e9, 1.5, 5e5, 1e9]), 0.001)
-    assert ((found >= values.min()) & (found <= values.max())).all()
-
-
-def test_the_tuned_spline_smooths_noise_better_than_lines():
-    time = np.arange(600)
-    truth = np.sin(time / 30)
-    panel = to_panel((truth + np.random.default_rng(0).normal(0, 0.5, 600))[None, None], time * 3600.0)
-    hidden = evaluate.hide(panel, 0, 0, False)
-    train, held = panel.where(~hidden), panel.where(hidden)
-    smooth = rivals.spline(train, held, evaluate.hide(train, 0, 1, False))
-    assert np.std(smooth - truth[hidden]) < 0.15 < 0.3 < np.std(rivals.linear(train, held) - truth[hidden])
+def test_verdict(rmse, p_value, words):
+    columns = {"rmse": [rmse, 9, 2], "mae": 1.0, "p_value": [np.nan, 0, p_value]}
+    assert re.search(f"{words}.*good", evaluate.verdict(pd.DataFrame(columns, ["model", "poor", "good"])))

@@ -69,6 +69,23 @@ def summarize(
 
 
 @one_blas_thread()
+def outline(record: Record, at: Queries) -> np.ndarray:
+    """In rows, at sorted points: the median curve, its error, and that of a new measurement.
+
+    An error is half the width of a 68% interval before calibration. Unlike a mean and an sd, none of the
+    three is swollen by the long tail of a skewed signal of which little is known.
+    """
+    problem, state = prepare(record)
+    (centre, variance, noise), units = subjects.predict(problem, state, at), Units.of(problem, record)
+    variance += _shared_variance(problem, state, at)
+    reaches = np.sqrt([variance, variance + noise]) * _widths(record)[at.subject, at.signal]
+    errors = [
+        (units.curves(at, centre + x, noise) - units.curves(at, centre - x, noise)) / 2 for x in reaches
+    ]
+    return np.array([units.curves(at, centre, noise), *errors])
+
+
+@one_blas_thread()
 def draw(
     record: Record,
     at: Panel,

@@ -31,7 +31,14 @@ _EXAMPLES = {
     "evaluate": """
   idlfm evaluate exports/
   idlfm evaluate heart.csv stress.csv --target stress
-  idlfm evaluate study.csv --target hrv --method als --rank 3""",
+  idlfm evaluate study.csv --target hrv --method als --rank 3
+  idlfm evaluate exports/ --target glucose --horizons 30min,2h --contributions""",
+    "features": """
+  idlfm features visits.csv --until 730 -o features.csv --save model.npz
+  idlfm features new_patients.csv --model model.npz --until 730""",
+    "subtypes": """
+  idlfm subtypes visits.csv -o subtypes.csv --plot subtypes.png
+  idlfm subtypes --model model.npz -n 3""",
 }
 _READING: dict[str, dict[str, Any]] = {
     "subject": {"metavar": "COLUMN", "help": "the column of subjects"},
@@ -118,7 +125,24 @@ def parser() -> argparse.ArgumentParser:
     judge = command("evaluate", "FILE... ", "compare held-out error with that of simple rivals")
     judge.add_argument("files", metavar="FILE", nargs="+", help="tables or folders")
     judge.add_argument("--target", metavar="S", help="the signal to hold out and predict (default: each)")
+    judge.add_argument("--horizons", metavar="A,B", help="forecast so far ahead too: 1h,1d, or numbers")
+    judge.add_argument(
+        "--contributions", action="store_true", help="fit again without each other signal, and with only it"
+    )
+    judge.add_argument("-o", "--output", metavar="FILE", help="write the figures as a table too")
     _add_shared(judge, reads=True)
+
+    rows = command("features", "FILE... ", "write each subject's levels, trends and latest values")
+    rows.add_argument("--until", metavar="TIME", help="use no later reading: a time, or a length such as 48h")
+    rows.set_defaults(plot=None, target=None)
+    _add_files(rows)
+    _add_shared(rows, reads=True, intervals=False)
+
+    groups = command("subtypes", "FILE... ", "group the subjects by their courses")
+    groups.add_argument("-n", metavar="N", type=int, help="the number of groups (default: chosen)")
+    groups.set_defaults(target=None)
+    _add_files(groups).add_argument("--plot", metavar="FILE", help="draw the groups' curves: png, pdf or svg")
+    _add_shared(groups, reads=True, intervals=False)
     return root
 
 
@@ -147,11 +171,16 @@ def _page(name: str, about: str) -> dict[str, Any]:
 
 def _add_filling(command: argparse.ArgumentParser) -> Any:
     """Add the files and times of a command that fills in, and return the group of files."""
-    command.add_argument("files", metavar="FILE", nargs="*", help="tables or folders; optional with --model")
     when = command.add_argument_group("times (default: whenever the subject has a reading of any signal)")
     either = when.add_mutually_exclusive_group()
     either.add_argument("--at", metavar="FILE", help="a table of times; subject, signal and end are optional")
     either.add_argument("--every", metavar="STEP", help="a grid: 5min, 1h, or a number for numeric times")
+    return _add_files(command)
+
+
+def _add_files(command: argparse.ArgumentParser) -> Any:
+    """Add the files of a command that writes a table from a model, and return their group."""
+    command.add_argument("files", metavar="FILE", nargs="*", help="tables or folders; optional with --model")
     files = command.add_argument_group("files")
     files.add_argument("-o", "--output", metavar="FILE", help="csv, tsv, gz, parquet, xlsx (default: stdout)")
     either = files.add_mutually_exclusive_group()

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import idlfm_jax as idlfm
 from idlfm_jax.cli import filling
-from idlfm_jax.cli.outputs import Result
+from idlfm_jax.cli.outputs import Result, with_text_labels
 
 
 def run(args: Namespace) -> Result:
@@ -16,4 +16,4 @@ def run(args: Namespace) -> Result:
     task = filling.prepare(args, wide=True, n_copies=(args.draws or 1) + args.mice)
     at = task.rows if args.every is None else task.rows[["subject"]]
     table = idlfm.complete(task.model, at, args.draws, every=args.every, seed=args.seed or 0, mice=args.mice)
-    return Result(table=filling.with_text_labels(table), model=task.model, paths=task.paths)
+    return Result(table=with_text_labels(table), model=task.model, paths=task.paths)

@@ -5,7 +5,8 @@ from argparse import Namespace
 import numpy as np
 
 import idlfm_jax as idlfm
-from idlfm_jax.cli import inputs, rivals
+from idlfm_jax.analysis import rivals
+from idlfm_jax.cli import inputs
 from idlfm_jax.cli.outputs import Paths, Result, draw, say
 from idlfm_jax.tables.panel import to_panel
 
@@ -36,7 +37,7 @@ def run(args: Namespace) -> Result:
         share = hidden["value"].between(guess["lower"], guess["upper"]).mean()
         lines.append(f"The {100 * args.level:g}% intervals hold {share:.1%} of them.")
 
-    figure, shown = draw(model, 0, level=args.level), hidden[hidden["subject"] == 0]
+    figure, shown = draw(idlfm.plot.signals, model, 0, level=args.level), hidden[hidden["subject"] == 0]
     top = figure.axes[0]
     top.plot(shown["time"], shown["value"], "o", ms=3, mfc="none", mec="0.45", mew=0.6, label="hidden")
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)

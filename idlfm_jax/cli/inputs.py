@@ -84,17 +84,22 @@ def find_signal(name: str, signals: pd.Index, flag: str = "--target") -> Any:
     return by_text[found[0]]
 
 
-def fit(args: Namespace, table: pd.DataFrame, target: Any, baseline: pd.DataFrame | None = None) -> "Model":
-    """Fit with the user's flags. A terminal gets a live line of progress, a log one line at each end."""
+def model_options(args: Namespace, table: pd.DataFrame) -> dict[str, Any]:
+    """The user's flags as keywords of `fit`. A terminal gets a live line of progress."""
     options = fitting_options(args) | _possible_values(args, pd.Index(table["signal"].unique()))
     options |= {name: value for name, value in kinds(args, table).items() if value}
     if args.circular is not None:
         options["circular"] = _by_signal(args.circular, table, "--circular", "TURN", _number)
     if args.periods is not None:
         options["periods"] = [] if args.periods == "none" else args.periods.split(",")
+    return options | {"progress": not args.quiet and sys.stderr.isatty()}
+
+
+def fit(args: Namespace, table: pd.DataFrame, target: Any, baseline: pd.DataFrame | None = None) -> "Model":
+    """Fit with the user's flags, and say so at each end."""
+    options, started = model_options(args, table), time.monotonic()
     say(args, f"Fitting {count(len(table), 'reading')}...")
-    started, live = time.monotonic(), not args.quiet and sys.stderr.isatty()
-    model = idlfm.fit(table, target=target, covariates=baseline, progress=live, **options)
+    model = idlfm.fit(table, target=target, covariates=baseline, **options)
     say(args, f"Fitted in {time.monotonic() - started:.0f} s: {model}")
     for signal, (low, high) in model.bounds.items():
         say(args, f"  {signal} lies between {low:g} and {high:g}")

@@ -8,7 +8,7 @@ import pandas as pd
 
 import idlfm_jax as idlfm
 from idlfm_jax.cli import filling
-from idlfm_jax.cli.outputs import Result, draw
+from idlfm_jax.cli.outputs import Result, draw, with_text_labels
 from idlfm_jax.tables import grids
 from idlfm_jax.tables.panel import Panel
 
@@ -27,7 +27,7 @@ def run(args: Namespace) -> Result:
         measured=grids.measured(panel, rows)
     )
     figure = _figure(model, panel, rows, target, args.level) if paths.figure else None
-    return Result(table=filling.with_text_labels(filled), figure=figure, model=model, paths=paths)
+    return Result(table=with_text_labels(filled), figure=figure, model=model, paths=paths)
 
 
 def _figure(model: "Model", panel: Panel, rows: pd.DataFrame, target: Any, level: float) -> "Figure":
@@ -44,4 +44,6 @@ def _figure(model: "Model", panel: Panel, rows: pd.DataFrame, target: Any, level
         first = np.argmax(before[_DRAWN_TIMES:] - before[:-_DRAWN_TIMES])
         between = tuple(panel.timeline.decode(times[[first, first + _DRAWN_TIMES]]))
     shown = None if target is None or target == model.target else [target]
-    return draw(model, panel.subjects[subject], signals=shown, between=between, level=level)
+    return draw(
+        idlfm.plot.signals, model, panel.subjects[subject], signals=shown, between=between, level=level
+    )

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -70,12 +70,18 @@ def write(args: Namespace, result: Result) -> None:
         print(result.text)
 
 
-def draw(model: "Model", subject: Any, **options: Any) -> "Figure":
-    """`plot.signals` on a figure that needs no display."""
+def with_text_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """Parquet wants one type in a column, and new subjects may be text beside a model's numbers."""
+    mixed = [name for name in ("subject", "signal") if name in table and table[name].dtype == object]
+    return table.astype(dict.fromkeys(mixed, str)).rename(columns=str)
+
+
+def draw(plot: Callable[..., Any], *args: Any, **options: Any) -> "Figure":
+    """A function of `idlfm.plot` that stacks its panels, on a figure that needs no display."""
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")
-    idlfm.plot.signals(model, subject, figure=figure, **options)
+    plot(*args, figure=figure, **options)
     figure.set_size_inches(10, 1.1 + 1.45 * len(figure.axes))
     return figure
 

@@ -16,14 +16,14 @@ from matplotlib.figure import Figure, SubFigure
 import idlfm_jax as idlfm
 from idlfm_jax import Model, arguments
 from idlfm_jax.plot import _canvas, _time_axis
+from idlfm_jax.plot._subtypes import subtypes
 from idlfm_jax.tables.cells import merged
 from idlfm_jax.tables.clock import sampling_periods, window_lengths
 from idlfm_jax.tables.panel import Panel, lookup, panel_of, require_columns, to_panel
 
-__all__ = ["explain", "history", "latent", "loadings", "missing", "signals", "sweep"]
+__all__ = ["explain", "history", "latent", "loadings", "missing", "signals", "subtypes", "sweep"]
 
 _TARGET, _FIT, _INK, _ABSENT = "#d55e00", "#0072b2", "#222222", "#f3d9c4"
-_MOST_PANELS = 6
 _PARTS = {
     "population": "#009e73",
     "cycles": "#f0e442",
@@ -52,12 +52,10 @@ def signals(
     if signals is None:
         other, counts = np.array([label != model.target for label in own.signals]), panel.signal_sums()
         sparsest = np.arange(len(counts)) == np.where(counts > 0, counts, np.inf).argmin()
-        codes = np.lexsort((-own.sums()[0], ~sparsest, other))[:_MOST_PANELS]
+        codes = np.lexsort((-own.sums()[0], ~sparsest, other))[: _canvas.MOST_PANELS]
         codes = codes[np.lexsort((codes, other[codes]))]
     else:
-        codes = lookup(own.signals, signals if pd.api.types.is_list_like(signals) else [signals], "signal")
-        if not len(codes):
-            raise ValueError("signals is empty. Name at least one, or leave it out.")
+        codes = _canvas.chosen(own.signals, signals)
     view = _time_axis.view(own, between)
     times = view.grid()
     at = pd.MultiIndex.from_product([own.subjects, own.signals[codes], own.timeline.decode(times)])

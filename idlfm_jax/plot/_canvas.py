@@ -8,6 +8,9 @@ from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from idlfm_jax.tables.panel import lookup
+
+MOST_PANELS = 6
 _MOST_LABELS = 40
 
 
@@ -19,6 +22,14 @@ def new_figure(width: float, height: float) -> Figure:
 
 def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return new_figure(width, height).subplots() if ax is None else ax
+
+
+def chosen(known: pd.Index, signals: Any) -> np.ndarray:
+    """The codes of the signals that the user named."""
+    codes = lookup(known, signals if pd.api.types.is_list_like(signals) else [signals], "signal")
+    if not len(codes):
+        raise ValueError("signals is empty. Name at least one, or leave it out.")
+    return codes
 
 
 def heat_map(

@@ -17,6 +17,7 @@ from idlfm_jax.tables.timeline import Timeline, typed
 
 MAX_ROWS = 20_000_000
 _GAP_STEPS, _GAP_SPACINGS = 1000, 100  # a grid skips a gap that is longer than both
+_LENGTH = re.compile(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", re.IGNORECASE)
 _SECONDS = {
     unit: seconds
     for units, seconds in (
@@ -69,11 +70,17 @@ def measured(panel: Panel, rows: pd.DataFrame, parse: Parse = typed) -> np.ndarr
     return means.reindex(pd.MultiIndex.from_arrays([series, time, end])).to_numpy()
 
 
+def is_length(given: Any) -> bool:
+    """Whether it is a duration, or text such as "48h"."""
+    found = _LENGTH.fullmatch(given.strip()) if isinstance(given, str) else None
+    return bool(found and found[2]) or isinstance(given, datetime.timedelta | np.timedelta64)
+
+
 def length(given: Any, timeline: Timeline, name: str) -> float:
     """A length of time in the timeline's numbers. Messages call it `name`."""
     is_typed = isinstance(given, datetime.timedelta | np.timedelta64)
     text = f"{pd.Timedelta(given).total_seconds()}s" if is_typed else str(given)
-    found = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", text.strip(), re.IGNORECASE)
+    found = _LENGTH.fullmatch(text.strip())
     size, unit = (float(found[1]), found[2]) if found else (0.0, "")
     if timeline.kind == "numbers":
         if unit or not 0 < size < np.inf:

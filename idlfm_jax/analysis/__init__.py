@@ -1,0 +1,1 @@
+"""What is asked of the curves: features of each subject, subtypes, and how well a model predicts."""

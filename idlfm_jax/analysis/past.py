@@ -1,0 +1,70 @@
+"""A part of the readings, such as what was known at some time, and a model that has seen no more."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import idlfm_jax as idlfm
+from idlfm_jax import arguments
+from idlfm_jax.model import Model
+from idlfm_jax.tables import grids
+from idlfm_jax.tables.panel import Panel, in_order
+
+
+def up_to(panel: Panel, until: Any) -> Panel:
+    """The readings that were complete by `until`, which is as `features` takes it. All subjects stay."""
+    if until is None:
+        return panel
+    earlier = panel.where(panel.extent[:, 1] <= _cutoffs(panel, until)[panel.subject])
+    if not len(earlier.time):
+        first = panel.timeline.decode(panel.extent[:, 1].min(keepdims=True))[0]
+        raise ValueError(f"until lies before every subject's first reading. The earliest is at {first}.")
+    return earlier
+
+
+def fit(part: Panel, limits: Mapping, options: dict[str, Any]) -> Model:
+    """With these arguments of `fit`, less what they say of signals that the part lacks."""
+    absent, options = part.signals[part.signal_sums() == 0].tolist(), dict(options)
+    for name in "bounds", "windows", "circular":
+        if isinstance(given := options.get(name), Mapping) and given:
+            options[name] = {label: x for label, x in given.items() if label not in absent} or None
+    if (given := options.get("discrete")) is not None:
+        options["discrete"] = [x for x in ([given] if isinstance(given, str) else given) if x not in absent]
+    table = part.table(options.get("sd")).drop(
+        columns=[] if options.get("windows") else "end", errors="ignore"
+    )
+    table.attrs["limits"] = limits
+    return idlfm.fit(table, **options)
+
+
+def among(panel: Panel, signals: pd.Index) -> Panel:
+    """The readings of these signals, under their codes."""
+    codes = signals.get_indexer(panel.signals)[panel.signal]
+    return in_order(panel._replace(signals=signals, signal=codes).where(codes >= 0))
+
+
+def _cutoffs(panel: Panel, until: Any) -> np.ndarray:
+    timeline = panel.timeline
+    if isinstance(until, Mapping | pd.Series):
+        given = pd.Series(until)
+        if given.index.has_duplicates:
+            raise ValueError(
+                f"until has several times for subject {given.index[given.index.duplicated()][0]}."
+            )
+        times = given.reindex(panel.subjects)
+        if times.isna().any():
+            raise ValueError(f"until has no time for subject {panel.subjects[times.isna()][0]}.")
+    elif np.ndim(until):
+        raise ValueError("until must be one time, or a Series or a dict with a time for each subject.")
+    elif timeline.kind != "numbers" and grids.is_length(until):
+        length = grids.length(until, timeline, "until")
+        starts = panel.ends()[0].min(1) if timeline.kind != "durations" else np.zeros(len(panel.subjects))
+        return starts + length
+    else:
+        times = pd.Series([until] * len(panel.subjects))
+    try:
+        return arguments.instants(times, timeline)
+    except ValueError as error:
+        raise ValueError(f"until must be a time like the readings'. {error}") from None

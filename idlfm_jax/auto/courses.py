@@ -1,0 +1,129 @@
+"""The main ways in which subjects' courses differ, and what each subject's readings say of its place on them.
+
+A place shifts the subject's mean curves. Its likelihood is exactly normal, with all the subject's other
+variation integrated out, so a slope and a curvature sum it up.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy.interpolate import make_interp_spline
+
+from idlfm_jax.auto import arrays, subjects
+from idlfm_jax.auto.arrays import Queries
+from idlfm_jax.auto.problem import Problem, State, focused, prepare
+from idlfm_jax.auto.units import Units
+from idlfm_jax.core import joint
+from idlfm_jax.record import Record
+from idlfm_jax.runtime.devices import each, fetch, on_device, one_blas_thread
+from idlfm_jax.tables.panel import keyed_uniform
+
+_STRETCHES = 16  # of a course, over each of which it is averaged
+_MOST_POINTS = 100  # in a stretch
+MOST_SUBJECTS = 500  # whose curves are worked out
+_OVERLAP = 1.5  # records overlap if together they last at most so many times as long as a long one
+
+
+class Alignment(NamedTuple):
+    """The time axis on which courses are compared."""
+
+    starts: np.ndarray  # each subject's time at its zero
+    length: float
+    shared: bool  # whether that is the same for all
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Of its stretches."""
+        return (np.arange(_STRETCHES) + 0.5) * self.length / _STRETCHES
+
+
+class Evidence(NamedTuple):
+    """A subject's log likelihood of a place u is `slope @ u - u @ information @ u / 2`."""
+
+    slope: np.ndarray  # (subject, axis)
+    information: np.ndarray  # (subject, axis, axis)
+
+
+def alignment(record: Record) -> Alignment:
+    """The table's own times if records overlap or the fit had a `time_range`, or else time in the record."""
+    (firsts, lasts), rule = record.panel.ends(), record.frame.clock
+    first, last, read = firsts.min(1), lasts.max(1), np.isfinite(firsts).any(1)
+    if rule.fixed_span is not None:
+        return Alignment(np.full(len(first), rule.origin), rule.fixed_span, True)
+    start, stop = np.quantile(first[read], 0.05), np.quantile(last[read], 0.95)
+    length = max(np.quantile((last - first)[read], 0.95), record.frame.basis.spacing)
+    if stop - start <= _OVERLAP * length:
+        return Alignment(np.full(len(first), start), max(stop - start, length), True)
+    return Alignment(np.where(read, first, start), length, False)
+
+
+@one_blas_thread()
+def fitted(record: Record, axis: Alignment, chosen: np.ndarray) -> np.ndarray:
+    """The chosen subjects' (subject, signal, stretch) curves in the user's units."""
+    problem, state = prepare(record := record.only(chosen))
+    return _stretches(problem, state, axis, chosen, Units.of(problem, record).curves)
+
+
+@one_blas_thread()
+def evidence(record: Record, n_axes: int) -> Evidence:
+    """On at most so many principal axes, of which the first differs most between subjects."""
+    (problem, state), axis = prepare(record), alignment(record)
+    state, segments = focused(problem, state), problem.whole()
+    axes, plan = _axes(record, axis, n_axes), subjects.plan(problem, state, segments)
+    found = np.zeros((len(segments.subject), 1 + len(axes), len(axes)))
+    shapes = make_interp_spline(axis.middles, np.eye(_STRETCHES), k=1)
+
+    def one(k: int) -> None:
+        batch, (chosen, shape) = arrays.batch(problem, state, segments, *plan[k]), plan[k]
+        mine = problem.panel.where(batch.rows)
+        weights = shapes((mine.time - axis.starts[mine.subject]).clip(*axis.middles[[0, -1]]))
+        shifts = batch.slots.fill(np.vecdot(axes[:, mine.signal], weights).T, shape)
+        found[chosen] = fetch(_slopes(state.params, on_device(batch.data, k), shifts))[: len(chosen)]
+
+    list(each(one, range(len(plan) * bool(len(axes)))))
+    information = found[:, :1] - found[:, 1:]
+    return Evidence(found[:, 0], (information + information.mT) / 2)
+
+
+@subjects.mapped
+def _slopes(params: joint.Params, data: joint.Data, shifts: Array) -> Array:
+    """The likelihood's slope at the origin, then at one on each axis, given their (point, axis) shifts."""
+
+    def log_likelihood(place: Array) -> Array:
+        return joint.log_likelihood(params, data._replace(value=data.value - shifts @ place))
+
+    n_axes = shifts.shape[1]
+    return jax.vmap(jax.grad(log_likelihood))(np.eye(1 + n_axes, n_axes, -1))
+
+
+def _axes(record: Record, axis: Alignment, n_axes: int) -> np.ndarray:
+    """(axis, signal, stretch) principal components of the fitted curves. Every signal counts alike."""
+    labels = record.panel.subjects
+    chosen = np.sort(np.argsort(keyed_uniform(labels, np.arange(len(labels))))[:MOST_SUBJECTS])
+    problem, state = prepare(record.only(chosen))
+    curves = _stretches(problem, state, axis, chosen, lambda at, z, noise: z)
+    curves -= curves.mean(0)
+    tame = problem.panel._replace(value=problem.standardized.points.value).where(~problem.wild)
+    sds = np.array([x.std() if len(x) else 0 for x in tame.by_signal(tame.value)]).clip(1e-3)
+    scores, sizes, _ = np.linalg.svd((curves / sds[:, None]).reshape(len(chosen), -1), full_matrices=False)
+    scores = scores[:, :n_axes][:, sizes[:n_axes] > 1e-4 * sizes[0]]
+    return np.tensordot(scores.T, curves, 1) / np.sqrt(len(chosen))
+
+
+def _stretches(
+    problem: Problem, state: State, axis: Alignment, chosen: np.ndarray, convert: Callable[..., np.ndarray]
+) -> np.ndarray:
+    """The (subject, signal, stretch) means of fitted curves, from about as many points as were read."""
+    shape, fine = (
+        problem.panel.shape,
+        int(np.clip(problem.panel.sums().max(1).mean() / _STRETCHES, 1, _MOST_POINTS)),
+    )
+    subject, signal, point = np.indices((*shape, _STRETCHES * fine)).reshape(3, -1)
+    at = Queries(
+        subject, signal, axis.starts[chosen][subject] + (point + 0.5) * axis.length / (_STRETCHES * fine)
+    )
+    z, _, noise = subjects.predict(problem, state, at)
+    return convert(at, z, noise).reshape(*shape, _STRETCHES, fine).mean(3)
