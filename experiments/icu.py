@@ -17,7 +17,7 @@ import pooch
 import idlfm_jax as idlfm
 from idlfm_jax.files import published
 
-_URL, _ARCHIVE = "https://physionet.org/files/challenge-2012/1.0.0/", "set-a.tar.gz"
+_URL, ARCHIVE = "https://physionet.org/files/challenge-2012/1.0.0/", "set-a.tar.gz"
 _LEFT_OUT = ("RecordID", "Age", "Gender", "Height", "ICUType", "Weight", "MechVent")
 _N_STAYS, _HOURS = 3997, 48  # three more stays have no readings
 _TRAINING, _TESTING, _HIDDEN = 0.64, 0.2, 0.1  # the other 16% of stays validate TSI-Bench's networks
@@ -32,13 +32,13 @@ class Split(NamedTuple):
 
 
 @lru_cache(maxsize=1)
-def load(table: str, source: str | None) -> pd.DataFrame:
-    """The last reading of each of 48 hours, from "physionet", "simulated" or a file with times in minutes."""
+def load(table: str, source: str | None, hour: str = "last") -> pd.DataFrame:
+    """Each of 48 hours' "last" or "mean" reading, from "physionet", "simulated" or a file in minutes."""
     if table == "simulated":
         return idlfm.simulate("1.3", n_subjects=40, n_signals=3, n_times=_HOURS // 4).train
     if table != "physionet":
-        return hourly(idlfm.read(table))
-    stays = hourly(read_stays(Path(source or _download())))
+        return hourly(idlfm.read(table), hour)
+    stays = hourly(read_stays(Path(source or download(ARCHIVE))), hour)
     if (count := stays.subject.nunique()) != _N_STAYS:
         raise ValueError(f"Set A has {_N_STAYS} stays with readings, but this copy has {count}.")
     return stays
@@ -51,7 +51,7 @@ def read_stays(copy: Path) -> pd.DataFrame:
         for name, content in published.members(copy, re.compile(r"\d+\.txt").fullmatch)
     }
     if not parts:
-        raise ValueError(f"{copy} has no stay's file, such as 132539.txt. Give {_ARCHIVE} or its folder.")
+        raise ValueError(f"{copy} has no stay's file, such as 132539.txt. Give {ARCHIVE} or its folder.")
     raw = pd.concat(parts, names=["subject", None]).reset_index("subject").reset_index(drop=True)
     minutes = 60 * raw.Time.str[:-3].astype(int) + raw.Time.str[-2:].astype(int)
     return pd.DataFrame(
@@ -59,7 +59,7 @@ def read_stays(copy: Path) -> pd.DataFrame:
     )
 
 
-def hourly(readings: pd.DataFrame) -> pd.DataFrame:
+def hourly(readings: pd.DataFrame, hour: str = "last") -> pd.DataFrame:
     """TSI-Bench's 35 signals on its grid. Typing errors, such as a pH of 735, stay."""
     if readings.time.dtype.kind not in "iuf":
         raise ValueError("Times must be minutes since admission, not dates.")
@@ -68,7 +68,7 @@ def hourly(readings: pd.DataFrame) -> pd.DataFrame:
     ]
     kept = kept.sort_values(["subject", "signal", "time"], kind="stable")
     kept = kept.assign(time=(kept.time // 60).astype(int))
-    return kept.drop_duplicates(["subject", "signal", "time"], keep="last", ignore_index=True)
+    return kept.groupby(["subject", "signal", "time"], as_index=False).value.agg(hour)
 
 
 def split(table: pd.DataFrame, seed: int) -> Split:
@@ -83,13 +83,12 @@ def split(table: pd.DataFrame, seed: int) -> Split:
     return Split(train, test[~hidden], test[hidden])
 
 
-def _download() -> str:
-    remote = pooch.Pooch(
-        published.cache_folder("physionet"), _URL, {_ARCHIVE: None}, retry_if_failed=published.RETRIES
-    )
+def download(name: str, url: str = _URL, folder: str = "physionet") -> str:
+    """The path of a public file, which is fetched once."""
+    remote = pooch.Pooch(published.cache_folder(folder), url, {name: None}, retry_if_failed=published.RETRIES)
     try:
-        return remote.fetch(_ARCHIVE)
+        return remote.fetch(name)
     except OSError as error:
         raise OSError(
-            f"Could not download {_URL}{_ARCHIVE} ({error}). Try again, or add --option source=COPY."
+            f"Could not download {url}{name} ({error}). Try again, or add --option source=COPY."
         ) from error

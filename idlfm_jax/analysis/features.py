@@ -15,7 +15,18 @@ from idlfm_jax.model import Model, record_of
 from idlfm_jax.record import Record
 from idlfm_jax.tables.clock import set_clocks
 
-NAMES = ("level", "first", "latest", "low", "high", "trend", "variability", "uncertainty", "frequency")
+NAMES = (
+    "level",
+    "first",
+    "latest",
+    "low",
+    "high",
+    "trend",
+    "deviation",
+    "variability",
+    "uncertainty",
+    "frequency",
+)
 _STEPS = 10, 100  # of a grid: at least, and at most unless the record has more times
 _QUERIES = 10_000_000  # at a time
 
@@ -32,6 +43,7 @@ def features(model: Model, until: Any = None) -> pd.DataFrame:
     latest       Its value at the end
     low, high    The values that it lies below, and above, for a tenth of the time
     trend        Its least-squares slope, per unit of time
+    deviation    Its root mean square distance from the cohort's mean, in the cohort's sds
     variability  The sd of a new reading about that line
     uncertainty  The sd of the curve's own error: how little is known of it
     frequency    Readings per unit of time
@@ -72,10 +84,10 @@ def of_record(record: Record) -> pd.DataFrame:
             np.concatenate([np.arange(n_signals).repeat(len(grids[i])) for i in chosen]),
             np.concatenate([np.tile(grids[i], n_signals) for i in chosen]),
         )
-        moments = predictive.outline(record.only(chosen), at)
-        moments *= per_day[at.signal]
-        for i, own in zip(chosen, np.hsplit(moments, np.cumsum(sizes[chosen])[:-1]), strict=True):
-            rows.append(_summaries(grids[i] / day, *own.reshape(3, n_signals, -1)))
+        outline = predictive.outline(record.only(chosen), at)
+        outline *= per_day[at.signal]
+        for i, own in zip(chosen, np.hsplit(outline, np.cumsum(sizes[chosen])[:-1]), strict=True):
+            rows.append(_summaries(grids[i] / day, own.reshape(len(own), n_signals, -1)))
     lengths = np.array([grid[-1] - grid[0] + record.frame.basis.spacing for grid in grids]) / day
     values = np.dstack([rows, panel.sums()[:, kinds.source] / lengths[:, None]])
     return pd.DataFrame(values.reshape(len(rows), -1), panel.subjects.rename("subject"), columns(record))
@@ -110,13 +122,13 @@ def _grids(record: Record) -> Iterator[np.ndarray]:
         yield np.r_[clocks.times(i, np.linspace(first, last, n_steps + 1)), ends[1]]
 
 
-def _summaries(time: np.ndarray, curve: np.ndarray, error: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The (signal, name) features but the last, from (signal, time) moments on one of the `_grids`."""
-    latest, time, (curve, sd, error) = curve[:, -1], time[:-1], (x[:, :-1] for x in (curve, sd, error))
+def _summaries(time: np.ndarray, outline: np.ndarray) -> np.ndarray:
+    """The (signal, name) features but the last, from a (row, signal, time) outline on one of the `_grids`."""
+    latest, time, (curve, error, sd, score) = outline[0, :, -1], time[:-1], outline[..., :-1]
     time, level = time - time.mean(), curve.mean(1)
     trend = curve @ time / (time @ time)
     strays = curve - level[:, None] - np.outer(trend, time)
-    spreads = np.sqrt(np.mean([strays**2 + sd**2, error**2], axis=2))
+    spreads = np.sqrt(np.mean([score**2, strays**2 + sd**2, error**2], axis=2))
     return np.c_[level, curve[:, 0], latest, np.quantile(curve, [0.1, 0.9], axis=1).T, trend, spreads.T]
 
 

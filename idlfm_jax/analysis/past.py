@@ -48,12 +48,12 @@ def among(panel: Panel, signals: pd.Index) -> Panel:
 def _cutoffs(panel: Panel, until: Any) -> np.ndarray:
     timeline = panel.timeline
     if isinstance(until, Mapping | pd.Series):
-        given = pd.Series(until)
-        if given.index.has_duplicates:
+        times = pd.Series(until)
+        if times.index.has_duplicates:
             raise ValueError(
-                f"until has several times for subject {given.index[given.index.duplicated()][0]}."
+                f"until has several times for subject {times.index[times.index.duplicated()][0]}."
             )
-        times = given.reindex(panel.subjects)
+        times = times.reindex(panel.subjects)
         if times.isna().any():
             raise ValueError(f"until has no time for subject {panel.subjects[times.isna()][0]}.")
     elif np.ndim(until):
@@ -67,4 +67,7 @@ def _cutoffs(panel: Panel, until: Any) -> np.ndarray:
     try:
         return arguments.instants(times, timeline)
     except ValueError as error:
-        raise ValueError(f"until must be a time like the readings'. {error}") from None
+        given = times.tolist()[0]
+        raise ValueError(
+            f"until must be like the readings' times, which are {timeline.kind}; got {given!r}."
+        ) from error

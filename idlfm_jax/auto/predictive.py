@@ -70,10 +70,10 @@ def summarize(
 
 @one_blas_thread()
 def outline(record: Record, at: Queries) -> np.ndarray:
-    """In rows, at sorted points: the median curve, its error, and that of a new measurement.
+    """In rows, at sorted points: the median curve, its error, a new measurement's, and the curve's z-score.
 
-    An error is half the width of a 68% interval before calibration. Unlike a mean and an sd, none of the
-    three is swollen by the long tail of a skewed signal of which little is known.
+    An error is half the width of a 68% interval before calibration. Unlike a mean and an sd, these are not
+    swollen by the long tail of a skewed signal of which little is known.
     """
     problem, state = prepare(record)
     (centre, variance, noise), units = subjects.predict(problem, state, at), Units.of(problem, record)
@@ -82,7 +82,10 @@ def outline(record: Record, at: Queries) -> np.ndarray:
     errors = [
         (units.curves(at, centre + x, noise) - units.curves(at, centre - x, noise)) / 2 for x in reaches
     ]
-    return np.array([units.curves(at, centre, noise), *errors])
+    # A model of version 1 may have scaled each subject apart.
+    rule, warped = record.frame.scaling, problem.standardized.scales.restore(at.subject, at.signal, centre)
+    score = (warped - rule.coefficients[0, at.signal]) / rule.spread[at.signal]
+    return np.array([units.curves(at, centre, noise), *errors, score])
 
 
 @one_blas_thread()
