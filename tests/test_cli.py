@@ -64,7 +64,7 @@ def python(code, **options):
 def test_help_has_examples_and_loads_nothing_heavy(run):
     code = "import sys, idlfm_jax.cli as c; c.main(['--help']); print({'jax', 'pandas'} & set(sys.modules))"
     assert python(code, stdout=subprocess.PIPE).stdout.endswith("set()\n")
-    for command in "demo", "interpolate", "complete", "evaluate":
+    for command in "demo", "interpolate", "complete", "evaluate", "features", "subtypes":
         assert f"examples:\n  idlfm {command}" in run(f"{command} --help").out
     assert idlfm.__version__ in run("--version").out
 
@@ -169,6 +169,12 @@ def test_covariates_and_reader_flags_reach_the_fit(run, monkeypatch):
         ("complete in.csv --every 0.01 --draws 100 -o out.xlsx", "xlsx"),
         ("evaluate few.csv", "any signal"),
         ("evaluate few.csv --target x", "Too few"),
+        ("evaluate in.csv --horizons 1h", "plain numbers"),
+        ("evaluate in.csv --contributions", "name the target"),
+        ("evaluate in.csv -o in.csv", "in.csv"),
+        ("features in.csv --until=-5", "before every subject's first reading"),
+        ("features in.csv --method als", "--method auto"),
+        ("subtypes in.csv -n 2", "too few for 2 groups"),
     ],
 )
 def test_mistakes_stop_before_the_fit(run, no_fit, line, message):
@@ -249,6 +255,20 @@ def test_evaluate_without_a_target_says_where_straight_lines_win(run, table, mon
     winners = re.findall(r"^  \d +\d+ +\S+ +\S+ +- +(\w+)", out, re.M)
     assert winners == ["lines" if signal in (2, 5) else "model" for signal in range(8)]
     assert out.endswith("Straight lines win for 2, 5.")
+
+
+def test_evaluate_prints_and_writes_the_librarys_table(run, monkeypatch):
+    model = "--signals 0,7 --method als --rank 1 --penalty 0.1 --n-basis 20"
+    real, tables = idlfm.evaluate, []
+    monkeypatch.setattr(
+        idlfm, "evaluate", lambda *x, **options: tables.append(real(*x, **options)) or tables[0]
+    )
+    out = run(f"evaluate dated.csv --target 7 --horizons 2min --contributions {model} -o out.csv").out
+    assert "Forecasts 00:02:00 ahead" in out
+    printed = re.findall(r"^  (\S.{19})  +([\d.]+) ", out, re.M)
+    assert [name.strip().replace("IDLFM (als)", "model") for name, _ in printed] == tables[0].method.tolist()
+    assert [float(rmse) for _, rmse in printed] == pytest.approx(tables[0].rmse.tolist(), rel=1e-3)
+    np.testing.assert_allclose(pd.read_csv("out.csv").rmse, tables[0].rmse)
 
 
 def test_bounds_and_discrete_signals_reach_the_fit(run, monkeypatch):

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import sys
 from types import SimpleNamespace
 
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 import idlfm_jax as idlfm
-from experiments import fits, report, search, store, study, wearables
+from experiments import cohorts, fits, report, search, store, study, wearables
 from experiments.__main__ import main
 from experiments.studies import convergence, downstream, extrapolation, real_data, validity
 
@@ -28,7 +29,9 @@ RUNS = {
     "multisensor": "--methods linear als auto --settings random",
     "garmin": "--methods linear agd --settings random",
     "physionet": "--methods linear auto",
+    "outcomes": "--methods summaries --settings liver",
 }
+SLOW_RUNS = {"subtypes": "--settings three", "curve_summaries": "--settings normal"}
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +52,7 @@ def job(setting, function, method="stub", **options):
 
 
 def test_every_study_is_run_here():
-    assert {*RUNS, "ablation", "real_data"} == set(study.names())
+    assert {*RUNS, *SLOW_RUNS, "ablation", "real_data"} == set(study.names())
 
 
 @pytest.mark.parametrize("name", ["multiresolution", "heterogeneity", "many_signals"])
@@ -71,6 +74,29 @@ def test_the_ablation_switches_a_part_off(tmp_path):
     assert main(command.split()) == 0
     errors = store.read(tmp_path / "ablation.csv").set_index("method").test_mse
     assert errors["auto"] < errors["no_population"]
+
+
+@pytest.mark.slow
+def test_the_studies_of_decisions_run(tmp_path):
+    def results(name, flags):
+        assert main([name, "--quick", "--out", str(tmp_path), *flags.split()]) == 0
+        return store.read(tmp_path / f"{name}.csv")
+
+    assert results("outcomes", "--methods features --settings liver").auc.min() > 0.8
+    assert results("subtypes", SLOW_RUNS["subtypes"]).set_index("grouping").rand_index["subtypes"] > 0.4
+    assert 0.8 < results("curve_summaries", SLOW_RUNS["curve_summaries"]).reading.item() < 0.97
+
+
+def test_the_liver_cohort_has_only_early_readings_of_patients_whose_fate_is_known(tmp_path):
+    fates = {1: (400, 2), 2: (1000, 2), 3: (1000, 1), 4: (1000, 0), 5: (3000, 2), 6: (3000, 0)}
+    rows = [
+        {"id": i, "futime": end, "status": s, "day": day} for i, (end, s) in fates.items() for day in (0, 800)
+    ]
+    tests = dict.fromkeys(["bili", "albumin", "alk.phos", "ast", "platelet", "protime"], 1.0)
+    pd.DataFrame(rows).assign(chol=np.nan, **tests).to_csv(tmp_path / "pbcseq.csv")
+    readings, died = cohorts.liver(str(tmp_path))
+    assert died.to_dict() == {2: 1, 5: 0, 6: 0}
+    assert (len(readings), readings.time.max()) == (18, 0)
 
 
 @pytest.mark.slow
@@ -294,6 +320,8 @@ def test_covariates_come_from_a_file(tmp_path):
 @pytest.mark.slow
 def test_the_report_covers_every_study(quick, tmp_path):
     tables = {name: quick(name) for name in RUNS}
+    for name in SLOW_RUNS:
+        shutil.copy(store.RESULTS / f"{name}.csv", quick.folder)
     assert main(["report", "--results", str(quick.folder), "--out", str(tmp_path)]) == 0
     page = (tmp_path / "results.md").read_text()
     assert not re.search(r"Not run yet|{{|\bnan\b", page)
@@ -301,7 +329,7 @@ def test_the_report_covers_every_study(quick, tmp_path):
     errors = tables["missingness"].query("method == 'als' and setting == 'MNAR/few'").test_mse
     assert f"| {np.mean(errors):.3f} ({np.std(errors, ddof=1):.3f})" in page
     images = re.findall(r"!\[.*\]\((.*)\)", page)
-    tables_only = {"missingness", "downstream", "penalties", "bases", "validity", "physionet"}
+    tables_only = {"missingness", "downstream", "penalties", "bases", "validity", "physionet", "outcomes"}
     assert sorted(images) == sorted(f"figures/{name}.png" for name in RUNS.keys() - tables_only)
     assert all((tmp_path / image).read_bytes().startswith(b"\x89PNG") for image in images)
 

@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import store
-from . import figures, main_tables, real_data, recorded, setup, summary, supplement, validity
+from . import decisions, figures, main_tables, real_data, recorded, setup, summary, supplement, validity
 
 PAGES = ("reproduction.md", "results.md")
 _DOCS = Path(__file__).parents[2] / "docs"
@@ -46,6 +46,9 @@ _SECTIONS = {
     "multisensor": _REAL,
     "garmin": _REAL,
     "physionet": _Section(real_data.stays),
+    "curve_summaries": _Section(decisions.summaries),
+    "outcomes": _Section(decisions.outcomes),
+    "subtypes": _Section(decisions.subtypes),
 }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 
 import pandas as pd
 
-from . import cells, main_tables, published, real_data, recorded, supplement, verdicts
+from . import cells, decisions, main_tables, published, real_data, recorded, supplement, verdicts
 
 Tables = Mapping[str, pd.DataFrame]
 
@@ -256,4 +256,7 @@ _ITEMS: list[tuple[str, str, str, Callable[..., str]]] = [
     ("Other bases", "other-bases", "bases", _bases),
     ("PhysioNet 2012", "physionet-2012", "physionet", _stays),
     ("Pooled inference", "pooled-inference", "validity", _validity),
+    ("Summaries of draws", "summaries-of-draws", "curve_summaries", decisions.summaries_in_short),
+    ("Outcomes", "outcomes", "outcomes", decisions.outcomes_in_short),
+    ("Subtypes", "subtypes", "subtypes", decisions.subtypes_in_short),
 ]

@@ -2,7 +2,9 @@
 
 import numbers
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,11 @@ _MOST_GROUPS = 8  # that are tried
 _STARTS, _FIRST_STEPS, _STEPS = 20, 15, 500
 _STARTING_SUBJECTS = 1000
 _EVIDENCE = 5.0  # nats by which groups must beat one group: "very strong" for Kass and Raftery (1995)
+
+
+class _Grouping(NamedTuple):
+    gain: float  # over one group, in nats and after penalties
+    chances: np.ndarray  # (subject, group)
 
 
 def subtypes(model: Model, n: int | None = None, *, seed: Any = 0) -> pd.DataFrame:
@@ -47,8 +54,13 @@ def subtypes(model: Model, n: int | None = None, *, seed: Any = 0) -> pd.DataFra
         )
         warnings.warn(f"{message} To split them anyway, give the number of groups.", stacklevel=2)
     elif n != 1:
-        evidence = courses.evidence(record, int(np.clip(n_subjects // _SUBJECTS_PER_AXIS, *_AXES)))
-        chances = _grouped(evidence, n, rng)
+        tried = [_Grouping(_EVIDENCE, chances)] * (n is None)
+        for evidence in courses.evidence(record, int(np.clip(n_subjects // _SUBJECTS_PER_AXIS, *_AXES))):
+            with one_blas_thread():
+                tried += _candidates(evidence, n, rng)
+        if not tried:
+            raise ValueError(f"The subjects' curves differ too little to form {n} groups.")
+        chances = max(tried, key=lambda grouping: grouping.gain).chances
     table = pd.DataFrame(chances, record.panel.subjects.rename("subject"), range(1, 1 + chances.shape[1]))
     return pd.concat([table.idxmax(axis=1).rename("subtype"), table.add_prefix("probability_")], axis=1)
 
@@ -63,29 +75,24 @@ def check_number(n: Any, panel: Panel) -> int:
     return n_subjects
 
 
-@one_blas_thread()
-def _grouped(evidence: courses.Evidence, n: int | None, rng: np.random.Generator) -> np.ndarray:
-    """The (subject, group) probabilities. Without `n`, groups are added until three in a row gain nothing."""
+def _candidates(evidence: courses.Evidence, n: int | None, rng: np.random.Generator) -> Iterator[_Grouping]:
+    """Of `n` groups, or else of ever more, until three in a row gain nothing."""
     data, shrunk = _places(evidence)
-    informed = np.flatnonzero(evidence.information.any((1, 2)))
-    n_axes, best, misses = data.points.shape[1], None, 0
-    for k in range(1, _MOST_GROUPS + 1) if n is None else [n]:
-        # A group of fewer subjects than it has parameters is a few outliers.
-        fewest = n_axes + 1 if n is None and k > 1 else 0
-        found = _fitted(data.where(informed), shrunk[informed], k, fewest, rng) if n_axes else None
-        if found:
-            # Schwarz's criterion would also split a skewed group, into parts that overlap.
-            cost = k * (n_axes + 1) * np.log(len(informed)) / 2 + _EVIDENCE * (k > 1)
-            score = found[1] - cost - len(informed) * mixture.overlap(found[0], rng)
-        if found and (best is None or score > best[1]):
-            best, misses = (found[0], score), 0
-        elif (misses := misses + 1) == 3:
-            break
-    if best is None and n is not None:
-        raise ValueError(f"The subjects' curves differ too little to form {n} groups.")
-    if best is None:
-        return np.ones((len(shrunk), 1))
-    return mixture.memberships(best[0], data)[0][:, np.argsort(-best[0].shares, kind="stable")]
+    informed, n_axes = np.flatnonzero(evidence.information.any((1, 2))), shrunk.shape[1]
+    fitted = partial(_fitted, data.where(informed), shrunk[informed], rng=rng)
+    if not (n_axes and (one := fitted(1, 0))):
+        return
+    best, best_k = 0.0, 1
+    for k in range(2, _MOST_GROUPS + 1) if n is None else [n]:
+        # A group with fewer subjects than parameters is a few outliers.
+        if found := fitted(k, n_axes + 1 if n is None else 0):
+            groups, schwarz = found[0], (k - 1) * (n_axes + 1) * np.log(len(informed)) / 2
+            # Schwarz's criterion alone would split a skewed group too, into parts that overlap.
+            gain = found[1] - one[1] - schwarz - len(informed) * mixture.overlap(groups, rng)
+            yield _Grouping(gain, mixture.memberships(groups, data)[0][:, np.argsort(-groups.shares)])
+            best, best_k = max((best, best_k), (gain, k))
+        if k == best_k + 3:
+            return
 
 
 def _places(evidence: courses.Evidence) -> tuple[Noisy, np.ndarray]:
@@ -97,7 +104,7 @@ def _places(evidence: courses.Evidence) -> tuple[Noisy, np.ndarray]:
     slope, information = evidence
     volumes = np.linalg.slogdet(information + 1e-6 * information.mean(0))[1]
     sizes, axes = np.linalg.eigh(information[volumes >= np.quantile(volumes, 0.9, method="lower")].mean(0))
-    known = sizes > 1e-8 * sizes.max(initial=0)
+    known = sizes > 1e-6
     whitening = axes[:, known] / np.sqrt(sizes[known])
     shrunk, (shares, axes) = slope @ whitening, np.linalg.eigh(whitening.T @ information @ whitening)
     variances = 1 / shares.clip(1e-6)[:, None]

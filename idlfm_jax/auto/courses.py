@@ -46,6 +46,10 @@ class Evidence(NamedTuple):
     slope: np.ndarray  # (subject, axis)
     information: np.ndarray  # (subject, axis, axis)
 
+    def on(self, axes: slice) -> "Evidence":
+        """Of places that are zero on all other axes."""
+        return Evidence(self.slope[:, axes], self.information[:, axes, axes])
+
 
 def alignment(record: Record) -> Alignment:
     """The table's own times if records overlap or the fit had a `time_range`, or else time in the record."""
@@ -68,11 +72,11 @@ def fitted(record: Record, axis: Alignment, chosen: np.ndarray) -> np.ndarray:
 
 
 @one_blas_thread()
-def evidence(record: Record, n_axes: int) -> Evidence:
-    """On at most so many principal axes, of which the first differs most between subjects."""
+def evidence(record: Record, n_axes: int) -> list[Evidence]:
+    """On each of two sets of so many axes. The first axis of each differs most between subjects."""
     (problem, state), axis = prepare(record), alignment(record)
     state, segments = focused(problem, state), problem.whole()
-    axes, plan = _axes(record, axis, n_axes), subjects.plan(problem, state, segments)
+    axes, plan = np.concatenate(_axes(record, axis, n_axes)), subjects.plan(problem, state, segments)
     found = np.zeros((len(segments.subject), 1 + len(axes), len(axes)))
     shapes = make_interp_spline(axis.middles, np.eye(_STRETCHES), k=1)
 
@@ -83,9 +87,10 @@ def evidence(record: Record, n_axes: int) -> Evidence:
         shifts = batch.slots.fill(np.vecdot(axes[:, mine.signal], weights).T, shape)
         found[chosen] = fetch(_slopes(state.params, on_device(batch.data, k), shifts))[: len(chosen)]
 
-    list(each(one, range(len(plan) * bool(len(axes)))))
+    list(each(one, range(len(plan))))
     information = found[:, :1] - found[:, 1:]
-    return Evidence(found[:, 0], (information + information.mT) / 2)
+    both = Evidence(found[:, 0], (information + information.mT) / 2)
+    return [both.on(slice(n_axes)), both.on(slice(n_axes, None))]
 
 
 @subjects.mapped
@@ -100,17 +105,37 @@ def _slopes(params: joint.Params, data: joint.Data, shifts: Array) -> Array:
 
 
 def _axes(record: Record, axis: Alignment, n_axes: int) -> np.ndarray:
-    """(axis, signal, stretch) principal components of the fitted curves. Every signal counts alike."""
+    """Two (axis, signal, stretch) sets of axes for the fitted curves, in which every signal counts alike."""
     labels = record.panel.subjects
     chosen = np.sort(np.argsort(keyed_uniform(labels, np.arange(len(labels))))[:MOST_SUBJECTS])
     problem, state = prepare(record.only(chosen))
-    curves = _stretches(problem, state, axis, chosen, lambda at, z, noise: z)
-    curves -= curves.mean(0)
     tame = problem.panel._replace(value=problem.standardized.points.value).where(~problem.wild)
-    sds = np.array([x.std() if len(x) else 0 for x in tame.by_signal(tame.value)]).clip(1e-3)
-    scores, sizes, _ = np.linalg.svd((curves / sds[:, None]).reshape(len(chosen), -1), full_matrices=False)
-    scores = scores[:, :n_axes][:, sizes[:n_axes] > 1e-4 * sizes[0]]
-    return np.tensordot(scores.T, curves, 1) / np.sqrt(len(chosen))
+    sds = np.array([x.std() if len(x) else 0 for x in tame.by_signal(tame.value)]).clip(1e-3)[:, None]
+    curves = _stretches(problem, state, axis, chosen, lambda at, z, noise: z) / sds
+    curves = (curves - curves.mean(0)) / np.sqrt(len(curves))
+    sets = np.zeros((2, n_axes, *curves.shape[1:]))
+    for axes, found in zip(sets, (_principal(curves), _separable(curves)), strict=True):
+        axes[: len(found)] = found[:n_axes] * sds
+    return sets
+
+
+def _principal(curves: np.ndarray) -> np.ndarray:
+    """The principal components of (subject, signal, stretch) curves, in which signals may differ in shape."""
+    _, sizes, axes = np.linalg.svd(curves.reshape(len(curves), -1), full_matrices=False)
+    return (sizes[:, None] * axes).reshape(-1, *curves.shape[1:])
+
+
+def _separable(curves: np.ndarray) -> np.ndarray:
+    """Axes that are one mix of signals times one shape, with those of the strongest mixes first.
+
+    Principal components of like size blend, so among many signals the idle ones blur them. These stay clean.
+    """
+    levels = curves.mean(2, keepdims=True)
+    grams = [np.einsum("ijt,ikt->jk", x, x) for x in (levels, curves - levels)]
+    strengths, mixes = np.linalg.eigh(sum(x / (np.linalg.norm(x, 2) + 1e-6) for x in grams))
+    _, sizes, shapes = np.linalg.svd(np.einsum("ijt,jr->rit", curves, mixes), full_matrices=False)
+    mix, shape = np.divmod(np.argsort(-sizes * strengths[:, None], axis=None), sizes.shape[1])
+    return mixes.T[mix, :, None] * (sizes[..., None] * shapes)[mix, shape, None]
 
 
 def _stretches(

@@ -134,13 +134,13 @@ def parser() -> argparse.ArgumentParser:
 
     rows = command("features", "FILE... ", "write each subject's levels, trends and latest values")
     rows.add_argument("--until", metavar="TIME", help="use no later reading: a time, or a length such as 48h")
-    rows.set_defaults(plot=None, target=None)
+    rows.set_defaults(at=None, plot=None, target=None)
     _add_files(rows)
     _add_shared(rows, reads=True, intervals=False)
 
     groups = command("subtypes", "FILE... ", "group the subjects by their courses")
     groups.add_argument("-n", metavar="N", type=int, help="the number of groups (default: chosen)")
-    groups.set_defaults(target=None)
+    groups.set_defaults(at=None, target=None)
     _add_files(groups).add_argument("--plot", metavar="FILE", help="draw the groups' curves: png, pdf or svg")
     _add_shared(groups, reads=True, intervals=False)
     return root
