@@ -251,6 +251,7 @@ def test_features_of_totals_angles_and_dates_are_per_day():
         np.testing.assert_allclose(
             found[["steps_level", "odometer_level"]].T, [2400 * np.arange(2, 6)] * 2, rtol=0.03
         )
+        np.testing.assert_allclose(found.steps_deviation, abs(np.arange(4) - 1.5) / 1.12, atol=0.1)
         np.testing.assert_allclose(found.weight_trend, range(4), atol=0.1)
         np.testing.assert_allclose(found.weight_frequency, 24, rtol=0.05)
         np.testing.assert_allclose(found[["wind_sine_level", "wind_cosine_level"]], [[0, 1]] * 4, atol=0.06)

@@ -53,6 +53,7 @@ def test_a_notebook_is_readable_as_committed(name):
                 r"pooled draws +-9\.[2-5]",
                 r"largest gap between an hour's estimates and its total: 0\.000",
                 r"tuned by gradient: test MSE 0\.4[\s\S]*Huber: test MSE 0\.[56]",
+                r"features: AUC 0\.[789][\s\S]*3 subtypes",
             ],
             strict=True,
         )

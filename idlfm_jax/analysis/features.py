@@ -34,8 +34,8 @@ _QUERIES = 10_000_000  # at a time
 def features(model: Model, until: Any = None) -> pd.DataFrame:
     """A row for each subject, with the columns `<signal>_level`, `<signal>_trend` and so on.
 
-    They describe the curves of `predict` from the subject's first reading of any signal to its last, in the
-    signals' own units. A unit of time is a day for datetimes and durations. None is ever NaN.
+    They describe the posterior median curves from the subject's first reading of any signal to its last, in
+    the signals' own units. A unit of time is a day for datetimes and durations. None is ever NaN.
 
     ===========  ==========================================================================
     level        The curve's mean
@@ -44,7 +44,7 @@ def features(model: Model, until: Any = None) -> pd.DataFrame:
     low, high    The values that it lies below, and above, for a tenth of the time
     trend        Its least-squares slope, per unit of time
     deviation    Its root mean square distance from the cohort's mean, in the cohort's sds
-    variability  The sd of a new reading about that line
+    variability  The sd of a new reading about the trend line
     uncertainty  The sd of the curve's own error: how little is known of it
     frequency    Readings per unit of time
     ===========  ==========================================================================
@@ -85,7 +85,7 @@ def of_record(record: Record) -> pd.DataFrame:
             np.concatenate([np.tile(grids[i], n_signals) for i in chosen]),
         )
         outline = predictive.outline(record.only(chosen), at)
-        outline *= per_day[at.signal]
+        outline[:-1] *= per_day[at.signal]  # the last row has no unit
         for i, own in zip(chosen, np.hsplit(outline, np.cumsum(sizes[chosen])[:-1]), strict=True):
             rows.append(_summaries(grids[i] / day, own.reshape(len(own), n_signals, -1)))
     lengths = np.array([grid[-1] - grid[0] + record.frame.basis.spacing for grid in grids]) / day

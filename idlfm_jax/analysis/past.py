@@ -32,9 +32,7 @@ def fit(part: Panel, limits: Mapping, options: dict[str, Any]) -> Model:
             options[name] = {label: x for label, x in given.items() if label not in absent} or None
     if (given := options.get("discrete")) is not None:
         options["discrete"] = [x for x in ([given] if isinstance(given, str) else given) if x not in absent]
-    table = part.table(options.get("sd")).drop(
-        columns=[] if options.get("windows") else "end", errors="ignore"
-    )
+    table = (part if options.get("windows") else part._replace(span=None)).table(options.get("sd"))
     table.attrs["limits"] = limits
     return idlfm.fit(table, **options)
 

@@ -142,13 +142,10 @@ def _stretches(
     problem: Problem, state: State, axis: Alignment, chosen: np.ndarray, convert: Callable[..., np.ndarray]
 ) -> np.ndarray:
     """The (subject, signal, stretch) means of fitted curves, from about as many points as were read."""
-    shape, fine = (
-        problem.panel.shape,
-        int(np.clip(problem.panel.sums().max(1).mean() / _STRETCHES, 1, _MOST_POINTS)),
-    )
+    shape = problem.panel.shape
+    fine = int(np.clip(problem.panel.sums().max(1).mean() / _STRETCHES, 1, _MOST_POINTS))
     subject, signal, point = np.indices((*shape, _STRETCHES * fine)).reshape(3, -1)
-    at = Queries(
-        subject, signal, axis.starts[chosen][subject] + (point + 0.5) * axis.length / (_STRETCHES * fine)
-    )
+    elapsed = (point + 0.5) * axis.length / (_STRETCHES * fine)
+    at = Queries(subject, signal, axis.starts[chosen][subject] + elapsed)
     z, _, noise = subjects.predict(problem, state, at)
     return convert(at, z, noise).reshape(*shape, _STRETCHES, fine).mean(3)
