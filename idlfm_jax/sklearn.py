@@ -50,7 +50,8 @@ class Features(TransformerMixin, BaseEstimator):
         table, panel, subjects = self._readings(X)
         if y is not None and len(y) != len(subjects):
             raise ValueError(f"y has {len(y)} rows, but needs one for each of the {len(subjects)} subjects.")
-        if isinstance(y, pd.Series) and y.index.name == "subject" and not y.index.equals(subjects):
+        by_subject = isinstance(y, pd.Series) and (y.index.name or not y.index.equals(pd.RangeIndex(len(y))))
+        if by_subject and y.index.isin(subjects).all() and not y.index.equals(subjects):
             raise ValueError(
                 f"y must list the subjects in the order of the result: {subjects[:8].tolist()}, ..."
             )
@@ -86,7 +87,10 @@ class Features(TransformerMixin, BaseEstimator):
                 f"X must be a long table with the columns {COLUMNS}, or else give Features(readings)."
             )
         table = X if is_long else as_pandas(self.readings)
-        panel = arguments.readings(table, None, None, options.get("windows"), options.get("sd"))
+        windows = options.get("windows")
+        if is_long and isinstance(windows, Mapping):  # a newcomer may lack some
+            windows = {label: kind for label, kind in windows.items() if (X["signal"] == label).any()}
+        panel = arguments.readings(table, None, None, windows, options.get("sd"))
         subjects = panel.subjects if is_long else _labels(X)
         codes = panel.subjects.get_indexer(subjects)
         if (codes < 0).any():

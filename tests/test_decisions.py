@@ -135,7 +135,7 @@ def test_the_transformer_learns_from_the_training_subjects_alone(model, monkeypa
     for x, y, message in [
         ([0, 500], None, "no row for subject 500"),
         (TABLE, TABLE.value, "one for each of the 90"),
-        (TABLE, TRUTH.kind.rename_axis("subject")[::-1], "in the order"),
+        (TABLE, TRUTH.kind.sample(frac=1, random_state=0), "in the order"),
         (np.zeros((4, 2)), None, "X must be"),
     ]:
         with pytest.raises(ValueError, match=message):
