@@ -105,7 +105,7 @@ def folder(tmp_path):
         for name, text in files.items():
             path = tmp_path / "study" / name
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(text)
+            path.write_text(text, encoding="utf-8")
         return tmp_path / "study"
 
     return write

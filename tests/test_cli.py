@@ -288,3 +288,11 @@ def test_bounds_and_discrete_signals_reach_the_fit(run, monkeypatch):
 def test_verdict(rmse, p_value, words):
     columns = {"rmse": [rmse, 9, 2], "mae": 1.0, "p_value": [np.nan, 0, p_value]}
     assert re.search(f"{words}.*good", evaluate.verdict(pd.DataFrame(columns, ["model", "poor", "good"])))
+
+
+def test_an_accented_label_survives_an_ascii_locale(table, monkeypatch):
+    table.assign(signal="é").drop_duplicates(["subject", "time"]).to_csv("accent.csv", index=False)
+    for command, expected in ("inspect", rb"\xe9"), (f"interpolate {ALS} --no-cache", ",é,".encode()):
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
+        assert main([*command.split(), "accent.csv"]) == 0
+        assert expected in written.getvalue()

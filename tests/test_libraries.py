@@ -42,6 +42,13 @@ def test_every_kind_of_table_gives_the_same_readings(data):
     same(data, TABLE)
 
 
+def test_a_variable_with_no_time_is_no_signal():
+    dataset = CUBE.to_dataset("signal").assign(age=("subject", [30, 40]), sex=("subject", ["f", "m"]))
+    for data in dataset, dataset.rename(subject="person", time="day"):
+        with pytest.warns(UserWarning, match=r"\['age', 'sex'\].*covariates="):
+            same(data, TABLE)
+
+
 def test_arrow_keeps_zones_and_durations():
     zoned = TABLE.assign(time=TABLE.time.dt.tz_localize("Europe/Paris"))
     for table in zoned, TABLE.assign(time=TABLE.time - DAYS[0]):

@@ -7,7 +7,8 @@ import sys
 import pandas as pd
 import pytest
 
-from idlfm_jax.files.reader import ReadWarning, read, read_queries, sizes
+from idlfm_jax.files.reader import ReadWarning, cells, read, read_queries
+from idlfm_jax.files.reader.decoding import paths
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -222,10 +223,10 @@ def test_named_encoding(file):
 
 def test_limits(file, monkeypatch):
     path = file(gzip.compress(b"time,a\n" + b"0,1\n" * 1000))
-    monkeypatch.setattr(sizes, "MAX_CELLS", 1000)
+    monkeypatch.setattr(cells, "MAX_CELLS", 1000)
     with pytest.raises(ValueError, match="1,000 cells"):
         read(path)
-    monkeypatch.setattr(sizes, "MAX_BYTES", 1000)
+    monkeypatch.setattr(paths, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="1,000 bytes"):
         read(path)
 

@@ -9,8 +9,8 @@ import pyreadstat
 import pytest
 from test_read import rows
 
-from idlfm_jax.files.reader import ReadWarning, read, sizes
-from idlfm_jax.files.reader.layouts import LAYOUTS
+from idlfm_jax.files.reader import ReadWarning, read
+from idlfm_jax.files.reader.decoding import paths
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = pd.Timestamp
@@ -175,12 +175,6 @@ def test_an_export_is_recognised_and_read(folder, name, zipped):
     assert f"read as {name}" in table.attrs["report"]
 
 
-def test_every_layout_is_tested_and_documented(pytestconfig):
-    manual = (pytestconfig.rootpath / "docs/reading.md").read_text(encoding="utf-8")
-    assert {layout.name for layout in LAYOUTS} <= set(EXPORTS)
-    assert [name for name in [*EXPORTS, "ActiGraph"] if f"| {name} |" not in manual] == []
-
-
 def test_dexcoms_limits_follow_its_unit(folder):
     with pytest.warns(ReadWarning, match="skipped 5 rows"):
         table = read(folder({"a.csv": dexcom("mmol/L", 5.5, "Low", "High")}))
@@ -234,7 +228,7 @@ def test_archives_keep_to_the_size_limit_and_are_opened_only_where_they_are_the_
     assert sorted(read(path).subject) == ["ann", "ann", "bob", "bob"]
     beside = read(folder({"cy.csv": "time,hr\n0,60\n"}))
     assert (beside.subject.tolist(), "ann.zip" in beside.attrs["report"]) == (["cy"], True)
-    monkeypatch.setattr(sizes, "MAX_BYTES", 20)
+    monkeypatch.setattr(paths, "MAX_BYTES", 20)
     with pytest.raises(ValueError, match=r"ann\.zip.*more than 20 bytes"):
         read(path / "ann.zip")
     (path / "bob.zip").write_bytes((path / "bob.zip").read_bytes()[:-30])

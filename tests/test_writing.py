@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from idlfm_jax.files.reader import read, read_queries
@@ -33,8 +34,9 @@ def test_round_trip(tmp_path, suffix, times):
     assert read_queries(path).to_dict("list") == written.drop(columns="value").to_dict("list")
 
 
-def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
-    written = table().astype({"subject": "category"}).rename(columns={"value": "=v"})
+@pytest.mark.parametrize("kind", ["category", "string[pyarrow]", pd.ArrowDtype(pa.string())], ids=str)
+def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path, kind):
+    written = table().astype({"subject": kind}).rename(columns={"value": "=v"})
     write_table(written, tmp_path / "a.csv")
     header, *rows = csv.reader((tmp_path / "a.csv").read_text(encoding="utf-8").splitlines())
     assert [row[0] for row in rows[:7]] == ["'=1+1", "'+a", "'-b", "'@c", "''=d", "'e", "-1"]
@@ -53,6 +55,12 @@ def test_text_written_in_pieces_is_what_pandas_writes(tmp_path, monkeypatch, n_r
     assert (tmp_path / "a.csv").read_text() == written.to_csv(index=False, lineterminator="\n")
 
 
+def test_truth_is_spelled_as_both_r_and_pandas_read_it(tmp_path):
+    write_table(written := pd.DataFrame({"x_measured": [True, False]}), tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text() == "x_measured\nTRUE\nFALSE\n"
+    assert pd.read_csv(tmp_path / "a.csv").equals(written)
+
+
 def test_every_kind_of_column_is_written_as_pandas_writes_it(tmp_path):
     rng = np.random.default_rng(0)
     n = 3000
@@ -60,7 +68,6 @@ def test_every_kind_of_column_is_written_as_pandas_writes_it(tmp_path):
         "number": rng.normal(size=n) * 10.0 ** rng.integers(-20, 20, n),
         "whole": rng.integers(-9, 9, n),
         "rounded": rng.integers(-9, 9, n) * 1e15,
-        "yes": rng.random(n) < 0.5,
         "gaps": pd.array([1, None, 3] * (n // 3), "Int64"),
         "a,b": pd.Categorical(["x\ny", None, '"'] * (n // 3)),
         "day": pd.date_range("2024-01-01", periods=n).where(rng.random(n) < 0.9),

@@ -16,10 +16,11 @@ import idlfm_jax as idlfm
 from idlfm_jax.cli.arguments import fitting_options, reading_options
 from idlfm_jax.cli.outputs import say
 from idlfm_jax.files.reader import ReadWarning, names, numbers
-from idlfm_jax.files.reader.files import File
+from idlfm_jax.files.reader.cells import tidy
+from idlfm_jax.files.reader.decoding.paths import File
 from idlfm_jax.files.reader.notes import Notes, count, some
 from idlfm_jax.files.reader.options import Options
-from idlfm_jax.files.reader.sheets import load_sheet
+from idlfm_jax.files.reader.tables.sheets import load_sheet
 from idlfm_jax.tables.kinds import WINDOWS
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def covariates(args: Namespace) -> pd.DataFrame | None:
 
 def relabel(texts: pd.Series, known: pd.Index) -> pd.Series:
     """Labels as a model has them: a file's "7" or "007" is the model's 7. New labels stay text."""
-    by_text = {str(label): label for label in known}
+    by_text = {tidy(str(label)): label for label in known} | {str(label): label for label in known}
     by_number = {label: label for label in known if pd.api.types.is_number(label)}
     codes, distinct = pd.factorize(texts)
     found = [by_text[text] if text in by_text else by_number.get(_number(text), text) for text in distinct]

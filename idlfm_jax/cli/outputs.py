@@ -1,5 +1,6 @@
 """Everything that a command writes: results to stdout or files, remarks to stderr."""
 
+import io
 import sys
 import warnings
 from argparse import Namespace
@@ -65,9 +66,12 @@ def write(args: Namespace, result: Result) -> None:
             result.figure.savefig(temporary, dpi=150)
         say(args, f"Wrote {paths.figure}")
     if result.table is not None and not paths.table:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the locale
         delimited.write_text(result.table, sys.stdout)
     if result.text:
-        print(result.text)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(result.text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def with_text_labels(table: pd.DataFrame) -> pd.DataFrame:

@@ -39,7 +39,9 @@ def _labels(column: pd.Series, separator: str) -> np.ndarray:
     """Each cell's text, worked out once for each value. A missing cell is empty."""
     codes, values = pd.factorize(column)
     texts, special = values.astype(str).tolist(), re.compile(f'[{re.escape(separator)}"\r\n]')
-    if values.dtype.kind == "O":
+    if values.dtype.kind == "b":
+        texts = [text.upper() for text in texts]  # R takes only this spelling for a logical
+    elif values.dtype.kind not in "iufmM":
         texts = [
             f"'{text}" if isinstance(value, str) and _FORMULA.match(text) else text
             for value, text in zip(values, texts, strict=True)

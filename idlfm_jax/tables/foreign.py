@@ -1,6 +1,7 @@
 """Other libraries' tables as pandas has them. None of those libraries is imported."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ def as_pandas(data: Any) -> Any:
     """A polars or Arrow table as a DataFrame, and an xarray as a long one. Anything else stays as it is."""
     library = type(data).__module__.partition(".")[0]
     if library == "xarray":
-        return _long(data.to_dataarray("signal") if hasattr(data, "data_vars") else data)
+        return _long(_timed(data).to_dataarray("signal") if hasattr(data, "data_vars") else data)
     if library == "polars" and hasattr(data, "lazy"):
         data = data.lazy().collect()
         try:
@@ -40,13 +41,31 @@ def limits_of(data: Any) -> Mapping[Any, tuple[float | None, float | None]]:
     return found if isinstance(found, Mapping) else {}
 
 
+def _timed(dataset: Any) -> Any:
+    """The variables that have a time. Any other would be repeated along it, and pass for a signal."""
+    dims = max((variable.dims for variable in dataset.values()), key=len, default=())
+    known = _axes(dataset, dims)
+    time = known.get("time") or next((name for name in reversed(dims) if name not in known.values()), None)
+    if fixed := [name for name, variable in dataset.items() if time and time not in variable.dims]:
+        warnings.warn(
+            f"Left out the variables {fixed}, with no dimension {time!r}. Give them as covariates=.",
+            stacklevel=2,
+        )
+    return dataset.drop_vars(fixed)
+
+
+def _axes(data: Any, dims: Sequence[Any]) -> dict[str, Any]:
+    """The dimensions that are known by their names, or as dates."""
+    dated = [name for name in dims if data[name].dtype.kind in "mM"]
+    known = {"time": dated[0]} if dated else {}
+    return known | {role: name for name in dims if (role := str(name).lower().removesuffix("s")) in _AXES}
+
+
 def _long(array: Any) -> pd.DataFrame:
-    """Axes are known by their names, or as dates. Those that are not come in the usual order."""
+    """Axes that are not known come in the usual order."""
     if array.ndim != 3:
         raise ValueError(f"An xarray needs the dimensions subject, signal and time; got {array.dims}.")
-    dated = [name for name in array.dims if array[name].dtype.kind in "mM"]
-    known = {"time": dated[0]} if dated else {}
-    known |= {role: name for name in array.dims if (role := str(name).lower().removesuffix("s")) in _AXES}
+    known = _axes(array, array.dims)
     others = (name for name in array.dims if name not in known.values())
     order = [known[role] if role in known else next(others) for role in _AXES]
     return from_array(array.transpose(*order).to_numpy(), *(array.get_index(name) for name in order))

@@ -1,9 +1,8 @@
-"""Read tables as people have them.
+"""Read tables as people have them. `api` runs five stages, each of which uses only those before it.
 
-`files` finds them, and `sheets` loads each as `text`, as a `typed` table or through one of the `adapters`.
-`columns` gives the columns their roles, helped by the known `layouts`, and `readings` parses the cells.
-`filenames` supplies the labels that a file lacks. `gathering` runs those steps over all the files,
-`merging` joins them and `report` describes the result.
+`decoding` gives files and their text, `tables` a `Sheet` of each, `roles` its `Roles`, `times` its `Rows`,
+and `merging` one long table. Devices and standards are data in `layouts.toml`, and so are the usual `names`.
+`cells` holds a column, `numbers` and `dates` parse one cell, and `notes` collects guesses and losses.
 """
 
 from idlfm_jax.files.reader.api import parse_times, read, read_queries

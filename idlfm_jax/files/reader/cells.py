@@ -1,15 +1,20 @@
-"""A table of text, stored so that each distinct cell is parsed once."""
+"""What the stages pass on: columns of text in which each distinct cell is parsed once, and their roles."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.files.reader.layouts import UNKNOWN, Layout
+NOTHING = "(?!)"  # a pattern that fits no text
+MAX_COLUMNS = 10_000
+MAX_CELLS = 200_000_000
+_SPACES = re.compile("[\xa0\u2000-\u200a\u202f]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +47,46 @@ class Column:
         """Mark the rows whose text passes the test."""
         return np.array([bool(test(text)) for text in self.texts], dtype=bool)[self.codes]
 
+    def map(self, parse: Callable[[str], float]) -> np.ndarray:
+        """Return a number for each row."""
+        return np.array([parse(text) for text in self.texts], dtype=float)[self.codes]
+
+    def mixed(self, other: "Column", rows: np.ndarray) -> "Column":
+        """Take the marked rows from another column."""
+        codes = np.where(rows, len(self.texts) + other.codes, self.codes)
+        return Column.of(self.name, [*self.texts, *other.texts], codes) if rows.any() else self
+
+    def constant(self, text: str) -> "Column":
+        """Return a column as long as this, with one text."""
+        return Column(text, [text], np.zeros_like(self.codes))
+
     def sample(self, size: int = 200) -> list[str]:
         """Return distinct texts from all over the column."""
         return self.texts[:: max(1, len(self.texts) // size)]
 
     def at(self, row: int | np.integer) -> str:
         return self.texts[self.codes[row]]
+
+
+class Layout(NamedTuple):
+    """What `layouts.toml` says of one kind of table. The rest is found as usual, but no label is guessed."""
+
+    name: str = ""
+    marks: Sequence[str] = ()  # each must fit a column, or the first cell of the file or of its rows
+    subject: Sequence[str] = ()  # the first of these that fits
+    signal: Sequence[str] = ()  # likewise, and the later ones fill its blanks
+    time: Sequence[str] = ()  # likewise
+    value: Sequence[str] = ("valuenum", "value")  # the number, and then its text, which may mark a limit
+    blank: str = NOTHING  # a cell of the signal or the time that says nothing
+    clock: str = NOTHING  # what completes a time: the time of day, or the offset from UTC
+    # Of times with no offset. "bare utc" gets its zone only beside another, and "local" holds for epochs too.
+    zone: Literal["", "utc", "bare utc", "local"] = ""
+    dayfirst: bool | None = None
+    ignored: str = NOTHING  # columns that are no signals
+    copies: Sequence[str] = (NOTHING, "")  # a column, and its cells in the rows that repeat other rows
+    limits: Sequence[tuple[str, float, float]] = ()  # columns, and what Low and High stand for in them
+    stock_name: str = NOTHING  # the parts of a file's path that say nothing of whose it is
+    topic: str = NOTHING  # where its first cell, its name or its time's name says what the file is about
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +98,52 @@ class Sheet:
     lines: np.ndarray
     separator: str = ""
     title: str = ""  # the file's first cell
-    layout: Layout = UNKNOWN
+    layout: Layout = Layout()  # noqa: RUF009 (a tuple is immutable)
     named: bool = True  # by the user, and not merely found in a folder
 
 
+class Roles(NamedTuple):
+    """A long table has a signal column and one value column; a wide one has a value column per signal."""
+
+    sheet: Sheet
+    time: Column
+    values: list[Column]
+    subject: Column | None = None
+    signal: Column | None = None
+    spare: Sequence[Column] = ()  # those that neither an option, the layout nor a usual name accounts for
+    end: Column | None = None
+    sd: Column | None = None
+    guessed: bool = False  # whether the subject's column has none of the usual names
+
+    @property
+    def labels(self) -> list[Column]:
+        return [column for column in (self.subject, self.signal) if column]
+
+    @property
+    def keys(self) -> list[Column]:
+        """What tells one subject's rows apart."""
+        return [column for column in (self.signal, self.time) if column]
+
+    @property
+    def unused(self) -> list[Column]:
+        used = {*self.labels, *self.values}
+        return [column for column in self.spare if column not in used]
+
+
+def check_shape(rows: int, columns: int) -> None:
+    """Refuse a table so large that it would exhaust memory."""
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise ValueError(
+            f"{rows:,} rows of {columns:,} columns pass the limit of {MAX_COLUMNS:,} columns "
+            f"or {MAX_CELLS:,} cells. Split the file."
+        )
+
+
 def tidy(text: str) -> str:
-    """Trim spaces and give each accented letter one spelling."""
-    return (text if text.isascii() else unicodedata.normalize("NFC", text).strip("\ufeff\u200b")).strip()
+    """Trim spaces, and give one spelling to what prints alike: accented letters and the kinds of space."""
+    if text.isascii():
+        return text.strip()
+    return _SPACES.sub(" ", unicodedata.normalize("NFC", text)).strip("\ufeff\u200b").strip()
 
 
 def row_codes(columns: Sequence[Column]) -> np.ndarray:
@@ -76,9 +154,13 @@ def row_codes(columns: Sequence[Column]) -> np.ndarray:
     return codes
 
 
-def join(columns: Sequence[Column], combine: Callable[..., str]) -> Column:
+def n_distinct(columns: Sequence[Column]) -> int:
+    return int(row_codes(columns).max()) + 1
+
+
+def join(columns: Sequence[Column], combine: Callable[..., str], name: str = "") -> Column:
     """Merge several columns into one, calling `combine` once per distinct combination."""
     codes = row_codes(columns)
     first_rows = np.unique(codes, return_index=True)[1]
-    cells = [np.array(column.texts, dtype=object)[column.codes[first_rows]] for column in columns]
-    return Column.of(" + ".join(column.name for column in columns), map(combine, *cells), codes)
+    cells = [np.array(column.texts, object)[column.codes[first_rows]] for column in columns]
+    return Column.of(name or " + ".join(column.name for column in columns), map(combine, *cells), codes)

@@ -1,78 +1,49 @@
-"""Tables that devices and databases export, as data. Each is recognised by its header.
+"""Recognise a known layout by its header, and find the columns that it prescribes."""
 
-Entries are regular expressions for whole column names, in any case. What a layout leaves unsaid is found
-as in any other table, except that its subject is never guessed.
-"""
+import tomllib
+from collections.abc import Sequence
+from importlib.resources import files
 
-from typing import NamedTuple
+from idlfm_jax.files.reader.cells import Column, Layout, Sheet, join
+from idlfm_jax.files.reader.names import fits
+from idlfm_jax.files.reader.numbers import is_missing, is_numeric, split_limit
 
-
-class Layout(NamedTuple):
-    """What is known of one kind of export."""
-
-    name: str = ""
-    marks: tuple[str, ...] = ()  # each must fit a column, or the file's first cell
-    time: tuple[str, ...] = ()  # the first of these that fits a column
-    subject: tuple[str, ...] = ()  # likewise, if no column is named as a person
-    ignored: str = "(?!)"  # columns that are no signals
-    limits: tuple[tuple[str, float, float], ...] = ()  # columns, and what Low and High stand for in them
-    stock_name: str = "(?!)"  # the part of a file's path that says nothing of whose it is
-    topic: str = "(?!)"  # where its first cell, or else its name, says what the file is about
-    in_utc: bool = False  # whether times without an offset are
-    dayfirst: bool | None = None
-    remark: str = ""
+_ENTRIES = tomllib.loads(files(__package__).joinpath("layouts.toml").read_text(encoding="utf-8"))
+LAYOUTS = {name: Layout(name, **entry) for name, entry in _ENTRIES.items()}
 
 
-UNKNOWN = Layout()
-LAYOUTS = (
-    Layout(
-        "Dexcom Clarity",
-        marks=(r".*\(.+Thh:mm:ss\)", r".*\((mg/dl|mmol/l)\)"),
-        time=(r".*\(.+Thh:mm:ss\)",),
-        ignored=r"index|event .*|.* info|.*\bid|transmitter.*|.*\((long integer|hh:mm:ss|.*/min)\)",
-        limits=((r".*\(mg/dl\)", 40, 400), (r".*\(mmol/l\)", 2.2, 22.2)),
-    ),
-    Layout(
-        "LibreView",
-        marks=("record type|aufzeichnungstyp", "(historic glucose|glukosewert-verlauf).*"),
-        ignored="id|device|meter|serial number|record type|non-numeric.*|notes|(previous|updated) time"
-        "|gerät|seriennummer|aufzeichnungstyp|nicht numerisch.*|notizen",
-    ),
-    Layout(
-        "Medtronic CareLink",
-        marks=(r"sensor glucose \(.*", r"bg reading \(.*"),
-        ignored=r"index|new device time|.* (id|number|source|type|status|reason)|scroll step size"
-        r"|insulin action curve time|bwz (target|carb ratio|insulin sensitivity).*|.*\(h:mm:ss\)",
-    ),
-    Layout(
-        "Oura",
-        marks=("date|day|summary_date", "bedtime[ _]start"),
-        time=("date|day|summary_date",),
-        ignored="id|bedtime[ _](start|end)|timezone|period(_id)?|type",
-    ),
-    Layout(
-        "Samsung Health",
-        marks=(r"com\.samsung\..*",),
-        time=(r"(.*\.)?start_time", r"(.*\.)?day_time"),
-        ignored=r"(.*\.)?(source|.*_(id|ver|type|info|name|data)|.*uuid|time_offset|custom|comment|algorithm)",
-        stock_name=r"com\.samsung\.[\w.]+",
-        topic=r"^com\.samsung\.[\w.]*[a-z]",
-        in_utc=True,
-        remark="its times are in UTC; for local times, give timezone= / --timezone",
-    ),
-    Layout(
-        "Labfront",
-        marks=("isoDate", "unixTimestampInMs"),
-        time=("isoDate",),
-        ignored=".*(?-i:Id)|timezoneOffsetInMs|.*TimestampInMs|deviceType",
-        stock_name=r"([^/]+)/\d+_\1_|\d{6}_[^_/]+_",
-        topic=r"(?<=^\d{6}_)[^_]+",
-    ),
-    Layout(
-        "MIMIC",
-        marks=("itemid", "charttime", "value|valuenum"),
-        time=("charttime",),
-        subject=("stay_id", "icustay_id", "hadm_id"),
-        ignored=".*_id|cgid|storetime|ref_range_.*|warning|error|flag|priority|comments|resultstatus|stopped",
-    ),
-)
+def recognise(titles: Sequence[str], *first_cells: str) -> Layout:
+    titles = [*titles, *first_cells, *(f"#{k + 1}" for k in range(len(titles)))]
+    known = (x for x in LAYOUTS.values() if x.marks and all(any(fits(m, t) for t in titles) for m in x.marks))
+    return next(known, Layout())
+
+
+def fitting(sheet: Sheet, *patterns: str) -> list[Column]:
+    """The columns that fit, by name or by place, in the order of the patterns."""
+    places = list(enumerate(sheet.columns, 1))
+    return [c for x in patterns for k, c in places if fits(x, c.name) or fits(x, f"#{k}")]
+
+
+def prescribed(sheet: Sheet, role: str, free: Sequence[Column]) -> tuple[Column | None, list[Column]]:
+    """A role's column, with what its gaps are filled by, and the `free` columns that went into it."""
+    layout = sheet.layout
+    sources = [c for c in fitting(sheet, *getattr(layout, role)) if c in free and any(c.texts)]
+    if not sources or (role == "value" and not fits(layout.value[0], sources[0].name)):
+        return None, []
+    column, *others = sources = sources[:1] if role == "subject" else sources
+    for other in others:
+        gaps = column.where(lambda text: is_missing(text) or fits(layout.blank, text))
+        if role == "value":  # the text has the limits: <5, or High where there is no number
+            marked = other.where(lambda text: split_limit(text)[0]) & column.where(is_missing)
+            column = column.mixed(other, marked | other.where(lambda text: all(split_limit(text))))
+        elif role == "signal" or is_numeric(other) == is_numeric(column):
+            column = column.mixed(other, gaps)
+    if role == "time" and (clocks := fitting(sheet, layout.clock)) and not is_numeric(column):
+        column = join([column, clocks[0]], _completed, column.name)
+    return column, sources
+
+
+def _completed(time: str, clock: str) -> str:
+    """With an offset such as UTC-04:00, or with the time of day where there is only a date."""
+    is_needed = time and not is_missing(clock) and clock[0].isdigit() != (":" in time)
+    return f"{time} {clock}" if is_needed else time

@@ -5,22 +5,19 @@ import re
 from collections.abc import Iterable, Sequence
 
 from idlfm_jax.files.reader.cells import Column, tidy
+from idlfm_jax.files.reader.options import listed
 
 PEOPLE = "subject participant patient person individual user subj sub".split()
 _PLACES = "record stay animal station site".split()
 _ENDINGS = ("id", "", "no", "nr", "number", "code", "name")
 
 PERSON = [word + ending for word in PEOPLE for ending in _ENDINGS]
-SUBJECT = [
-    *PERSON,
-    *"id pid usubjid subjid ptid uniqueid".split(),
-    *(word + ending for word in _PLACES for ending in _ENDINGS),
-]
+SUBJECT = [*PERSON, *"id pid usubjid subjid ptid uniqueid patid patientnum".split()]
+SUBJECT += [word + ending for word in _PLACES for ending in _ENDINGS]
 # These may stand for a subject, or be shared by several.
 HOLDER = ["locationid", "deviceid"]
-SIGNAL = (
-    "signal signalname parameter parametername param variable variablename metric pollutant analyte".split()
-)
+SIGNAL = "signal signalname parameter parametername param variable variablename metric".split()
+SIGNAL += ["pollutant", "analyte"]
 # These name a signal only when a value column stands beside them.
 VAGUE_SIGNAL = "measure measurement channel feature sensor datatype type itemid item test key name".split()
 VALUE = "valuenum value values val reading measurement result".split()
@@ -31,7 +28,13 @@ TIME = "time timestamp datetime epoch unixtime elapsed elapsedtime times".split(
 VAGUE_TIME = ["t", "ts"]
 CALENDAR = "year month day hour minute second".split()
 COUNTER = ["", *"no nr n index idx row rowid id record recordid unnamed0 line".split()]
+END = r"(.*\.)?(window|period|interval)?[ _]?(end|stop)[ _]?(date|time|datetime|timestamp|at)?( ?\(.*\))?"
 
+_UNITS = r"(.*[ _])?units?|(value)?uom|einheit|unité|unidad|..stresu|unit_source_value|labmeasurenamesystem"
+_VALUE = "values?|n?val|result(ado)?|res|reading|amount|score|answer|response|wert|ergebnis|valeur|valor"
+_BESIDE_VALUE = "lab|test|obs|observation|measure(d|ment)?|mess|numeric|num|number|as|std|raw|ord"
+_TEST = "test|param|analy[ts]|concept|component|variable|measure|item|question|descr|marker|loinc|signal"
+_PHONE = re.compile(r"iphone|ipad|android|galaxy|pixel \d|apple watch|\bsm-[a-z]\d", re.IGNORECASE)
 _TIME_WORDS = {*TIME, *"ts date unix zeit uhrzeit datum heure hora ora tijd tid fecha".split()}
 _SPANS = {*CALENDAR, *(f"{unit}s" for unit in CALENDAR), *"week weeks min mins sec secs".split()}
 _CATEGORIES = set("source phone app context type category status state mode stage event activity".split())
@@ -83,9 +86,26 @@ def is_title(text: str) -> bool:
 
 
 def is_id(name: str) -> bool:
-    return words(name)[-1:] == ["id"] or (
-        key(name).startswith(("subject", "participant", "patient")) and key(name).endswith("id")
-    )
+    return words(name)[-1:] == ["id"] or fits("(subject|participant|patient).*id", key(name))
+
+
+def is_person(name: str) -> bool:
+    return bare_key(name) in PERSON
+
+
+def is_value(name: str) -> bool:
+    """Tell whether a name says that it holds values and not of what, as `result_num` does."""
+    return fits(f"({_BESIDE_VALUE})*({_VALUE})({_BESIDE_VALUE}|{_VALUE})*", bare_key(name))
+
+
+def is_test(name: str) -> bool:
+    """Tell whether a name is that of what was measured, as `component_name` is."""
+    return fits(f".*({_TEST}).*|(lab)?(code|name)", key(name))
+
+
+def can_label(column: Column) -> bool:
+    """Tell whether a column holds anything, and not phones' models under a name such as `device_id`."""
+    return any(column.texts) and (is_person(column.name) or not any(map(_PHONE.search, column.sample())))
 
 
 def is_context(name: str) -> bool:
@@ -99,24 +119,20 @@ def is_category(name: str) -> bool:
 
 
 def is_code(name: str) -> bool:
-    """Tell whether a name is that of an id, a code, a version, a counter or a clock's offset."""
+    """Tell whether a name is that of an id, a code, a version, a counter, a clock's offset or a time."""
     parts = words(name)
     tails = ("".join(parts[k:]) for k in range(len(parts)) if k == 0 or parts[k] != "offset")
-    return (
-        parts == ["counter"]
-        or is_id(name)
-        or not _CODES.isdisjoint(parts[-1:])
-        or any(map(_NUMBERED.fullmatch, tails))
-    )
+    has_role = bare_key(name) in [*SUBJECT, *HOLDER, *TIME, *CALENDAR, "date", "weekday", "dayofweek"]
+    is_kind = not _CODES.isdisjoint(parts[-1:]) or fits(r"counter|(type|tipo) (d|de|di|of)\b.*", name)
+    return has_role or is_kind or is_id(name) or any(map(_NUMBERED.fullmatch, tails))
 
 
 def fits(pattern: str, name: str) -> bool:
     return bool(re.fullmatch(pattern, name, re.IGNORECASE))
 
 
-def fitting(columns: Sequence[Column], patterns: Iterable[str]) -> Column | None:
-    """Return the column whose name fits the earliest of the patterns."""
-    return next((column for pattern in patterns for column in columns if fits(pattern, column.name)), None)
+def units(columns: Iterable[Column]) -> Column | None:
+    return next((column for column in columns if fits(_UNITS, column.name)), None)
 
 
 def usual(columns: Iterable[Column], names: Sequence[str]) -> Column | None:
@@ -131,7 +147,19 @@ def match(wanted: str, names: Iterable[str]) -> list[str]:
     return [wanted] if wanted in names else [name for name in names if key(name) == key(wanted) != ""]
 
 
-def expand(wanted: Iterable[str], names: Iterable[str]) -> list[str]:
-    """Split comma-separated items, unless the comma is part of a name."""
-    names = list(names)
-    return [part for item in map(str, wanted) for part in ([item] if item in names else item.split(","))]
+def named(columns: Sequence[Column], wanted: str | Iterable[str] | bool | None) -> list[Column]:
+    """Return the columns that the user named, or nothing unless all are here."""
+    titles = [column.name for column in columns]
+    found = [match(name, titles) for name in expand(wanted, titles)]
+    return [columns[titles.index(matches[0])] for matches in found] if all(found) else []
+
+
+def chosen(columns: Sequence[Column], wanted: str | Iterable[str] | None) -> list[Column]:
+    """Return those of the columns that the user named."""
+    return [c for name in expand(wanted, (column.name for column in columns)) for c in named(columns, name)]
+
+
+def expand(wanted: str | Iterable[str] | bool | None, names: Iterable[str]) -> list[str]:
+    """List an option's names, split at commas unless the comma is part of a name."""
+    names, items = list(names), [] if isinstance(wanted, bool) else map(str, listed(wanted))
+    return [part for item in items for part in ([item] if item in names else item.split(","))]

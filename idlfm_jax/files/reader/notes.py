@@ -1,10 +1,8 @@
 """Collect the guesses made and the data lost while reading."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
-from functools import partial
 
 _MAX_LINES = 25
 
@@ -42,10 +40,6 @@ class Notes:
             (self.add if isinstance(error, Unrelated) else self.warn)(f"skipped: {error}")
         finally:
             self._file = ""
-
-    def mark(self) -> Callable[[], None]:
-        """Return a function that takes back every remark from here on."""
-        return partial(setattr, self, "_remarks", deepcopy(self._remarks))
 
     def failure(self, text: str) -> ValueError:
         """An error that says this, and then the warnings that explain it."""

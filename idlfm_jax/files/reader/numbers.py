@@ -1,4 +1,4 @@
-"""Parse numbers with either decimal mark, and know the spellings of a missing value."""
+"""Parse numbers with either decimal mark, and know the spellings of a missing value and of a limit."""
 
 # ruff: noqa: SIM905 (a list literal would take a line per word)
 import re
@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from idlfm_jax.files.reader import limits
 from idlfm_jax.files.reader.cells import Column
 from idlfm_jax.files.reader.options import option
 
@@ -17,6 +16,9 @@ _COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?")
 _NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+)-")
+_MARKED = re.compile(r"([<>]=?|[≤≥])\s*([-+.]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?)")
+_SIDES = dict.fromkeys("low lo niedrig bas faible bajo basso baixo laag låg lav".split(), -1)
+_SIDES |= dict.fromkeys("high hi hoch haut élevé alto hoog hög høj høy".split(), 1)
 
 
 def is_missing(text: str) -> bool:
@@ -42,6 +44,14 @@ def parse_number(text: str) -> tuple[float, str]:
     return np.nan, ""
 
 
+def split_limit(text: str) -> tuple[int, str]:
+    """Return -1 for a lower limit, as in <5 or Low, 1 for an upper one or else 0, and the number's text."""
+    if found := text[:1] in "<>≤≥" and _MARKED.fullmatch(text):
+        return -1 if text[0] in "<≤" else 1, found[2]
+    side = _SIDES.get(text.casefold(), 0)
+    return side, "" if side else text
+
+
 def either_precision(*numbers: float) -> np.ndarray:
     """The numbers, and what single precision makes of their fractions: -99.9 is -99.90000153 there."""
     return np.r_[numbers, [np.float32(number) for number in numbers if number % 1 > 0]]
@@ -51,7 +61,7 @@ def is_numeric(column: Column) -> bool:
     """Tell whether at least half the cells that hold anything, limits apart, are numbers."""
     rows = column.codes[:: max(1, len(column.codes) // 100)]
     for texts in [column.texts[code] for code in rows], column.sample(50):
-        plain = (text for text in texts if not (is_missing(text) or limits.split(text)[0]))
+        plain = (text for text in texts if not (is_missing(text) or split_limit(text)[0]))
         numbers = [not np.isnan(parse_number(text)[0]) for text in plain]
         if numbers and np.mean(numbers) >= 0.5:
             return True

@@ -1,0 +1,1 @@
+"""Stage 1: find the files, and turn their bytes into text."""

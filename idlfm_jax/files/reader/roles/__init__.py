@@ -1,0 +1,1 @@
+"""Stage 3: decide which column is the subject, the signal, the time and the value."""

@@ -1,0 +1,1 @@
+"""Stage 4: parse the times, and keep the rows that have one."""
