@@ -143,6 +143,7 @@ def test_times_in_1970_are_skipped_refused_or_warned_of(saved):
 @pytest.mark.parametrize("people", [["study"], ["P1", "P2"]])
 def test_one_persons_unlike_tables_are_not_several_people(folder, people):
     tables = {"days": "time,steps,floors,kcal\n0,1,2,2000\n", "sports": "time,pulse,laps,kcal\n0,3,4,300\n"}
+    tables["nights"] = "time,rem\n0,90\n"
     path = folder({f"{who}/{name}.csv": text for who in people for name, text in tables.items()})
     table = quietly(path)
     assert sorted(set(table.subject)) == people
@@ -150,10 +151,12 @@ def test_one_persons_unlike_tables_are_not_several_people(folder, people):
     assert dict(zip(kcal.signal, kcal.value, strict=True)) == {"kcal (days)": 2000, "kcal (sports)": 300}
 
 
-def test_people_whose_tables_differ_a_little_stay_apart_with_a_warning(folder):
-    with pytest.warns(ReadWarning, match="the subject is 'ann'.*--pattern"):
-        table = read(folder({"ann.csv": "time,hr,steps\n0,1,2\n", "bob.csv": "time,hr\n0,3\n"}))
-    assert table.subject.tolist() == ["ann", "ann", "bob"]
+@pytest.mark.parametrize("other", ["time,hr\n0,3\n", "time,hr,eda,skin\n0,3,4,5\n"])
+def test_people_with_different_devices_stay_apart_with_a_warning(folder, other):
+    path = folder({"ann.csv": "time,hr,steps,kcal\n0,1,2,3\n", "bob.csv": other})
+    with pytest.warns(ReadWarning, match="the subject is 'ann'.*one subject's tables.*--pattern"):
+        assert set(read(path).subject) == {"ann", "bob"}
+    assert {"hr (ann)", "hr (bob)"} < set(quietly(path, pattern="{subject}/{signal}").signal)
 
 
 def test_a_table_below_a_summary_of_its_own_width_is_found(file):

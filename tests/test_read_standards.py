@@ -157,6 +157,12 @@ def test_options_outrank_a_layout(folder):
     assert read(path, signals="TEMP").value.tolist() == [37]
 
 
+def test_no_other_column_stands_in_for_a_standards_empty_values(file):
+    text = "person_id,measurement_concept_id,measurement_date,value_as_number,range_low\n1,3,2023-02-01,,4\n"
+    with pytest.raises(ValueError, match="Every value"):
+        read(file(text))
+
+
 def test_low_and_high_are_limits_in_other_languages(file):
     table = quietly(file(dexcom("mg/dL", "Niedrig", 95, "Élevé")))
     assert table.value.tolist() == [40, 95, 400]

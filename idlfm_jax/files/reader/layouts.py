@@ -27,7 +27,8 @@ def fitting(sheet: Sheet, *patterns: str) -> list[Column]:
 def prescribed(sheet: Sheet, role: str, free: Sequence[Column]) -> tuple[Column | None, list[Column]]:
     """A role's column, with what its gaps are filled by, and the `free` columns that went into it."""
     layout = sheet.layout
-    sources = [c for c in fitting(sheet, *getattr(layout, role)) if c in free and any(c.texts)]
+    is_fixed = role == "value" and layout.signal  # no other column may stand in, even for an empty one
+    sources = [c for c in fitting(sheet, *getattr(layout, role)) if c in free and (is_fixed or any(c.texts))]
     if not sources or (role == "value" and not fits(layout.value[0], sources[0].name)):
         return None, []
     column, *others = sources = sources[:1] if role == "subject" else sources

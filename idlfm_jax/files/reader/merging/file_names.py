@@ -60,9 +60,12 @@ def name_files(files: Sequence[Rows], pattern: str | None, notes: Notes) -> list
         found[k] = name._replace(subject=subject, topic=name.topic or name.signal * (subject in mixed))
     pairs = some((f"{found[k].subject!r} for {files[k].sheet.path.name}" for k in bare), 3, quote=False)
     # Subjects that have no id, and no table in common, may well be the tables of one.
-    is_doubtful = 1 < len(set(guesses)) == len({x.columns for x in bare.values()}) == len(set(titles))
-    text = f"no subject column, so the subject is {pairs}; see pattern= / --pattern"
-    (notes.warn if is_doubtful and not all(ids) else notes.add)(text)
+    tables = {(found[k].subject, name.columns) for k, name in bare.items()}
+    text = f"no subject column, so the subject is {pairs}"
+    if len(set(guesses)) > 1 and len(tables) == len({columns for _, columns in tables}) and not all(ids):
+        notes.warn(f"{text}. If they are one subject's tables, say {option('pattern', '{subject}/{signal}')}")
+    else:
+        notes.add(f"{text}; see pattern= / --pattern")
     return found
 
 
@@ -74,9 +77,7 @@ def _name(rows: Rows, title: str, id_: str, pattern: str | None, notes: Notes) -
     signal = (given.get("signal") if given else name.strip(_EDGES) or folder.strip(_EDGES)) or "value"
     subject, topic = ((given or {}).get(role, "") for role in ("subject", "signal"))
     if has_nameless and not given:
-        notes.add(
-            "signals in a column called only `value` are named after their files; see pattern= / --pattern"
-        )
+        notes.add("a column called only `value` is named after its file; see pattern= / --pattern")
     elif topic and not has_nameless and not names.match(topic, rows.signals):
         notes.warn("signals keep their columns' names. The pattern can only tell apart those of one name")
     signals = frozenset(text or signal for text in rows.signals)
@@ -166,17 +167,17 @@ def _guess_subjects(files: Sequence[Name], known: set[str], folder: str) -> tupl
 
     Also returns the subjects who have one in unlike tables, such as calories in days and in workouts.
     """
+    n_titles, ids = len({file.title for file in files}), {file.id for file in files}
     for subjects in _readings(files, known, folder):
-        held: dict[str, dict[str, Name]] = defaultdict(dict)  # a file for each subject and title
+        holders = defaultdict[tuple[str, str], dict[str, frozenset[str]]](dict)  # the columns, by title
         for subject, file in zip(subjects, files, strict=True):
-            first = held[subject].get(file.title, file)
-            held[subject][file.title] = first._replace(signals=first.signals | file.signals)
-        counts = {
-            subject: Counter(x for f in own.values() for x in f.signals) for subject, own in held.items()
-        }
-        mixed = {subject for subject in held if max(counts[subject].values(), default=0) > 1}
-        if all(subjects) and all(_are_unlike([f.columns for f in held[x].values()]) for x in mixed):
-            return subjects, mixed
+            for signal in file.signals:
+                holders[subject, signal][file.title] = file.columns
+        shared = {key: list(tables.values()) for key, tables in holders.items() if len(tables) > 1}
+        # With no id to join them, tables that all hold one signal may as well be different subjects'.
+        is_open = any(len(tables) == n_titles and key[0] not in ids for key, tables in shared.items())
+        if all(subjects) and all(map(_are_unlike, shared.values())) and not is_open:
+            return subjects, {subject for subject, _ in shared}
     raise ValueError(f"Cannot tell whose readings are in {some(file.title for file in files)}. {_ASK}")
 
 

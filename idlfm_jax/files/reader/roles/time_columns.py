@@ -27,7 +27,7 @@ def find_time(columns: Sequence[Column], labels: Sequence[Column], notes: Notes)
     `labels` are those that the user named for the subject and the signal.
     """
     kinds: Kinds = {kind: [] for kind in ("stamp", "date", "clock", "number", "text")}
-    for column in sorted(columns, key=lambda column: (_rank(column), _has_gaps(column))):
+    for column in sorted(columns, key=lambda column: (_rank(column), _gaps(column))):
         kind = kind_of(column)
         if kind == "number" and names.hints_at_time(column.name) and dates.is_compact(column):
             kind = "date" if max(map(len, column.sample())) == 8 else "stamp"
@@ -129,10 +129,10 @@ def _rank(column: Column) -> tuple[bool, bool, bool]:
     return bool(aside), not names.names_a_time(column.name), not names.hints_at_time(column.name)
 
 
-def _has_gaps(column: Column) -> bool:
-    """Tell whether a time is missing in many rows, as that of consent is, or 0, which would be in 1970."""
-    has_gaps = column.where(lambda text: is_missing(text) or text == "0").mean() > 0.05
-    return has_gaps and (kind_of(column) in ("stamp", "date") or bool(_epochs([column])))
+def _gaps(column: Column) -> int:
+    """In how many twentieths of the rows a date is missing, as that of consent may be, or is 0, in 1970."""
+    gaps = int(20 * column.where(lambda text: is_missing(text) or text == "0").mean())
+    return gaps if gaps and (kind_of(column) in ("stamp", "date") or _epochs([column])) else 0
 
 
 def merge_time(columns: Sequence[Column]) -> Column:

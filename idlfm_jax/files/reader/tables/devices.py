@@ -25,7 +25,7 @@ from idlfm_jax.files.reader.tables.typed import typed_sheet
 _ACTIGRAPH = re.compile(rb'"?-+ Data File Created By ActiGraph.*\n(?:.*\n){1,12}?"?-{10}.*\n+', re.IGNORECASE)
 # The columns that each bit of its mode adds after axis1, in their order.
 _MODE_BITS = {4: "axis2", 8: "axis3", 1: "steps", 2: "heart_rate", 16: "lux", 32: "inclinometer"}
-_POLAR = re.compile(rb'"?Name"?([,;\t])"?Sport.*\n(.*)\n+("?Sample rate.*)\n?')
+_POLAR = re.compile(rb'(?i)(?:.*\n){0,9}?[ "]*Name[ "]*([,;\t])[ "]*Sport.*\n(.*)\n+([ "]*Sample rate.+)\n?')
 _E4_START = rb"(1\d{9}(?:\.\d+)?)"
 _QUANTITY = "HKQuantityTypeIdentifier"
 _RECORD = {"signal": "type", "source": "sourceName", "time": "startDate"}
@@ -77,7 +77,7 @@ def polar(path: Path, data: bytes, notes: Notes) -> Sheet | None:
     if not (head := _POLAR.match(data)):
         return None
     separator, first_line = head[1].decode(), head[0].count(b"\n") + 1
-    summary, titles = ([cell.strip('"') for cell in x.decode().split(separator)] for x in (head[2], head[3]))
+    summary, titles = ([cell.strip(' "') for cell in x.decode().split(separator)] for x in (head[2], head[3]))
     columns = split_rows(data[head.end() :], titles, separator, first_line, notes)
     seconds = 60 * columns[1].map(dates.parse_elapsed)
     columns[1] = _times_after(_start("".join(summary[2:3]), "".join(summary[3:4]), "dmy"), seconds)
