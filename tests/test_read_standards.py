@@ -150,6 +150,17 @@ def test_every_layout_is_tested_and_documented(pytestconfig):
     assert [name for name in LAYOUTS if f"| {name.split(',')[0]} |" not in manual] == []
 
 
+@pytest.mark.parametrize("people", [["ann"], ["ann", "bob"]])
+def test_a_takeouts_other_folders_are_the_same_persons(folder, people):
+    files = {
+        "Global Export Data/steps-2023-02-01.json": '[{"dateTime": "02/01/23 08:00:00", "value": "9"}]',
+        "Sleep Score/score.csv": "timestamp,score,steps\n2023-02-01 07:00,80,3\n",
+    }
+    path = folder({f"{who}/Takeout/Fitbit/{name}": text for who in people for name, text in files.items()})
+    table = quietly(path)
+    assert (sorted(set(table.subject)), table.signal.nunique()) == (people, 3)
+
+
 def test_options_outrank_a_layout(folder):
     path = folder(LAYOUT_CASES["CDISC SDTM"][0])
     assert rows(read(path, subject="SUBJID", time="VSDY", value="VSORRES"))[1] == ("1", "TEMP", 1, 98.6)

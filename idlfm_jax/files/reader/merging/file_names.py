@@ -57,7 +57,8 @@ def name_files(files: Sequence[Rows], pattern: str | None, notes: Notes) -> list
     known = {subject for rows in files for subject in rows.subjects}
     guesses, mixed = _guess_subjects(list(bare.values()), known, _home(files))
     for (k, name), subject in zip(bare.items(), guesses, strict=True):
-        found[k] = name._replace(subject=subject, topic=name.topic or name.signal * (subject in mixed))
+        table = files[k].sheet.layout.name if name.signal in ("value", subject) else name.signal
+        found[k] = name._replace(subject=subject, topic=name.topic or table * mixed)
     pairs = some((f"{found[k].subject!r} for {files[k].sheet.path.name}" for k in bare), 3, quote=False)
     # Subjects that have no id, and no table in common, may well be the tables of one.
     tables = {(found[k].subject, name.columns) for k, name in bare.items()}
@@ -162,23 +163,25 @@ def _refuse_grid(titles: Sequence[str]) -> None:
         raise ValueError(f"Names such as {some(titles, 3)} seem to hold a subject and a signal. {_ASK}")
 
 
-def _guess_subjects(files: Sequence[Name], known: set[str], folder: str) -> tuple[list[str], set[str]]:
+def _guess_subjects(files: Sequence[Name], known: set[str], folder: str) -> tuple[list[str], bool]:
     """Take the first reading of the names under which no subject has a signal twice in like tables.
 
-    Also returns the subjects who have one in unlike tables, such as calories in days and in workouts.
+    Also tells whether any has one in unlike tables, such as calories in days and in workouts.
     """
-    n_titles, ids = len({file.title for file in files}), {file.id for file in files}
+    titles, ids = {file.title for file in files}, {file.id for file in files}
     for subjects in _readings(files, known, folder):
         holders = defaultdict[tuple[str, str], dict[str, frozenset[str]]](dict)  # the columns, by title
         for subject, file in zip(subjects, files, strict=True):
             for signal in file.signals:
                 holders[subject, signal][file.title] = file.columns
         shared = {key: list(tables.values()) for key, tables in holders.items() if len(tables) > 1}
-        # With no id to join them, tables that all hold one signal may as well be different subjects'.
-        is_open = any(len(tables) == n_titles and key[0] not in ids for key, tables in shared.items())
+        # Named tables that all hold one signal, with no id to join them, may be different subjects'.
+        is_open = all(titles) and any(
+            len(x) == len(titles) and key[0] not in ids for key, x in shared.items()
+        )
         if all(subjects) and all(map(_are_unlike, shared.values())) and not is_open:
-            return subjects, {subject for subject, _ in shared}
-    raise ValueError(f"Cannot tell whose readings are in {some(file.title for file in files)}. {_ASK}")
+            return subjects, bool(shared)
+    raise ValueError(f"Cannot tell whose readings are in {some(sorted(titles - {''}))}. {_ASK}")
 
 
 def _are_unlike(tables: Sequence[frozenset[str]]) -> bool:
@@ -201,6 +204,8 @@ def _readings(files: Sequence[Name], known: set[str], folder: str) -> Iterator[l
         shared = _shared_start([_TOKEN.split(title) for title in titles]).strip(_EDGES)
         yield [max(ids) or shared or folder or "subject"] * len(titles)
     yield [title.rpartition("/")[0] for title in titles]
+    if any("/" in title for title in titles):
+        yield [title.partition("/")[0] for title in titles]
     yield _differences(files)
 
 
