@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
 
 from idlfm_jax.files.reader import names
 from idlfm_jax.files.reader.cells import Column, Sheet, check_shape, tidy
@@ -17,6 +16,8 @@ from idlfm_jax.files.reader.decoding.paths import File, check_bytes, require
 from idlfm_jax.files.reader.decoding.text import refuse_format
 from idlfm_jax.files.reader.notes import Notes, some
 from idlfm_jax.files.reader.tables.delimited import ESCAPED, split_text
+
+_DURATION = r"([DM]?TIME|HHMM|TOD|(E|B|IS)8601TM)[\d.]*"  # among the formats of SPSS and SAS
 
 
 def typed_column(name: str, series: pd.Series) -> Column:
@@ -100,8 +101,9 @@ def _readstat(path: Path, suffix: str) -> tuple[pd.DataFrame, dict[str, dict]]:
     read = getattr(pyreadstat, "read_" + {"zsav": "sav", "xpt": "xport"}.get(suffix, suffix))
     try:
         table, metadata = read(str(path))
-        # It makes a time of day of every duration, so that 30:00 would be 06:00.
-        if clocks := [name for name, cells in table.items() if infer_dtype(cells.dropna()) == "time"]:
+        # It makes a time of day of a duration, so that 30:00 would be 06:00.
+        formats = metadata.original_variable_types.items()
+        if clocks := [name for name, form in formats if names.fits(_DURATION, str(form))]:
             seconds = read(str(path), usecols=clocks, disable_datetime_conversion=True)[0]
             table[clocks] = seconds[clocks].apply(pd.to_timedelta, unit="s")
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:

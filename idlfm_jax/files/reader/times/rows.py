@@ -116,7 +116,7 @@ def _ends(
 ) -> pd.Series:
     """Of the kept rows: numbers, or else durations from their `starts`, which hold in any zone."""
     given, dated = kept & ~column.where(is_missing), starts.dtype.kind == "M"
-    found = pd.Series(index=range(len(starts)), dtype="m8[us]" if dated else float)
+    found = pd.Series(np.full(len(starts), np.timedelta64("NaT", "us") if dated else np.nan))
     if not given.any():
         return found
     _refuse(given & pd.isna(times.values), column, sheet, "is no readable time")
