@@ -33,12 +33,11 @@ def prescribed(sheet: Sheet, role: str, free: Sequence[Column]) -> tuple[Column 
         return None, []
     column, *others = sources = sources[:1] if role == "subject" else sources
     for other in others:
-        gaps = column.where(lambda text: is_missing(text) or fits(layout.blank, text))
         if role == "value":  # the text has the limits: <5, or High where there is no number
             marked = other.where(lambda text: split_limit(text)[0]) & column.where(is_missing)
             column = column.mixed(other, marked | other.where(lambda text: all(split_limit(text))))
         elif role == "signal" or is_numeric(other) == is_numeric(column):
-            column = column.mixed(other, gaps)
+            column = column.mixed(other, column.where(lambda x: is_missing(x) or fits(layout.blank, x)))
     if role == "time" and (clocks := fitting(sheet, layout.clock)) and not is_numeric(column):
         column = join([column, clocks[0]], _completed, column.name)
     return column, sources

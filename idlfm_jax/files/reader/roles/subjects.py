@@ -82,8 +82,7 @@ def settle(roles: Roles, options: Options, notes: Notes, distrusted: set[str]) -
         (notes.add if proven and not may_be_signal else notes.warn)(
             f"took {name!r} for the subject{', as it tells rows with the same time apart' * proven}. "
             f"Confirm that with {by_column}, or use the files' names with {_BY_NAME}"
-            + f". If it names signals, say {option('signal', name)}"
-            * may_be_signal
+            + (f". If it names signals, say {option('signal', name)}" if may_be_signal else "")
         )
     return roles
 

@@ -127,9 +127,7 @@ def json_records(path: Path, data: bytes, _: Notes) -> Sheet | None:
         entries = orjson.loads(data)
     except orjson.JSONDecodeError as error:
         is_known = recognise(re.findall(r'"(\w+)"', data[:2000].decode(errors="replace")), "[").name
-        raise (ValueError if is_known else Unrelated)(
-            f"the JSON is damaged or cut short ({error})."
-        ) from None
+        raise (ValueError if is_known else Unrelated)(f"the JSON is damaged ({error}).") from None
     is_list = isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)
     if not (layout := recognise(list(entries[0]) if is_list and entries else [], "[")).name:
         raise Unrelated("this is JSON, but in no known layout, so it is not read. Convert it to CSV.")
@@ -168,9 +166,7 @@ def apple(file: File, notes: Notes) -> Sheet:
         if not root:
             raise Unrelated("this is XML, but not Apple Health's, so it is not read. Convert it to CSV.")
         if "<!ENTITY" in declarations:
-            raise NotReadings(
-                "its XML declares entities, which Apple Health's never does, so it is not read."
-            )
+            raise NotReadings("its XML declares entities, as Apple Health's never does, so it is not read.")
         # iOS 16 garbles the declarations, leaves control characters in notes, and starts workouts twice.
         block = "\n" * declarations.count("\n") + root + rest
         try:
