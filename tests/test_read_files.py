@@ -100,3 +100,9 @@ def test_clocks_must_agree(folder):
 def test_an_id_that_lost_its_zeros_warns(folder):
     with pytest.warns(ReadWarning, match="'007' and '7'"):
         read(folder({"a.csv": "id,time,a\n007,0,1\n", "b.csv": "id,time,b\n7,0,1\n"}))
+
+
+def test_a_name_that_an_ascii_locale_could_not_decode_is_a_label(folder):
+    name = "zoé".encode().decode("ascii", "surrogateescape")
+    path = folder({f"{name}/a.csv": "time,a\n0,1\n", f"{name}/b.csv": "time,b\n0,1\n"})
+    assert set(read(path).subject) == {"zoé"}

@@ -143,6 +143,7 @@ def tidy(text: str) -> str:
     """Trim spaces, and give one spelling to what prints alike: accented letters and the kinds of space."""
     if text.isascii():
         return text.strip()
+    text = text.encode(errors="surrogateescape").decode(errors="replace")  # a path, under an ASCII locale
     return _SPACES.sub(" ", unicodedata.normalize("NFC", text)).strip("\ufeff\u200b").strip()
 
 

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 import pandas as pd
 
 from idlfm_jax.files.reader import names
+from idlfm_jax.files.reader.cells import tidy
 from idlfm_jax.files.reader.decoding.paths import fit_pattern, stem
 from idlfm_jax.files.reader.notes import Notes, some
 from idlfm_jax.files.reader.options import option
@@ -136,7 +137,7 @@ def _root(files: Sequence[Rows]) -> Path:
 def _home(files: Sequence[Rows]) -> str:
     """The name of the folder or archive that holds all the files, past any that a device named."""
     stock, root = {rows.sheet.layout.stock_name for rows in files}, _root(files)
-    folders = (path.name.removesuffix(".zip") for path in (root, *root.parents))
+    folders = (tidy(path.name.removesuffix(".zip")) for path in (root, *root.parents))
     return next(name for name in folders if not any(names.fits(pattern, name) for pattern in stock))
 
 

@@ -26,7 +26,7 @@ def merge(blocks: Sequence[Block], notes: Notes) -> tuple[pd.DataFrame, Limits]:
     limits = _limits(signal, value, side, notes)
     table = pd.DataFrame({"subject": subject, "signal": signal, "time": time, "value": value})
     table = with_stated(table, pd.concat([block.stated for block in blocks], ignore_index=True))
-    file = pd.Categorical(list(map(str, paths))).repeat([len(block.value) for block in blocks])
+    file = pd.Categorical(paths).repeat([len(block.value) for block in blocks])
     return _once(table, file, notes) if len(file.categories) > 1 else table, limits
 
 
