@@ -31,7 +31,7 @@ RUNS = {
     "physionet": "--methods linear auto",
     "outcomes": "--methods summaries --settings liver",
 }
-SLOW_RUNS = {"subtypes": "--settings three", "curve_summaries": "--settings normal"}
+SLOW_RUNS = {"subtypes": "--settings three --option n_subjects=200", "curve_summaries": "--settings normal"}
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +83,7 @@ def test_the_studies_of_decisions_run(tmp_path):
         return store.read(tmp_path / f"{name}.csv")
 
     assert results("outcomes", "--methods features --settings liver").auc.min() > 0.8
-    assert results("subtypes", SLOW_RUNS["subtypes"]).set_index("grouping").rand_index["subtypes"] > 0.4
+    assert results("subtypes", SLOW_RUNS["subtypes"]).set_index("grouping").rand_index["subtypes"] > 0.8
     assert 0.8 < results("curve_summaries", SLOW_RUNS["curve_summaries"]).reading.item() < 0.97
 
 
