@@ -34,6 +34,7 @@ def run(home, **variables):
     return ended.stdout.split()
 
 
+@pytest.mark.slow
 def test_a_second_run_reuses_programs_and_a_damaged_cache_is_emptied(tmp_path):
     assert [run(tmp_path), run(tmp_path)] == [["0"], ["1"]]
     (entry,) = tmp_path.rglob("*-cache")

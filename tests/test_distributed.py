@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 
-@pytest.mark.parametrize("method", ["als", pytest.param("auto", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("n_devices", "n_processes"), [pytest.param(2, 1, marks=pytest.mark.slow), (1, 2)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["als", "auto"])
+@pytest.mark.parametrize(("n_devices", "n_processes"), [(2, 1), (1, 2)])
 def test_split_subjects_give_the_same_predictions(tmp_path, method, n_devices, n_processes):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

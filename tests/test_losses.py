@@ -31,6 +31,7 @@ def test_the_squared_loss_takes_the_steps_of_the_fast_path(small):
     np.testing.assert_allclose(slow.history, fast.history, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_poissons_loss_finds_the_log_rates_and_a_new_subject_is_solved_under_it(counts, tmp_path):
     model = idlfm.fit(counts, loss=poisson, tol=1e-10, **RAW)
     assert abs(idlfm.predict(model, counts)["mean"] - np.log(counts.rate)).mean() < 0.06

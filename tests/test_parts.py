@@ -114,6 +114,7 @@ def test_a_part_that_is_switched_off_explains_nothing(trial):
         idlfm.fit(train, method="als", without="cycles")
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_default_scores_what_single_fits_do():
     train, held = split(drawn(0), np.random.default_rng(5).random((40, 2, 60)) < 0.97)
     options = {"degree": 1, "max_iter": 3}

@@ -79,6 +79,7 @@ def test_a_killed_run_resumes_where_it_stopped(path, tmp_path):
     pd.testing.assert_frame_equal(figures(path), figures(tmp_path / "whole.csv"))
 
 
+@pytest.mark.slow
 def test_two_processes_neither_lose_nor_repeat_a_row(path):
     code = f"runner.run(TOY, Path({str(path)!r}), reps=15, settings=%r)"
     processes = [start(code % settings) for settings in (["NA"], ["1.10", "NA"])]
