@@ -161,20 +161,6 @@ EXPORTS = {
 }
 
 
-@pytest.mark.parametrize("name", EXPORTS)
-@pytest.mark.parametrize("zipped", [False, True], ids=["folder", "zip"])
-def test_an_export_is_recognised_and_read(folder, name, zipped):
-    files, expected = EXPORTS[name]
-    path = folder(files)
-    if zipped:
-        with zipfile.ZipFile(path := path.with_suffix(".zip"), "w", zipfile.ZIP_DEFLATED) as archive:
-            for member, text in files.items():
-                archive.writestr(member, text)
-    table = quietly(path)
-    assert rows(table) == expected
-    assert f"read as {name}" in table.attrs["report"]
-
-
 def test_dexcoms_limits_follow_its_unit(folder):
     with pytest.warns(ReadWarning, match="skipped 5 rows"):
         table = read(folder({"a.csv": dexcom("mmol/L", 5.5, "Low", "High")}))

@@ -1,6 +1,7 @@
 """Clinical databases, study platforms, and devices whose tables need a layout to be read rightly."""
 
 import json
+import zipfile
 
 import pandas as pd
 import pyreadstat
@@ -134,19 +135,26 @@ LAYOUT_CASES = {
         ],
     ),
 }
+CASES = EXPORTS | LAYOUT_CASES
 
 
-@pytest.mark.parametrize("name", LAYOUT_CASES)
-def test_a_layout_is_recognised_and_read(folder, name):
-    files, expected = LAYOUT_CASES[name]
-    table = quietly(folder(files))
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("zipped", [False, True], ids=["folder", "zip"])
+def test_a_layout_is_recognised_and_read(folder, name, zipped):
+    files, expected = CASES[name]
+    path = folder(files)
+    if zipped:
+        with zipfile.ZipFile(path := path.with_suffix(".zip"), "w", zipfile.ZIP_DEFLATED) as archive:
+            for member, text in files.items():
+                archive.writestr(member, text)
+    table = quietly(path)
     assert rows(table) == expected
     assert f"read as {name}:" in table.attrs["report"]
 
 
 def test_every_layout_is_tested_and_documented(pytestconfig):
     manual = (pytestconfig.rootpath / "docs/reading.md").read_text(encoding="utf-8")
-    assert set(LAYOUTS) == {*EXPORTS, *LAYOUT_CASES, "ActiGraph"}
+    assert set(LAYOUTS) == {*CASES, "ActiGraph"}
     assert [name for name in LAYOUTS if f"| {name.split(',')[0]} |" not in manual] == []
 
 

@@ -160,8 +160,8 @@ def _usable_rows(sheets: Sequence[Sheet], options: Options, notes: Notes, distru
 
 def _on_one_clock(files: list[Rows], options: Options, notes: Notes) -> list[Rows]:
     """Give bare times in UTC their zone if other times have one, and say what the options cannot do."""
-    is_zoned = any(getattr(rows.times, "tz", None) for rows in files)
-    for k, rows in enumerate(files := list(files)):
+    files, is_zoned = list(files), any(getattr(rows.times, "tz", None) for rows in files)
+    for k, rows in enumerate(files):
         if rows.sheet.layout.zone == "bare utc" and getattr(rows.times, "tz", True) is None:
             files[k] = rows._replace(times=rows.times.tz_localize("UTC")) if is_zoned else rows
             notes.add(f"{rows.sheet.layout.name} is in UTC; for local times, give timezone= / --timezone")

@@ -59,7 +59,7 @@ def name_files(files: Sequence[Rows], pattern: str | None, notes: Notes) -> list
     guesses, mixed = _guess_subjects(list(bare.values()), known, _home(files))
     for (k, name), subject in zip(bare.items(), guesses, strict=True):
         table = files[k].sheet.layout.name if name.signal in ("value", subject) else name.signal
-        found[k] = name._replace(subject=subject, topic=name.topic or table * mixed)
+        found[k] = name._replace(subject=subject, topic=name.topic or (table if mixed else ""))
     pairs = some((f"{found[k].subject!r} for {files[k].sheet.path.name}" for k in bare), 3, quote=False)
     # Subjects that have no id, and no table in common, may well be the tables of one.
     tables = {(found[k].subject, name.columns) for k, name in bare.items()}
@@ -107,7 +107,8 @@ def joining_columns(files: Sequence[Rows]) -> set[str]:
             is_outweighed = another_id or any(_overlap(rows.times, times) for times in alike)
         else:
             is_outweighed = another_id and not separates(column, rows.roles.keys)
-        found |= {column.name} if is_outweighed else set()
+        if is_outweighed:
+            found.add(column.name)
         for label in rows.subjects:
             earlier[column.name, label].append(k)
     return found

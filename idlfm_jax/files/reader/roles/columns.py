@@ -39,7 +39,8 @@ def find_keys(sheet: Sheet, options: Options, notes: Notes, *, queries: bool = F
         return next(iter(columns), None)
 
     def prescribed(role: str) -> Column | None:
-        return claim((found := layouts.prescribed(sheet, role, free))[0], *found[1])
+        column, sources = layouts.prescribed(sheet, role, free)
+        return claim(column, *sources)
 
     wanted = options.subject, options.signal, options.value, options.sd
     subject, signal, value, sd = (claim(*names.named(free, name)) for name in wanted)

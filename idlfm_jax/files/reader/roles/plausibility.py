@@ -67,13 +67,15 @@ def _signs_of_signal(label: Column, values: Sequence[Column], roles: Roles) -> f
     """
     keys, units = [*roles.labels, roles.time], names.units(roles.unused)
     named, unnamed_values = names.is_test(label.name), names.is_value(values[0].name)
-    splits = n_distinct(keys) <= MOST * n_distinct([*keys, label])
-    is_key = separates(label, keys)
-    may_be_subject = is_key and not (roles.subject or named or (units and len(units.texts) > 1))
-    is_other = label is units or may_be_subject or (names.is_category(label.name) and not unnamed_values)
-    is_finer = not roles.signal or (splits and n_distinct([label, roles.signal]) == len(label.texts))
-    if is_other or not is_finer or not (splits or (named and unnamed_values)):
+    if label is units or (names.is_category(label.name) and not unnamed_values):
         return 0
+    splits = n_distinct(keys) <= MOST * n_distinct([*keys, label])
+    is_finer = not roles.signal or (splits and n_distinct([label, roles.signal]) == len(label.texts))
+    if not is_finer or not (splits or (named and unnamed_values)):
+        return 0
+    is_key = separates(label, keys)
+    if is_key and not (roles.subject or named or (units and len(units.texts) > 1)):
+        return 0  # it may as well be the subject
     share = max(_explained(label, column) for column in values)
     if len(values) > 1:  # it would be refused, so the signs must be plain
         return share if share > 0.5 and (named or is_key) else 0

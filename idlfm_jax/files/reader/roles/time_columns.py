@@ -27,8 +27,8 @@ def find_time(columns: Sequence[Column], labels: Sequence[Column], notes: Notes)
     `labels` are those that the user named for the subject and the signal.
     """
     kinds: Kinds = {kind: [] for kind in ("stamp", "date", "clock", "number", "text")}
-    for column in sorted(columns, key=lambda column: (_rank(column), _gaps(column))):
-        kind = kind_of(column)
+    held = {column: kind_of(column) for column in columns}
+    for column, kind in sorted(held.items(), key=lambda pair: (_rank(pair[0]), _gaps(*pair))):
         if kind == "number" and names.hints_at_time(column.name) and dates.is_compact(column):
             kind = "date" if max(map(len, column.sample())) == 8 else "stamp"
         if not _NO_TIMES & set(names.words(column.name)) and not _BIRTH.search(names.key(column.name)):
@@ -129,10 +129,10 @@ def _rank(column: Column) -> tuple[bool, bool, bool]:
     return bool(aside), not names.names_a_time(column.name), not names.hints_at_time(column.name)
 
 
-def _gaps(column: Column) -> int:
+def _gaps(column: Column, kind: str) -> int:
     """In how many twentieths of the rows a date is missing, as that of consent may be, or is 0, in 1970."""
-    gaps = int(20 * column.where(lambda text: is_missing(text) or text == "0").mean())
-    return gaps if gaps and (kind_of(column) in ("stamp", "date") or _epochs([column])) else 0
+    is_dated = kind in ("stamp", "date") or _epochs([column])
+    return int(20 * column.where(lambda text: is_missing(text) or text == "0").mean()) if is_dated else 0
 
 
 def merge_time(columns: Sequence[Column]) -> Column:

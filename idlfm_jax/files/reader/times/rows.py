@@ -126,8 +126,9 @@ def _ends(
     if zones.kind(ends) != zones.kind(starts):
         raise ValueError(f"the ends in {column.name!r} are not the same kind of time as the rows' starts.")
     found[given[kept]] = (ends - starts if dated else ends).to_numpy()
-    given[given] = ends < starts
-    _refuse(given, column, sheet, "lies before the row's time")
+    early = given.copy()
+    early[given] = ends < starts
+    _refuse(early, column, sheet, "lies before the row's time")
     return found
 
 
