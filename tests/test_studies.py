@@ -330,7 +330,7 @@ def test_covariates_come_from_a_file(tmp_path):
 @pytest.mark.slow
 def test_the_report_covers_every_study(quick, tmp_path):
     tables = {name: quick(name) for name in RUNS}
-    for name in SLOW_RUNS:
+    for name in [*SLOW_RUNS, "ablation"]:
         shutil.copy(store.RESULTS / f"{name}.csv", quick.folder)
     assert main(["report", "--results", str(quick.folder), "--out", str(tmp_path)]) == 0
     page = (tmp_path / "results.md").read_text()
