@@ -11,7 +11,15 @@ import pytest
 import idlfm_jax as idlfm
 from experiments import cohorts, fits, report, search, store, study, wearables
 from experiments.__main__ import main
-from experiments.studies import ablation, convergence, downstream, extrapolation, real_data, validity
+from experiments.studies import (
+    ablation,
+    convergence,
+    curve_summaries,
+    downstream,
+    extrapolation,
+    real_data,
+    validity,
+)
 
 # The fits here share one shape (4 subjects, 5 signals, 100 times), as each new one must be compiled.
 RUNS = {
@@ -95,6 +103,17 @@ def test_the_studies_of_decisions_run(tmp_path):
     assert results("outcomes", "--methods features --settings liver").auc.min() > 0.8
     assert results("subtypes", SLOW_RUNS["subtypes"]).set_index("grouping").rand_index["subtypes"] > 0.8
     assert 0.8 < results("curve_summaries", SLOW_RUNS["curve_summaries"]).reading.item() < 0.97
+
+
+def test_a_quick_run_scores_one_day_of_five_minute_readings(monkeypatch):
+    table = curve_summaries.simulate("normal", 3, 2, 0).replace({"signal": {"y": "stress"}})
+    monkeypatch.setattr(wearables, "load", lambda *_: table)
+
+    def noise(_, at, n_draws, seed, **options):
+        return np.random.default_rng(seed).normal(size=(n_draws, len(at)))
+
+    options = {**curve_summaries.STUDY.options, **curve_summaries.STUDY.quick}
+    assert curve_summaries.run(study.Job("stress", "noise", 0, 0, noise, options))["days"] == 3
 
 
 def test_the_liver_cohort_has_only_early_readings_of_patients_whose_fate_is_known(tmp_path):

@@ -54,7 +54,7 @@ def run(job: Job) -> Row:
     options, (name, target) = job.options, _REAL.get(job.setting, ("", "y"))
     if name:
         table = wearables.load(name, options["source"])
-        table = wearables.window(table, target, None, options["days"] * _DAY, 300)
+        table = wearables.window(table, target, None, options["days"] * _DAY, options["days"] * _FEWEST)
     else:
         table = simulate(job.setting, options["n_subjects"], options["days"], job.seed)
     test = wearables.hidden(table, target, "thinned", job.seed)
