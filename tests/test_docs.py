@@ -4,6 +4,7 @@ import doctest
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 from idlfm_jax import fits
@@ -22,9 +23,12 @@ PAGES = {
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in PAGES[page]:
-        exec(compile(block, page, "exec"), namespace)
+    namespace, x64 = {}, jax.config.jax_enable_x64
+    try:
+        for block in PAGES[page]:
+            exec(compile(block, page, "exec"), namespace)
+    finally:
+        jax.config.update("jax_enable_x64", x64)
 
 
 def test_docstring_examples_print_what_they_say():
