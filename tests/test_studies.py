@@ -113,7 +113,7 @@ def test_a_quick_run_scores_one_day_of_five_minute_readings(monkeypatch):
         return np.random.default_rng(seed).normal(size=(n_draws, len(at)))
 
     options = {**curve_summaries.STUDY.options, **curve_summaries.STUDY.quick}
-    assert curve_summaries.run(study.Job("stress", "noise", 0, 0, noise, options))["days"] == 3
+    assert curve_summaries.run(job("stress", noise, **options))["days"] == 3
 
 
 def test_the_liver_cohort_has_only_early_readings_of_patients_whose_fate_is_known(tmp_path):
