@@ -19,7 +19,9 @@ def saved(version, name):
     expected = pd.read_csv(FIXTURES / f"version_{version}_{name}.csv")
     if expected.time.dtype.kind not in "if":
         expected["time"] = pd.to_datetime(expected.time, utc=True, format="ISO8601")
-    return model, expected[["subject", "signal", "time"]], expected
+    if expected.time.dtype.kind == "M" and model.readings.time.dt.tz:
+        expected["time"] = expected.time.dt.tz_convert(model.readings.time.dt.tz)
+    return model, expected.filter(["subject", "signal", "time", "end", "error"]), expected
 
 
 @pytest.mark.parametrize("name", ["als", "agd", "auto", "regression", "own", "bursts", "population"])
@@ -88,6 +90,13 @@ def test_a_version_2_files_subjects_can_be_solved_again(name):
     model, at, expected = saved(2, name)
     again = idlfm.predict(idlfm.fold_in(model, model.readings), at)
     assert (abs(again["mean"] - expected["mean"]) < 0.02 * expected.sd).all()
+
+
+@pytest.mark.parametrize("name", ["regression", "visits", "windows", "angles", "errors", "fourier", "given"])
+def test_a_version_3_file_predicts_what_it_did(name):
+    model, at, expected = saved(3, name)
+    found = idlfm.predict(model, at).join(idlfm.latent(model, at[["subject", "time"]]).filter(like="factor"))
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-8)
 
 
 @pytest.fixture(scope="module")
