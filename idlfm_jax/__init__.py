@@ -8,16 +8,16 @@ if TYPE_CHECKING:
     from idlfm_jax.analysis.evaluation import evaluate
     from idlfm_jax.analysis.features import features
     from idlfm_jax.analysis.subtypes import subtypes
-    from idlfm_jax.completion import complete
-    from idlfm_jax.explanation import explain
-    from idlfm_jax.files.reader import read
-    from idlfm_jax.fits import fit, fold_in
-    from idlfm_jax.model import Model
-    from idlfm_jax.prediction import latent, predict, sample
-    from idlfm_jax.pytrees import points, with_params
+    from idlfm_jax.api.completion import complete
+    from idlfm_jax.api.explanation import explain
+    from idlfm_jax.api.fits import fit, fold_in
+    from idlfm_jax.api.model import Model
+    from idlfm_jax.api.prediction import latent, predict, sample
+    from idlfm_jax.api.pytrees import points, with_params
+    from idlfm_jax.api.saving import load, save
+    from idlfm_jax.api.sweeps import sweep
+    from idlfm_jax.reader import read
     from idlfm_jax.simulation import simulate
-    from idlfm_jax.storage import load, save
-    from idlfm_jax.sweeps import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,25 +44,25 @@ __all__ = [
 
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
 _HOMES = {
-    "Model": "model",
+    "Model": "api.model",
     "compare": "_experiments.extend",
-    "complete": "completion",
+    "complete": "api.completion",
     "evaluate": "analysis.evaluation",
-    "explain": "explanation",
+    "explain": "api.explanation",
     "features": "analysis.features",
-    "fit": "fits",
-    "fold_in": "fits",
-    "latent": "prediction",
-    "load": "storage",
-    "points": "pytrees",
-    "predict": "prediction",
-    "read": "files.reader",
-    "sample": "prediction",
-    "save": "storage",
+    "fit": "api.fits",
+    "fold_in": "api.fits",
+    "latent": "api.prediction",
+    "load": "api.saving",
+    "points": "api.pytrees",
+    "predict": "api.prediction",
+    "read": "reader",
+    "sample": "api.prediction",
+    "save": "api.saving",
     "simulate": "simulation",
     "subtypes": "analysis.subtypes",
-    "sweep": "sweeps",
-    "with_params": "pytrees",
+    "sweep": "api.sweeps",
+    "with_params": "api.pytrees",
 }
 
 

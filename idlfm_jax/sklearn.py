@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from idlfm_jax import arguments, fits
 from idlfm_jax.analysis import features, past
-from idlfm_jax.model import record_of
+from idlfm_jax.api import arguments, fits
+from idlfm_jax.api.model import record_of
 from idlfm_jax.tables.covariates import design
 from idlfm_jax.tables.foreign import as_pandas, limits_of
 from idlfm_jax.tables.panel import COLUMNS, Panel

@@ -7,10 +7,11 @@ import pytest
 from scipy.signal import lfilter
 
 import idlfm_jax as idlfm
-from idlfm_jax import core, prediction
+from idlfm_jax import core
+from idlfm_jax.api import prediction
+from idlfm_jax.api.model import Model, record_of, uncertainty_of
 from idlfm_jax.auto import uncertainty
 from idlfm_jax.core.types import float64
-from idlfm_jax.model import Model, record_of, uncertainty_of
 
 
 def error(model, test):

@@ -12,10 +12,10 @@ from scipy import stats
 
 import idlfm_jax as idlfm
 from idlfm_jax.analysis import past
+from idlfm_jax.api.model import record_of
 from idlfm_jax.auto import courses
 from idlfm_jax.cli import main
 from idlfm_jax.core import mixture
-from idlfm_jax.model import record_of
 from idlfm_jax.tables.panel import to_panel
 
 

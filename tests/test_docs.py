@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from idlfm_jax import fits
+from idlfm_jax.api import fits
 
 ROOT = Path(__file__).parent.parent
 PAGES = {

@@ -7,8 +7,8 @@ import sys
 import pandas as pd
 import pytest
 
-from idlfm_jax.files.reader import ReadWarning, cells, read, read_queries
-from idlfm_jax.files.reader.decoding import paths
+from idlfm_jax.reader import ReadWarning, cells, read, read_queries
+from idlfm_jax.reader.decoding import paths
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,8 +9,8 @@ import pyreadstat
 import pytest
 from test_read import rows
 
-from idlfm_jax.files.reader import ReadWarning, read
-from idlfm_jax.files.reader.decoding import paths
+from idlfm_jax.reader import ReadWarning, read
+from idlfm_jax.reader.decoding import paths
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = pd.Timestamp

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from idlfm_jax.files.reader import ReadWarning, read
+from idlfm_jax.reader import ReadWarning, read
 
 pytestmark = pytest.mark.filterwarnings("error")
 

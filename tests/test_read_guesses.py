@@ -11,7 +11,7 @@ from test_read_devices import T, quietly
 
 import idlfm_jax as idlfm
 from idlfm_jax.cli import main
-from idlfm_jax.files.reader import ReadWarning, read
+from idlfm_jax.reader import ReadWarning, read
 from idlfm_jax.tables import foreign, outliers, support
 from idlfm_jax.tables.panel import to_panel
 

@@ -6,7 +6,7 @@ import pytest
 from test_read import rows
 from test_read_devices import quietly
 
-from idlfm_jax.files.reader import ReadWarning, read
+from idlfm_jax.reader import ReadWarning, read
 
 pytestmark = pytest.mark.filterwarnings("error")
 

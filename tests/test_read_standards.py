@@ -9,8 +9,8 @@ import pytest
 from test_read import rows
 from test_read_devices import EXPORTS, T, dexcom, quietly
 
-from idlfm_jax.files.reader import ReadWarning, read
-from idlfm_jax.files.reader.layouts import LAYOUTS
+from idlfm_jax.reader import ReadWarning, read
+from idlfm_jax.reader.layouts import LAYOUTS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,10 +7,10 @@ import pytest
 from test_auto import error
 
 import idlfm_jax as idlfm
+from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import descent, learning
 from idlfm_jax.auto.problem import prepare
 from idlfm_jax.core.intervals import Sites
-from idlfm_jax.model import Model, record_of
 from idlfm_jax.runtime.devices import compiled, fetch
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from idlfm_jax.files.reader import read, read_queries
 from idlfm_jax.files.writing import atomic, refuse_overwrite, write_table
+from idlfm_jax.reader import read, read_queries
 
 LABELS = ["=1+1", "+a", "-b", "@c", "'=d", "'e", "-1", "007", "NA", 'x,"y"', "é"]
 TIMES = {

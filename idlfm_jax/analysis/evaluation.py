@@ -9,10 +9,11 @@ import pandas as pd
 from scipy.special import stdtr
 
 import idlfm_jax as idlfm
-from idlfm_jax import arguments, fits, seeds
+from idlfm_jax import seeds
 from idlfm_jax.analysis import past, rivals, trials
 from idlfm_jax.analysis.trials import Trial
-from idlfm_jax.model import Model, record_of
+from idlfm_jax.api import arguments, fits
+from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.options import Options
 from idlfm_jax.tables import grids
 from idlfm_jax.tables.covariates import design

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.analysis import past
+from idlfm_jax.api.fits import solved
+from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import predictive
 from idlfm_jax.auto.arrays import Queries
-from idlfm_jax.fits import solved
-from idlfm_jax.model import Model, record_of
 from idlfm_jax.record import Record
 from idlfm_jax.tables.clock import set_clocks
 

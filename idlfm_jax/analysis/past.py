@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from idlfm_jax import arguments
-from idlfm_jax.model import Model
+from idlfm_jax.api import arguments
+from idlfm_jax.api.model import Model
 from idlfm_jax.tables import grids
 from idlfm_jax.tables.panel import Panel, in_order
 

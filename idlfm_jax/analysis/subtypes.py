@@ -11,10 +11,10 @@ import pandas as pd
 from scipy.cluster.vq import kmeans, vq
 
 from idlfm_jax import seeds
+from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import courses
 from idlfm_jax.core import mixture
 from idlfm_jax.core.mixture import Mixture, Noisy
-from idlfm_jax.model import Model, record_of
 from idlfm_jax.options import Options
 from idlfm_jax.runtime.devices import one_blas_thread
 from idlfm_jax.tables.panel import Panel

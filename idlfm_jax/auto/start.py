@@ -8,8 +8,8 @@ from idlfm_jax.auto.problem import State
 from idlfm_jax.auto.shapes import Shape
 from idlfm_jax.core import joint
 from idlfm_jax.options import Options
+from idlfm_jax.paper.spacing import lay_knots
 from idlfm_jax.record import Joint, Record
-from idlfm_jax.spacing import lay_knots
 from idlfm_jax.tables import activity, clock, grids, kinds, outliers, predictors, warps
 from idlfm_jax.tables import support as supports
 from idlfm_jax.tables.frame import Frame

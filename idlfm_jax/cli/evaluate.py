@@ -9,7 +9,7 @@ import idlfm_jax as idlfm
 from idlfm_jax.analysis.evaluation import ALONE, MODEL
 from idlfm_jax.cli import inputs
 from idlfm_jax.cli.outputs import Paths, Result, say
-from idlfm_jax.files.reader.notes import count
+from idlfm_jax.reader.notes import count
 
 _TITLES = {"random": "Random readings", "gaps": "Gaps of 24 sampling periods", "forecast": "Forecasts"}
 _CHANCE = 0.05

@@ -12,7 +12,7 @@ from idlfm_jax.tables import grids
 from idlfm_jax.tables.panel import Panel
 
 if TYPE_CHECKING:
-    from idlfm_jax.model import Model
+    from idlfm_jax.api.model import Model
 
 
 class Task(NamedTuple):

@@ -15,16 +15,16 @@ import pandas as pd
 import idlfm_jax as idlfm
 from idlfm_jax.cli.arguments import fitting_options, reading_options
 from idlfm_jax.cli.outputs import say
-from idlfm_jax.files.reader import ReadWarning, names, numbers
-from idlfm_jax.files.reader.cells import tidy
-from idlfm_jax.files.reader.decoding.paths import File
-from idlfm_jax.files.reader.notes import Notes, count, some
-from idlfm_jax.files.reader.options import Options
-from idlfm_jax.files.reader.tables.sheets import load_sheet
+from idlfm_jax.reader import ReadWarning, names, numbers
+from idlfm_jax.reader.cells import tidy
+from idlfm_jax.reader.decoding.paths import File
+from idlfm_jax.reader.notes import Notes, count, some
+from idlfm_jax.reader.options import Options
+from idlfm_jax.reader.tables.sheets import load_sheet
 from idlfm_jax.tables.kinds import WINDOWS
 
 if TYPE_CHECKING:
-    from idlfm_jax.model import Model
+    from idlfm_jax.api.model import Model
 
 
 def readings(args: Namespace, saved: "Model | None" = None) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from argparse import Namespace
 import idlfm_jax as idlfm
 from idlfm_jax.cli.arguments import reading_options
 from idlfm_jax.cli.outputs import Result
-from idlfm_jax.files.reader import ReadWarning
+from idlfm_jax.reader import ReadWarning
 
 _SHOWN = 12
 

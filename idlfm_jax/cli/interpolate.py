@@ -15,7 +15,7 @@ from idlfm_jax.tables.panel import Panel
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from idlfm_jax.model import Model
+    from idlfm_jax.api.model import Model
 
 _DRAWN_TIMES = 1000
 

@@ -13,12 +13,12 @@ from tqdm import tqdm
 
 import idlfm_jax as idlfm
 from idlfm_jax.files import delimited, writing
-from idlfm_jax.files.reader.notes import count
+from idlfm_jax.reader.notes import count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from idlfm_jax.model import Model
+    from idlfm_jax.api.model import Model
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 

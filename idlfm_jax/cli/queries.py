@@ -9,8 +9,8 @@ import pandas as pd
 from idlfm_jax.cli.arguments import reading_options
 from idlfm_jax.cli.inputs import relabel
 from idlfm_jax.cli.outputs import say
-from idlfm_jax.files.reader import read_queries
-from idlfm_jax.files.reader.notes import some
+from idlfm_jax.reader import read_queries
+from idlfm_jax.reader.notes import some
 from idlfm_jax.tables import grids
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.timeline import Timeline

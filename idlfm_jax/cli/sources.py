@@ -9,11 +9,11 @@ import idlfm_jax as idlfm
 from idlfm_jax.cli import inputs
 from idlfm_jax.cli.arguments import fitting_options, flag
 from idlfm_jax.cli.outputs import Paths, say
-from idlfm_jax.files.reader.notes import count, some
+from idlfm_jax.reader.notes import count, some
 from idlfm_jax.tables.panel import Panel, merge, panel_of, to_panel
 
 if TYPE_CHECKING:
-    from idlfm_jax.model import Model
+    from idlfm_jax.api.model import Model
 
 
 class Source(NamedTuple):

@@ -1,1 +1,1 @@
-"""The reader, the writer and model files. It knows no solver."""
+"""Files that the package writes, and the published data sets that it fetches."""

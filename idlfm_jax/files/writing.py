@@ -14,7 +14,7 @@ import pandas as pd
 from filelock import FileLock
 
 from idlfm_jax.files.delimited import write_text
-from idlfm_jax.files.reader.decoding.paths import PathLike, find_files, require
+from idlfm_jax.reader.decoding.paths import PathLike, find_files, require
 
 _XLSX_ROWS = 1_048_575
 _PREFIX, _LOCK = ".idlfm-", ".idlfm-lock"

@@ -14,7 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 import idlfm_jax as idlfm
-from idlfm_jax import Model, arguments
+from idlfm_jax import Model
+from idlfm_jax.api import arguments
 from idlfm_jax.plot import _canvas, _time_axis
 from idlfm_jax.plot._subtypes import subtypes
 from idlfm_jax.tables.cells import merged

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure, SubFigure
 
 import idlfm_jax as idlfm
 from idlfm_jax.analysis import features
+from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import courses
-from idlfm_jax.model import Model, record_of
 from idlfm_jax.plot import _canvas, _time_axis
 from idlfm_jax.record import Record
 from idlfm_jax.tables.panel import keyed_uniform, lookup, require_columns

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from idlfm_jax import arguments
+from idlfm_jax.api import arguments
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.timeline import Timeline
 
