@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from experiments.extend import compare
     from idlfm_jax.analysis.evaluation import evaluate
     from idlfm_jax.analysis.features import features
     from idlfm_jax.analysis.subtypes import subtypes
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
     from idlfm_jax.reader import read
     from idlfm_jax.simulation import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Model",
     "compare",
@@ -45,7 +44,6 @@ __all__ = [
 # Names load on first use, so that `idlfm --help` does not wait for JAX and pandas.
 _HOMES = {
     "Model": "api.model",
-    "compare": "_experiments.extend",
     "complete": "api.completion",
     "evaluate": "analysis.evaluation",
     "explain": "api.explanation",
@@ -69,6 +67,10 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name == "compare":  # the studies register it, so that the package need not import them
+        from importlib.metadata import distribution
+
+        return distribution("idlfm-jax").entry_points[name].load()
     if name in ("core", "datasets", "plot", "simulation"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

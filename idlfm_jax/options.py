@@ -16,18 +16,8 @@ if TYPE_CHECKING:
     import optax
 
 METHODS = ("auto", "als", "agd")
-PARTS = (
-    "population",
-    "cycles",
-    "levels",
-    "slopes",
-    "regression",
-    "factors",
-    "own",
-    "scales",
-    "bursts",
-    "calibration",
-)
+PARTS = ("population", "cycles", "levels", "slopes", "regression", "factors", "leads", "own", "correction")
+_NOW_THE_CORRECTION = ("scales", "bursts", "calibration")
 PENALTY_KINDS = ("ridge", "derivative", "total_variation", "fused_lasso")
 BASES = ("splines", "fourier", "kernel")
 _WHOLE = {
@@ -92,13 +82,12 @@ class Options(NamedTuple):
 
     @property
     def left_out(self) -> tuple[str, ...]:
-        """The names in `without`. Without standardization, subjects have no scales of their own either."""
-        named = (
+        """The names in `without`."""
+        return (
             (self.without,)
             if isinstance(self.without, str)
             else tuple(() if self.without is None else self.without)
         )
-        return named + ("scales",) * (self.standardize is False)
 
     def has(self, part: str) -> bool:
         """Whether `auto` may use one of its `PARTS`."""
@@ -148,7 +137,7 @@ class Options(NamedTuple):
 
     @property
     def spline_degree(self) -> int:
-        """Cubic as in the paper, except that `auto` is as accurate at half the cost with quadratics."""
+        """Cubic as in the paper, but 2 for `auto`, whose curves are of that order."""
         return self.degree or (2 if self.method == "auto" else 3)
 
     @property
@@ -208,9 +197,12 @@ class Options(NamedTuple):
                 raise ValueError(
                     f"loss must give one number for each reading; for 7 it gave the shape {shape}."
                 )
-        if not isinstance(self.without, Collection | None) or any(
-            part not in PARTS for part in self.left_out
-        ):
+        is_listed = isinstance(self.without, Collection | None)
+        if is_listed and (former := [part for part in self.left_out if part in _NOW_THE_CORRECTION]):
+            raise ValueError(
+                f"The correction does the work of {former[0]!r}. Write without='correction' instead."
+            )
+        if not is_listed or any(part not in PARTS for part in self.left_out):
             raise ValueError(f"without must name some of {PARTS}; got {self.without!r}.")
         if not isinstance(self.bounds, Mapping | None):
             raise ValueError(

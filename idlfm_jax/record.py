@@ -1,20 +1,18 @@
 """Everything that a fit leaves behind, as plain data."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from idlfm_jax.core.joint import Params
-from idlfm_jax.tables.activity import Activity
+from idlfm_jax.core.joint.link import Link
 from idlfm_jax.tables.covariates import Term
 from idlfm_jax.tables.frame import Frame
 from idlfm_jax.tables.kinds import Kinds, plain
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.predictors import Predictors
 from idlfm_jax.tables.support import Support, unlimited
 from idlfm_jax.tables.terms import Terms
-from idlfm_jax.tables.widths import Widths
 
 
 class Penalized(NamedTuple):
@@ -26,55 +24,55 @@ class Penalized(NamedTuple):
     loss: Callable | None = None  # the user's
 
 
+class Mean(NamedTuple):
+    """The linear part of `auto`'s mean. Its columns are each covariate, and one, times each of the terms."""
+
+    terms: Terms
+    coefficients: np.ndarray  # (signal, column)
+    root: np.ndarray  # (block, coefficient, direction): of their covariance, for equal blocks of signals
+
+
 class Common(NamedTuple):
-    """What the factors of subjects on one clock have in common, as spline weights that begin at `start`."""
+    """What the factors of subjects on one clock have in common, at even times.
+
+    A subject's label puts it in a group, whose curves come from the other groups' subjects alone.
+    """
 
     start: float
-    mean: np.ndarray  # (rank, size)
-    variance: np.ndarray  # (signal, size)
+    spacing: float
+    salt: int  # of the labels' hash
+    mean: np.ndarray  # (group, time, order, rank)
+    unknown: np.ndarray  # (group, time, rank): its variance
 
 
-class Calibration(NamedTuple):
-    """Held-out errors where the model is surer, and where it is less sure."""
+class Uncertainty(NamedTuple):
+    """A normal distribution of the errors in `auto`'s flattened parameters, in independent blocks."""
 
-    sd: np.ndarray  # (2, signal): the model's mean sd in each half
-    quantiles: np.ndarray  # (2, signal, score): of error over sd
-    scores: np.ndarray  # the evenly spaced normal scores that the quantiles belong to
-    extra: np.ndarray  # (signal,): a variance that is added to the model's before all that
-    widths: Widths | None = None  # if subjects differ in the size of their errors
-
-
-class Subsample(NamedTuple):
-    """The subjects of all processes that a fit learned from."""
-
-    panel: Panel
-    design: np.ndarray
+    block: np.ndarray  # of each parameter
+    roots: tuple[np.ndarray, ...]  # of each block's covariance
+    centre: np.ndarray  # which undoes the prior's pull towards zero
+    counts: np.ndarray  # each signal's readings, which say how well the size of its errors is known
 
 
 class Joint(NamedTuple):
     """What `auto` shares between subjects."""
 
     params: Params
+    link: Link
     own: np.ndarray  # the signal of each own curve
-    group: int  # how many signals' own curves are solved together
-    terms: Terms
-    activity: Activity
-    bursty: np.ndarray  # (rank,): whether the factor has a volatility that varies in time
+    period: float  # the usual time between readings, and the unit of time of all dynamics
+    n_slots: int  # of a step of the filter
+    mean: Mean
+    context: Any  # an `auto.context.Context`
+    support: Support
+    kinds: Kinds
     fences: np.ndarray  # (2, signal): readings outside start with little weight, and enter no summary
-    limits: np.ndarray  # (2, signal): predictions stay inside
-    horizon: int  # knots past a record's ends that the prior is followed for; further out it is held
     without: tuple[str, ...]  # the parts that were switched off, which a continued fit leaves so
-    predictors: Predictors | None = None
     common: Common | None = None
-    calibration: Calibration | None = None
-    support: Support | None = None
+    correction: Any = None  # an `auto.correction.Corrects`
     n_fitted: int | None = None  # the subjects after so many were folded in
-    visit_limit: int | None = None  # a subject with at most so many readings needs no splines
-    pooled: Subsample | None = None  # what was learned from, if that came from other processes too
-    kinds: Kinds | None = None
-    reach: float | None = None  # as in `core.misfits`. Without it, readings outside the fences are left out
+    uncertainty: Uncertainty | None = None  # if the model's own readings could not give it again
     prior: Callable | None = None  # the user's
-    firmness: np.ndarray | None = None  # the precision that it adds to the default's, for each parameter
     given: bool = False  # whether the parameters are the user's, and so are taken as known
 
     @property
@@ -87,12 +85,8 @@ class Individual(NamedTuple):
     """What belongs to one subject. `als` and `agd` have only weights."""
 
     weights: np.ndarray  # (rank, size); `auto` leaves it without rows until it is asked for
-    volatility: np.ndarray | None = None  # (rank, size)
-    prior_weights: np.ndarray | None = None  # (rank, size): a prior mean of the subject's own, if it has one
-    prior_coefficients: np.ndarray | None = None  # likewise, for every signal's terms and the predictors
-    sites: np.ndarray | None = None  # (2, reading): the shift and slack of its readings that are intervals
-    widths: np.ndarray | None = None  # (signal,): they multiply its calibrated errors
-    misfits: np.ndarray | None = None  # (2, misfit): which of its exact readings have slack, and how much
+    sites: np.ndarray | None = None  # (3, site): which of its readings have one, its shift and its variance
+    known: Mapping[str, np.ndarray] | None = None  # for the model's context to use
 
 
 class Record(NamedTuple):
@@ -131,21 +125,19 @@ class Record(NamedTuple):
         return self.shared
 
     @property
-    def has_visits(self) -> bool:
-        """Whether it models readings at their own times, so that its weights only sketch the factors."""
-        return isinstance(self.shared, Joint) and bool(self.shared.visit_limit)
+    def period(self) -> float:
+        """The finest time that its curves resolve."""
+        return self.shared.period if isinstance(self.shared, Joint) else self.frame.basis.spacing
 
     @property
     def support(self) -> Support:
         """The values that each signal can take."""
-        found = self.shared.support if isinstance(self.shared, Joint) else None
-        return found or unlimited(len(self.panel.signals))
+        return self.shared.support if isinstance(self.shared, Joint) else unlimited(len(self.panel.signals))
 
     @property
     def kinds(self) -> Kinds:
         """What kind of reading each signal has."""
-        found = self.shared.kinds if isinstance(self.shared, Joint) else None
-        return found or plain(len(self.panel.signals))
+        return self.shared.kinds if isinstance(self.shared, Joint) else plain(len(self.panel.signals))
 
     def sharing(self, **changes: object) -> "Record":
         """An `auto` model with some of what it shares replaced."""

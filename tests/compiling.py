@@ -2,7 +2,16 @@
 
 import jax
 
-_LONG_RUNNING = {"advance", "_slopes", "_draw"}
+_LONG_RUNNING = {
+    "_one",
+    "_many",
+    "_forward",
+    "backward",
+    "_gram",
+    "_simulate",
+    "_simulated_gradients",
+    "_trained",
+}
 
 
 def skip_optimization():

@@ -23,8 +23,7 @@ def pytest_configure(config):
         # A core each, or the workers' thread pools spin against each other.
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [cores[int(worker[2:]) % len(cores)]])
-    if config.option.markexpr == "not slow":  # the slow tests compile as users do
-        compiling.skip_optimization()
+    compiling.skip_optimization()
     if "XLA_FLAGS" not in os.environ:
         flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"}
         # XLA aborts on a flag that it has retired, so they are tried in a process of their own.

@@ -19,7 +19,9 @@ def predictions(method, share=0, n_shares=1):
     train, test = (rows[rows.subject % n_shares == share] for rows in (table, data.test))
     if method == "als":
         return idlfm.predict(idlfm.fit(train, target=4, method="als", rank=2, n_basis=12), test)[["mean"]]
-    with tempfile.TemporaryDirectory() as folder:  # the other process's subjects must survive a file
+    with (
+        tempfile.TemporaryDirectory() as folder
+    ):  # what was learned from the other process must survive a file
         idlfm.save(idlfm.fit(train, target=4), f"{folder}/model.npz")
         model = idlfm.load(f"{folder}/model.npz")
     auto, curve = (idlfm.predict(model, test, noise=noise) for noise in (True, False))

@@ -9,8 +9,7 @@ from scipy.signal import lfilter
 import idlfm_jax as idlfm
 from idlfm_jax import core
 from idlfm_jax.api import prediction
-from idlfm_jax.api.model import Model, record_of, uncertainty_of
-from idlfm_jax.auto import uncertainty
+from idlfm_jax.api.model import record_of, uncertainty_of
 from idlfm_jax.core.types import float64
 
 
@@ -63,6 +62,16 @@ def test_error_is_near_the_noise_floor_and_the_factors_are_found(data, model, un
         assert np.corrcoef(x @ np.linalg.lstsq(x, truth)[0], truth)[0, 1] > 0.9
 
 
+def test_a_models_attributes_and_its_weights_show_its_factors(data, model):
+    assert (model.method, model.target, model.penalty, model.status) == ("auto", 4, None, "converged")
+    shapes = [x.shape for x in (model.loadings, model.weights, model.noise, model.dynamics)]
+    assert shapes == [(5, model.rank), (15, model.rank, model.n_basis), (5,), (model.rank, 2)]
+    assert model.loss == model.history[-1] < model.history[0]
+    factors = idlfm.latent(model, pd.DataFrame({"subject": 0, "time": range(1, 251)})).filter(like="factor")
+    assert model.knot_spacing == 1
+    np.testing.assert_allclose(model.weights[0, :, 1:251], factors.T, atol=1e-6)
+
+
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.99])
 def test_intervals_cover_at_their_level(model, unseen, level):
     out = idlfm.predict(model, unseen, level)
@@ -78,7 +87,7 @@ def test_intervals_widen_past_the_readings_and_do_not_depend_on_other_queries(mo
 
 
 def test_draws_about_the_fit_agree_with_predictions_and_are_whole_curves(model, monkeypatch):
-    unknown = uncertainty_of(model, uncertainty.for_analyses)
+    unknown = uncertainty_of(model)
     monkeypatch.setattr(prediction, "uncertainty_of", lambda *_: unknown._replace(centre=0 * unknown.centre))
     at = pd.DataFrame({"subject": 2, "time": [60, 60.1, 300]})
     out, draws = idlfm.predict(model, at), idlfm.sample(model, at, 500, seed=1)
@@ -185,15 +194,6 @@ def test_own_variation_survives_a_low_rank_and_an_unrelated_signal(own):
 
 
 @pytest.mark.slow
-def test_own_curves_can_be_learned_and_solved_in_groups(own):
-    train, test, model = own
-    grouped = idlfm.fit(train, init=Model(record_of(model).sharing(group=3)), max_iter=1)
-    assert 1 < error(grouped, test) / error(model, test) < 1.5
-    draws = idlfm.sample(grouped, test, 40).value.to_numpy().reshape(40, -1)
-    assert ((draws.mean(0) - test.value) ** 2).mean() < 1.1 * error(grouped, test)
-
-
-@pytest.mark.slow
 def test_a_skewed_lagged_target_on_datetimes(wearable):
     train, test = wearable
     model, stress = idlfm.fit(train, target="stress"), train.query("signal == 'stress'")
@@ -240,3 +240,28 @@ def test_covariates_set_the_level_of_a_subject_without_the_target():
     with pytest.raises(ValueError, match="covariates"):
         idlfm.fold_in(model, train[train.subject == 0])
     assert error(idlfm.fold_in(model, train[train.subject == 0], covariates=people), test) < 0.1 * level.var()
+
+
+@pytest.mark.slow
+def test_a_second_table_of_another_size_compiles_nothing(compilations):
+    rng, counts = np.random.default_rng(0), []
+    for shape in (8, 1, 90), (5, 1, 400):
+        array = wander(rng, 0.9, *shape) + 0.5 * rng.normal(size=(shape[0], 2, shape[2]))
+        idlfm.predict(
+            idlfm.fit(array, rank=1, without=["own", "slopes", "population", "cycles", "correction"])
+        )
+        counts.append(len(compilations))
+    assert 0 < counts[0] == counts[1]
+
+
+@pytest.mark.slow
+def test_very_many_signals_keep_their_levels_and_own_curves_with_a_small_state():
+    rng = np.random.default_rng(0)
+    array = rng.normal(size=(50, 1)) * wander(rng, 0.9, 10, 1, 80) + 0.3 * rng.normal(size=(10, 50, 80))
+    array += 2 * rng.normal(size=(10, 50, 1))
+    array[:, 7] += 2 * wander(rng, 0.95, 10, 80)
+    train, test = split(array, rng.random(array.shape) < 0.7)
+    model = idlfm.fit(train)
+    assert record_of(model).joint.own.tolist() == [7]
+    assert error(model, test[test.signal != 7]) < 0.11
+    assert error(model, test[test.signal == 7]) < 0.55

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import integrate, linalg, special, stats
+from scipy import integrate, linalg, special
 from scipy.interpolate import BSpline
 
 from idlfm_jax import core
-from idlfm_jax.core import agd, als, banded, em, priors
+from idlfm_jax.core import agd, als, banded
 from idlfm_jax.core.dense import inverse_root
 from idlfm_jax.paper import sums
 from idlfm_jax.runtime import batching
@@ -204,10 +204,10 @@ def test_agd_step_is_algorithm_1(alternate):
     chex.assert_trees_all_close(new[:2], (loadings, weights), atol=1e-10)
 
 
-@pytest.mark.parametrize("method", ["als", "agd", "em"])
+@pytest.mark.parametrize("method", ["als", "agd"])
 def test_estimators_keep_float32(method):
     moments, jitter = problem(dtype=np.float32)[1], draws(3, 2).astype(np.float32)
-    module, arguments = {"als": (als, [0.5]), "agd": (agd, [0.5]), "em": (em, [])}[method]
+    module, arguments = {"als": (als, [0.5]), "agd": (agd, [0.5])}[method]
     run = jax.jit(
         lambda: core.run(lambda s: module.step(s, moments, *arguments), module.init(moments, jitter), 0, 5)
     )
@@ -236,61 +236,8 @@ def test_sweep_vmaps_over_replications_and_isolates_divergence():
     assert np.isinf(scores.validation_mse[:, 2]).all()
 
 
-def prior_covariance(partials, volatility):
-    """An AR prior's covariance, by running the Durbin-Levinson predictors forwards."""
-    size, coefficients, variance = len(volatility), np.zeros(0), 1.0
-    filters, variances = np.eye(size), np.zeros(size)
-    for m in range(size):
-        if 0 < m <= len(partials):
-            coefficients = np.r_[coefficients - partials[m - 1] * coefficients[::-1], partials[m - 1]]
-            variance *= 1 - partials[m - 1] ** 2
-        filters[m, m - len(coefficients) : m], variances[m] = -coefficients[::-1], variance * volatility[m]
-    return np.linalg.inv(filters.T @ (filters / variances[:, None]))
-
-
-@pytest.mark.parametrize("partials", [[0.5], [0.999, -0.9], [0.9, -0.6, 0.3]])
-def test_autocorrelations_are_a_row_of_the_prior_covariance(partials):
-    found = jax.jit(priors.autocorrelations, static_argnums=1)(np.array(partials), 143)
-    np.testing.assert_allclose(found, prior_covariance(partials, np.ones(143))[0], atol=1e-7)
-
-
 def test_a_large_triangle_is_inverted_by_halves():
     factors = draws(2, 261, 300)
     matrices = factors @ factors.mT
     expected = [linalg.inv(linalg.cholesky(matrix, lower=True)) for matrix in matrices]
     np.testing.assert_allclose(jax.jit(jax.vmap(inverse_root))(matrices), expected, atol=1e-12)
-
-
-@pytest.mark.parametrize(("degree", "bursts"), [(1, False), (2, True), (3, False)])
-def test_posterior_and_likelihood_match_dense_gaussian_algebra(degree, bursts):
-    readings, moments, basis, _ = problem(degree=degree, clamped=False)
-    state = em.State(draws(3, 2), np.array([0.1, 0.3, 0.2]), np.tanh(draws(2, degree)))
-    volatility, rows = np.ones((2, N_BASIS + 5)), readings.subject == 1
-    volatility[:, degree:N_BASIS] = np.exp(bursts * draws(2, N_BASIS - degree))
-    prior = linalg.block_diag(*map(prior_covariance, state.dynamics, volatility[:, :N_BASIS]))
-    x = np.einsum("nr,nm->nrm", state.loadings[readings.signal[rows]], basis[rows]).reshape(rows.sum(), -1)
-    marginal = x @ prior @ x.T + np.diag(state.noise[readings.signal[rows]])
-    gain = np.linalg.solve(marginal, x @ prior).T
-    covariance = (prior - gain @ x @ prior).reshape(2, N_BASIS, 2, N_BASIS)
-
-    gram, cross, squares, count = (part[1] for part in moments)
-    padded = core.Moments(
-        np.pad(gram, ((0, 0), (0, 5), (0, 0))), np.pad(cross, ((0, 0), (0, 5))), squares, count
-    )
-    posterior = jax.jit(em.posterior)(state, padded, N_BASIS, volatility)
-    np.testing.assert_allclose(posterior.mean[:, :N_BASIS].ravel(), gain @ readings.value[rows], atol=1e-9)
-    np.testing.assert_allclose(
-        posterior.log_likelihood, stats.multivariate_normal(cov=marginal).logpdf(readings.value[rows])
-    )
-    for m, d in np.ndindex(N_BASIS - degree, degree + 1):
-        np.testing.assert_allclose(posterior.covariance[m, d], covariance[:, m, :, m + d], atol=1e-9)
-
-
-@pytest.mark.parametrize(("degree", "rank"), [(2, 2), (3, 4)])
-def test_em_never_lowers_its_objective(degree, rank):
-    run = jax.jit(lambda m, jitter: core.run(lambda s: em.step(s, m), em.init(m, jitter), 0, 40)[1])
-    for seed in range(4):
-        trace = run(problem(seed, degree, clamped=False)[1], draws(3, rank, seed=seed))
-        assert trace.n_iter == 40
-        assert (np.diff(trace.history) < 1e-6).all()
-        assert trace.loss < trace.history[0] - 50

@@ -36,7 +36,7 @@ TABLE, TRUTH = cohort()
 
 @pytest.fixture(scope="module")
 def model():
-    return idlfm.fit(TABLE, transform=False, without="calibration")
+    return idlfm.fit(TABLE, transform=False, without="correction")
 
 
 def test_features_are_summaries_of_the_predicted_curve(model):

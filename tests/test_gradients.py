@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from test_core import N_BASIS, SHAPE, dense, draws, problem, to_band
 
 from idlfm_jax import core
-from idlfm_jax.core import agd, als, banded, em
+from idlfm_jax.core import agd, als, banded
 
 pytestmark = pytest.mark.usefixtures("strict")
 
@@ -49,7 +49,6 @@ def test_splines_moments_losses_and_penalties():
             als.update_loadings(weights, moments, penalty),
             als.init(moments, loadings),
             agd.init(moments, loadings),
-            em.init(moments, loadings),
         )
 
     assert_slope(everything, 10.0, times, readings.value, draws(3, 2), draws(3, 2, N_BASIS), 0.7)
@@ -89,12 +88,6 @@ def test_agd_step(how):
     assert_slope(step, start.loadings, start.weights, 0.5)
 
 
-def test_em_step():
-    moments = problem(degree=2, clamped=False)[1]
-    state = em.State(draws(3, 2), np.array([0.1, 0.3, 0.2]), np.array([[0.8, -0.2], [0.3, 0.1]]))
-    assert_slope(lambda state, cross: em.step(state, moments._replace(cross=cross)), state, moments.cross)
-
-
 def test_padding_may_hold_nan():
     readings, moments, *_ = problem()
     last = jax.tree.map(lambda x: x[-1:] * np.nan if x.dtype.kind == "f" else x[-1:] * 0 + 3, readings)
@@ -120,8 +113,6 @@ def test_padding_may_hold_nan():
         (lambda m: als.update_weights(draws(3, 2), m, 1.0), "vmap"),
         (lambda m: als.init(jax.tree.map(lambda x: x[0], m), draws(3, 2)), "all subjects"),
         (lambda m: agd.init(m, draws(2, 3)), "loadings"),
-        (lambda m: em.step(em.State(draws(3, 2), np.ones(1), np.zeros((2, 3))), m), "noise"),
-        (lambda m: em.step(em.State(draws(3, 2), np.ones(3), np.zeros((2, 1))), m), "dynamics"),
         (lambda m: banded.solve(jnp.ones((4, 2, 4)), jnp.ones((4, 1))), "right"),
         (lambda m: banded.cholesky(jnp.ones((4, 2, 3))), "multiple"),
         (lambda m: core.latent_factors(draws(3, 2, N_BASIS), problem()[0].basis), "one subject"),

@@ -179,7 +179,11 @@ def test_imports_point_down():
         ["tables"],
         ["record", "runtime", "options"],
         ["spacing"],
+        ["reader"],
         ["auto", "paper", "files"],
+        ["storage"],
+        ["api"],
+        ["analysis"],
     ]
     height = {name: k for k, layer in enumerate(layers) for name in layer}
     package = Path(idlfm.__file__).parent

@@ -1,373 +1,327 @@
-"""The default model's pure functions against one dense Gaussian, in both forms of their algebra."""
+"""The default model's pure functions against dense algebra, with the covariance built from its definition."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, special, stats
-from scipy.interpolate import BSpline
-from test_core import prior_covariance
+from scipy import linalg, stats
 from test_gradients import assert_slope
 
-from idlfm_jax import core
-from idlfm_jax.auto import leaving_out, shapes
-from idlfm_jax.core import joint, kernels, priors
-from idlfm_jax.core.joint import precision_form
-from idlfm_jax.core.joint.linear import Visits, Windows
-from idlfm_jax.tables import pieces, visits
-from idlfm_jax.tables.curves import Splines
+from idlfm_jax.core import joint
+from idlfm_jax.core.joint import kalman, kernels, learning, link, mean, model, network
+from idlfm_jax.core.joint.model import Moment, Places, Windows
 
 pytestmark = pytest.mark.usefixtures("strict")
-either_form = pytest.mark.parametrize("dense", [False, True], ids=["precision", "covariance"])
-with_windows_too = pytest.mark.parametrize("form", ["precision", "covariance", "windows"])
-SIGNALS, RANK, OWN, TARGET = 3, 2, np.array([0, 2, 2]), 2
-BASIS, SIZE, TERMS, VARYING, PREDICTORS = 12, 10, 4, 2, 3
-CURVES = RANK + len(OWN)
-KNOTS = np.cumsum([0, 0.3, 1e-3, 2, 0.5, 0.5, 7, 0.1, 1, 0.5, 0, 0])  # of visits, with padding
-READ = np.array([0, 1, 2, 4, 5, 6, 9])  # those at which there are readings
-LAGS = [table[0] for table in visits.between(KNOTS[None, READ], KNOTS[None], 20)]
-VISITS = Visits(KNOTS, np.searchsorted(READ, np.arange(BASIS)), np.arange(BASIS), *LAGS)
-# Windows that abut, overlap, nest, lie between two knots and fill the record.
-SPANS = np.array(
-    [
-        [0, 2],
-        [2, 3.5],
-        [3.5, 8],
-        [1.2, 5.1],
-        [2.5, 3.5],
-        [4.2, 4.7],
-        [0, 8],
-        [6, 7],
-        [1.2, 5.1],
-        [5.5, 7.9],
-        [0.5, 6.5],
-        [1, 4],
-    ]
-)
+N_STEPS, OWN, MEMORY = 12, np.array([0, 2]), 0.7
+# Two windows of signal 1 overlap, and a third takes the first's accumulator: first step, last, accumulator.
+WINDOWS = [(0, 4, 0), (2, 7, 1), (5, 10, 0)]
 
 
-def parameters(seed=0):
-    rng = np.random.default_rng(seed)
-    sizes = joint.Params(
-        (SIGNALS, RANK), (len(OWN),), (CURVES, 2), (CURVES,), (SIGNALS,), (2, SIGNALS), (SIGNALS, 2, TERMS),
-        (SIGNALS, VARYING), (SIGNALS, VARYING, 2), (RANK,), (PREDICTORS,), (2,),
-    )  # fmt: skip
-    params = joint.Params(*(0.5 * rng.normal(size=shape) for shape in sizes))
-    return params._replace(log_noise=params.log_noise - 1, spread=1 + params.spread / 2)
+def parameters(order=2):
+    rng = np.random.default_rng(0)
+    shapes = (3, 2), (3, 2), (2, order), 2, 2, (2, order), 3, (3, 2), (3, 2, 1), 2, 1, 3
+    params = joint.Params(*(0.6 * rng.normal(size=shape) for shape in shapes))
+    return params._replace(leads=params.leads * (order - 1), log_noise=params.log_noise - 1)
 
 
-def points(rng, n, dense=False, knots=None):
-    signal = np.sort(rng.integers(SIGNALS, size=n))[::-1]
-    position = rng.uniform(0, SIZE - 2, n)
-    splines = BSpline.design_matrix(position, np.arange(-2, BASIS + 1), 2).toarray()
-    first = position.astype(int)
-    basis = core.LocalBasis(first, np.take_along_axis(splines, first[:, None] + np.arange(3), axis=1))
-    if dense:
-        basis = core.LocalBasis(rng.choice(SIZE if knots is None else knots, n), np.ones((n, 1)))
-    predictors = (rng.normal(size=(n, PREDICTORS)) * (signal == TARGET)[:, None])[: n - 2]
-    return joint.Points(signal, basis, rng.normal(size=(n, TERMS)), predictors)
+def places(rng, *shape):
+    zeros = np.zeros(shape)
+    normal = [rng.normal(size=(*shape, *more)) for more in ((), (2,), (1,))]
+    return Places(
+        rng.integers(3, size=shape),
+        normal[0],
+        1 + rng.random(shape),
+        *normal[1:],
+        0 * zeros.astype(int),
+        zeros,
+    )
 
 
-def subject(dense, seed=1):
-    """Every part is in use, some splines and readings are padding, and the padding's values are NaN."""
-    rng, n = np.random.default_rng(seed), 30
-    weight = rng.uniform(0.5, 2, n) * (np.arange(n) < n - 4)
-    volatility = np.ones((CURVES, BASIS))
-    volatility[:, 2:SIZE] = np.exp(rng.normal(size=(CURVES, SIZE - 2)))
-    centre = joint.Latent(rng.normal(size=(CURVES, BASIS)), rng.normal(size=SIGNALS * TERMS + PREDICTORS))
-    value = np.where(weight > 0, 3 * rng.normal(size=n), np.nan)
+def subject(order=2, windows=False, seed=1):
+    """Two slots a step, some empty, at uneven times of which two are the same."""
+    rng, n_flows = np.random.default_rng(seed), int(windows)
+    gap = rng.exponential(size=N_STEPS) * (np.arange(N_STEPS) != 6)
+    moment = Moment(gap.cumsum(), rng.normal(size=(N_STEPS, order, 2)), np.zeros((N_STEPS, 2)))
+    slots, flows, weight = (
+        places(rng, N_STEPS, 2),
+        places(rng, N_STEPS, n_flows),
+        rng.choice([0, 1, 2.0], (N_STEPS, 2)),
+    )
+    flows.signal[:], flows.state[:], flows.gain[:] = 1, 2 * order, 1
+    shares, held = np.zeros((N_STEPS, n_flows, 2 * n_flows)), np.ones((N_STEPS, 2 * n_flows))
+    for first, last, k in WINDOWS * windows:
+        shares[first : last + 1, 0, k], held[first, k] = rng.random(last + 1 - first), 0
+        for array in (slots.mean, slots.scale, slots.terms, slots.inputs):
+            array[last, 0] = 0
+        slots.state[last, 0], slots.gain[last, 0], weight[last, 0] = 2 * order + 1 + k, 0.5, 3
+    sums = Windows(flows, np.full((N_STEPS, n_flows), np.log(MEMORY)), shares, held)
+    value, extra = rng.normal(size=(N_STEPS, 2)), 0.1 * rng.random((N_STEPS, 2))
     return joint.Data(
-        points(rng, n, dense, READ), value, weight, 0.1 * (np.arange(n) % 3), np.array(SIZE),
-        np.array([1, 0.7]),
-        rng.normal(size=SIGNALS), OWN, np.array(TARGET), centre, VISITS if dense else volatility,
-    )  # fmt: skip
+        joint.Points(moment, slots), sums, np.r_[kernels.FOREVER, gap[1:]], value, weight, extra, OWN
+    )
 
 
-def windowed(data, spans):
-    """The data with windows for its first readings and for its last, which is padding."""
-    (first, values), rows = map(np.array, data.points.basis), np.r_[: len(spans) - 1, len(data.value) - 1]
-    cut, (begin, last) = pieces.cut(spans), pieces.intervals(spans)
-    integrals, closes = cut.splines(Splines(1.0, 2)), cut.interval == last[cut.window]
-    first[rows], values[rows] = last, integrals[closes]
-    owner, earlier = np.full((BASIS, 8), -1), np.zeros((BASIS, 8, 3))
-    cells = cut.interval[~closes], pieces.lanes(0 * last, begin, last)[cut.window[~closes]]
-    owner[cells], earlier[cells] = rows[cut.window[~closes]], integrals[~closes]
-    return data._replace(points=data.points._replace(basis=Windows(first, values, owner, earlier)))
+def queries(order=2):
+    rng, time = np.random.default_rng(2), np.array([3.3, -2, 3.4, 40, 7])
+    return joint.Points(Moment(time, rng.normal(size=(5, order, 2)), np.zeros((5, 2))), places(rng, 5))
 
 
-def in_form(form, seed=1):
-    data = subject(form == "covariance", seed)
-    return windowed(data, SPANS) if form == "windows" else data
+def drift(dynamics):
+    """The matrix of a curve's differential equation."""
+    if len(dynamics) == 1:
+        return -np.exp(-dynamics)[None]
+    scale, ratio = np.exp(dynamics)
+    return (1 + 2 * ratio) / scale * np.array([[0, 1], [-1, -2 * ratio]])
 
 
-def dense_splines(basis):
-    """A row for each point. Those of windows are SciPy's integrals over `SPANS`."""
-    splines = np.zeros((len(basis.first), BASIS))
-    np.put_along_axis(splines, basis.first[:, None] + np.arange(basis.values.shape[1]), basis.values, axis=1)
-    if isinstance(basis, Windows):
-        every = BSpline(np.arange(-2, BASIS + 1), np.eye(BASIS), 2)
-        splines[: len(SPANS) - 1] = [every.integrate(a, b) / (b - a) for a, b in SPANS[:-1]]
-    return splines
-
-
-def stacked(*subjects):
-    return jax.tree.map(lambda *x: np.stack(x), *subjects)
-
-
-def oscillator(dynamics, lags):
-    """The correlations that a curve's differential equation implies."""
-    damping, frequency = (float(x[0]) for x in kernels.rates(jnp.asarray(dynamics)[None]))
-    drift = np.array([[0, 1], [-(frequency**2), -2 * damping]])
-    stationary = linalg.solve_continuous_lyapunov(drift, -np.diag([0.0, 1]))
-    return (linalg.expm(drift * abs(lags)[..., None, None]) @ stationary)[..., 0, 0] / stationary[0, 0]
-
-
-def gaussian(params, data, at):
-    """The mean and covariance of the model's equation at some points, and their noise, part by part."""
-    n, signal = len(at.signal), at.signal
-    splines = at.basis if isinstance(at.basis, np.ndarray) else dense_splines(at.basis)
-    scale, noise_scale = np.exp(params.scaling * data.activity)[:, signal]
-    loadings = np.c_[params.loadings, np.eye(SIGNALS)[:, OWN] * params.own]
-    on_weights = scale[:, None, None] * loadings[signal][:, :, None] * splines[:, None]
-    on_terms = np.eye(SIGNALS)[signal][:, :, None] * at.terms[:, None]
-    x = scale[:, None] * np.pad(at.predictors, ((0, n - len(at.predictors)), (0, 0)))
-
-    population = params.population[:, 0] + 0.7 * params.population[:, 1]
-    typical = np.r_[population.ravel(), params.regression] + data.centre.coefficients
-    mean = np.c_[on_terms.reshape(n, -1), x] @ typical + np.tensordot(on_weights, data.centre.weights)
-
-    low, high = priors.bounds(2)
-    volatility = data.volatility if isinstance(data.volatility, np.ndarray) else np.ones((CURVES, BASIS))
-    curves = map(prior_covariance, low + (high - low) * special.expit(params.dynamics), volatility[:, :SIZE])
-    if isinstance(data.volatility, Visits):
-        curves = [oscillator(row, KNOTS[:SIZE, None] - KNOTS[:SIZE]) for row in params.dynamics]
-    z = (on_weights * params.spread[:, None])[..., :SIZE].reshape(n, -1)
-    b = on_terms[..., :VARYING]
-    independent = np.c_[
-        (b * params.individual).reshape(n, -1),
-        np.tensordot(b, params.linked),
-        b[..., 0] @ (params.loadings * params.factor_levels),
-        x[:, :2] * params.regression_sd,
+def dense(params, data, at=None):
+    """The curves' prior mean and covariance at every slot and then at the queries, and the slots' noise."""
+    (moment, slots), flows, order = data.points, data.windows.flows, params.dynamics.shape[1]
+    parts = [
+        (
+            jax.tree.map(lambda x, n=n: x.repeat(n, 0), moment),
+            jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), some),
+        )
+        for some, n in ((slots, 2), (flows, flows.signal.shape[1]))
+        if n
     ]
-    covariance = z @ linalg.block_diag(*curves) @ z.T + independent @ independent.T
-    return mean, covariance, (np.exp(params.log_noise)[signal] * noise_scale) ** 2
+    (time, common, _), (signal, centre, scale, terms, inputs, _, gain) = jax.tree.map(
+        lambda *x: np.concatenate(x), parts[0], *([tuple(at)] if at else []), *parts[1:]
+    )
 
+    def of_curve(dynamics, loading):
+        blocks = np.array([[linalg.expm(drift(dynamics) * abs(s - t)) for t in time] for s in time])
+        blocks = np.where((time[:, None] >= time)[..., None, None], blocks, blocks.mT)
+        return np.einsum("sa,stab,tb->st", loading, blocks, loading)
 
-def dense_posterior(params, data, at):
-    """The mean and covariance at `at` given the readings, and the noise there."""
-    padded = [
-        p._replace(basis=dense_splines(p.basis), predictors=np.pad(p.predictors, ((0, 2), (0, 0))))
-        for p in (data.points, at)
+    leads = 2 * params.leads / (1 + np.exp(2 * params.dynamics[:, -1]))
+    factors = np.stack([params.loadings, leads], 1)[signal, :order] * scale[:, None, None]
+    covariance = sum(of_curve(params.dynamics[r], factors[..., r] * params.spread[r]) for r in range(2))
+    for j, sd, dynamics in zip(OWN, params.own, params.own_dynamics, strict=True):
+        covariance += of_curve(dynamics, np.outer(sd * scale * (signal == j), np.eye(order)[0]))
+    shared = np.c_[
+        np.einsum("nt,ntl->nl", terms, params.level_loadings[signal]),
+        terms[:, :1] * (params.loadings * params.factor_levels)[signal],
+        inputs * params.input_sd,
     ]
-    mean, covariance, noise = gaussian(params, data, jax.tree.map(lambda *x: np.concatenate(x), *padded))
-    seen, new = np.flatnonzero(data.weight), len(data.weight) + np.arange(len(at.signal))
-    marginal = covariance[np.ix_(seen, seen)] + np.diag(noise[seen] / data.weight[seen] + data.slack[seen])
-    gain = np.linalg.solve(marginal, covariance[np.ix_(seen, new)]).T
-    left = covariance[np.ix_(new, new)] - gain @ covariance[np.ix_(seen, new)]
-    return mean[new] + gain @ (data.value - mean[: len(data.value)])[seen], left, noise[new]
+    alone = terms * params.levels[signal]
+    covariance += shared @ shared.T + (signal[:, None] == signal) * (alone @ alone.T)
+    centre = centre + params.intercept[signal] * (scale > 0) + (factors * common).sum((1, 2))
 
-
-def readings_distribution(params, data):
-    (mean, covariance, noise), seen = gaussian(params, data, data.points), data.weight > 0
-    noise = noise[seen] / data.weight[seen] + data.slack[seen]
-    return mean[seen], covariance[np.ix_(seen, seen)] + np.diag(noise), seen
-
-
-@with_windows_too
-def test_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(form):
-    params, both = parameters(), [in_form(form, seed) for seed in (1, 2)]
-
-    def expected(params):
-        found = [readings_distribution(params, data) for data in both]
-        return sum(
-            stats.multivariate_normal(m, c).logpdf(d.value[s])
-            for (m, c, s), d in zip(found, both, strict=True)
+    n_points, noise = len(time) - flows.signal.size, np.exp(2 * params.log_noise)
+    is_flow, sums = np.arange(len(time)) >= n_points, np.eye(n_points, len(time))
+    covariance += np.outer(is_flow, is_flow) * noise[1] * np.exp(-abs(time[:, None] - time) / MEMORY)
+    for first, last, k in WINDOWS * flows.signal.shape[1]:
+        sums[2 * last, n_points + first : n_points + last + 1] = (
+            gain[2 * last] * data.windows.shares[first : last + 1, 0, k]
+        )
+    with np.errstate(divide="ignore"):
+        return (
+            sums @ centre,
+            sums @ covariance @ sums.T,
+            (noise[slots.signal] / data.weight + data.extra).ravel(),
         )
 
-    @jax.jit
-    def run(params, data):
-        stepped = joint.step(joint.init(params), data, prior=lambda _: 0.0, errors=True)
-        return *stepped[1:], jax.grad(joint.log_likelihood)(params, data)
 
-    data = stacked(*both)
-    loss, left_out, gradient = run(params, data)
-    np.testing.assert_allclose(-loss, expected(params), rtol=1e-6)
-    for name, slope in gradient._asdict().items():
-        value = getattr(params, name)
-        change = 1e-5 * np.random.default_rng(0).normal(size=value.shape)
-        up, down = (expected(params._replace(**{name: value + sign * change})) for sign in (1, -1))
-        np.testing.assert_allclose((slope * change).sum(), (up - down) / 2, rtol=1e-4, err_msg=name)
+def marginal(params, data):
+    centre, covariance, noise = dense(params, data)
+    seen = data.weight.ravel() > 0
+    return (data.value.ravel() - centre)[seen], (covariance + np.diag(noise))[seen][:, seen], seen
 
-    mean, covariance, seen = readings_distribution(params, both[0])
+
+def density(params, data):
+    residual, covariance, _ = marginal(params, data)
+    return stats.multivariate_normal(cov=covariance).logpdf(residual)
+
+
+each_form = pytest.mark.parametrize(("order", "windows"), [(2, False), (2, True), (1, True)])
+
+
+@each_form
+def test_the_likelihood_its_gradient_and_left_out_errors_match_a_dense_gaussian(order, windows):
+    params, data = parameters(order), subject(order, windows)
+
+    def of_all(params, value, extra):
+        return joint.log_likelihood(params, data._replace(value=value, extra=extra))
+
+    arguments = params, data.value, data.extra
+    found, gradient = jax.jit(jax.value_and_grad(of_all, (0, 1, 2)))(*arguments)
+    np.testing.assert_allclose(found, density(params, data), rtol=1e-6)
+    (leaves, structure), rng = jax.tree.flatten(arguments), np.random.default_rng(3)
+    for k, (leaf, slope) in enumerate(zip(leaves, jax.tree.leaves(gradient), strict=True)):
+        change = 1e-5 * rng.normal(size=leaf.shape)
+        moved = [
+            jax.tree.unflatten(structure, [*leaves[:k], leaf + x, *leaves[k + 1 :]])
+            for x in (change, -change)
+        ]
+        up, down = (density(x, data._replace(value=value, extra=extra)) for x, value, extra in moved)
+        np.testing.assert_allclose((slope * change).sum(), (up - down) / 2, rtol=1e-4, atol=1e-12)
+
+    residual, covariance, seen = marginal(params, data)
+    error, variance = jax.jit(lambda: joint.step(joint.init(params), data, errors=True)[2])()
     precision = np.linalg.inv(covariance)
-    errors = precision @ (both[0].value[seen] - mean) / np.diag(precision)
-    variances = 1 / np.diag(precision) - both[0].slack[seen]
-    of_subjects = leaving_out._from_slopes if form == "windows" else leaving_out._afresh
-    for found in (left_out, of_subjects(params, data, 0)(data.value, data.slack)):
-        np.testing.assert_allclose([x[0, seen] for x in found], [errors, variances], rtol=1e-5)
+    np.testing.assert_allclose(error.ravel()[seen], precision @ residual / np.diag(precision), atol=1e-6)
+    np.testing.assert_allclose((variance + data.extra).ravel()[seen], 1 / np.diag(precision), rtol=1e-6)
 
 
-@pytest.mark.parametrize("has_sites", [(1, 1), (1, 0), (0, 0)])
-def test_left_out_errors_follow_the_sites_without_a_new_factorization(has_sites):
-    params, rng, before, after = parameters(), np.random.default_rng(0), [], []
-    for seed, has in enumerate(has_sites):
-        data = subject(dense=True, seed=seed)
-        data = data._replace(value=np.nan_to_num(data.value), slack=has * data.slack * (data.weight > 0))
-        shift, growth = (data.slack > 0) * rng.normal(size=(2, len(data.value)))
-        before.append(data)
-        after.append(data._replace(value=data.value + shift, slack=data.slack * np.exp(3 * growth)))
-    changed = stacked(*after)
-    found = leaving_out._updated(params, stacked(*before), 0)(changed.value, changed.slack)
-    for segment, data in enumerate(after):
-        mean, covariance, seen = readings_distribution(params, data)
-        precision = np.linalg.inv(covariance)
-        errors = precision @ (data.value[seen] - mean) / np.diag(precision)
-        variances = 1 / np.diag(precision) - data.slack[seen]
-        np.testing.assert_allclose([x[segment, seen] for x in found], [errors, variances], rtol=1e-5)
-
-
-@with_windows_too
-def test_predictions_and_draws_match_a_dense_gaussian(form):
-    params, data, at = parameters(), in_form(form), points(np.random.default_rng(5), 9, form == "covariance")
-    mean, covariance, noise = dense_posterior(params, data, at)
+@each_form
+def test_predictions_and_draws_match_a_dense_gaussian(order, windows):
+    params, data, at = parameters(order), subject(order, windows), queries(order)
+    (residual, among, seen), (centre, covariance, _) = marginal(params, data), dense(params, data, at)
+    across = covariance[-5:, :-5][:, seen]
+    expected = centre[-5:] + across @ np.linalg.solve(among, residual)
+    covariance = covariance[-5:, -5:] - across @ np.linalg.solve(among, across.T)
 
     @jax.jit
-    def run(params, data, at):
-        keys = jax.random.split(jax.random.key(0), 8000)
+    def program(keys):
         draws = jax.vmap(lambda key: joint.evaluate(params, data, joint.draw(key, params, data), at))(keys)
         return joint.predict(params, data, joint.condition(params, data), at), draws
 
-    predicted, draws = run(params, data, at)
-    for found, expected in zip(predicted, (mean, np.diag(covariance), noise), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-5)
+    found, draws = program(jax.random.split(jax.random.key(0), 4000))
+    np.testing.assert_allclose(found.mean, expected, atol=1e-5)
+    np.testing.assert_allclose(found.variance, np.diag(covariance), rtol=1e-6)
+    np.testing.assert_allclose(found.noise, np.exp(2 * params.log_noise)[at.places.signal], rtol=1e-6)
     whitened = linalg.solve_triangular(
-        np.linalg.cholesky(covariance), (np.asarray(draws) - mean).T, lower=True
+        np.linalg.cholesky(covariance), (np.asarray(draws) - expected).T, lower=True
     )
-    np.testing.assert_allclose(whitened.mean(1), 0, atol=0.05)
-    np.testing.assert_allclose(np.cov(whitened), np.eye(9), atol=0.06)
+    np.testing.assert_allclose(whitened @ whitened.T / 4000, np.eye(5), atol=0.08)
 
 
-@with_windows_too
-def test_the_mean_moves_with_the_parameters_as_a_dense_gaussians_does(form):
-    params, change, data = parameters(), parameters(3), in_form(form)
-    at = points(np.random.default_rng(5), 9, form == "covariance")
+def test_subjects_follow_one_another_in_a_stream_that_can_go_in_parts():
+    params, both = parameters(), [subject(windows=True, seed=seed) for seed in (1, 2)]
+    joined = jax.tree.map(lambda *x: np.concatenate(x), *both)._replace(own=OWN)
+    stacked = jax.tree.map(lambda *x: np.stack(x), *both)
 
     @jax.jit
-    def slope(params, change, data, at):
-        mean = joint.condition(params, data).mean
-        moved = joint.model.moved(params, change, data, mean)
-        return jax.jvp(lambda p, z: joint.evaluate(p, data, z, at), (params, mean), (change, moved))[1]
+    def program():
+        stream = model.stream(params, joined)
+        early, late = (
+            jax.tree.map(lambda x, rows=rows: x[rows], stream) for rows in (slice(7), slice(7, None))
+        )
+        state, first = kalman.forward(early, kalman.blank(stream))
+        later, tail = kalman.backward(late, kalman.forward(late, state)[1], kalman.blank(stream))
+        parts = jax.tree.map(lambda *x: jnp.concatenate(x), kalman.backward(early, first, later)[1], tail)
+        return [joint.log_likelihood(params, x) for x in (joined, stacked)], parts, kalman.smooth(stream)
 
-    up, down = (
-        dense_posterior(jax.tree.map(lambda x, d, h=h: x + h * d, params, change), data, at)[0]
-        for h in (1e-5, -1e-5)
-    )
-    np.testing.assert_allclose(slope(params, change, data, at), (up - down) / 2e-5, rtol=1e-4)
-
-
-@pytest.mark.parametrize("dynamics", [[3, 3], [3, -4], [-6, 0], [2, -0.47], [0, 0], [4.0]])
-def test_curves_in_continuous_time_solve_their_differential_equation(dynamics):
-    """Rough, cyclic, memoryless, about critically damped, fast, and of first order."""
-    row, lags = np.array([dynamics], float), KNOTS[:, None] - KNOTS
-    expected, units = oscillator(row[0], lags), np.eye(2 * BASIS).reshape(-1, BASIS, 2, 1)
-
-    @jax.jit
-    def run(row, knots):
-        product = jax.vmap(lambda x: kernels.covariance_times(row, knots, x[None])[0])(np.eye(BASIS))
-        root = jax.vmap(lambda shocks: kernels.simulate(row, knots, shocks)[0])(units)
-        return kernels.correlation(row, abs(lags).ravel()).reshape(lags.shape), product, root.T @ root
-
-    for found in run(row, KNOTS):
-        np.testing.assert_allclose(found, expected, atol=1e-6)
+    totals, parts, whole = program()
+    np.testing.assert_allclose(totals, sum(density(params, one) for one in both), rtol=1e-6)
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-10), parts, whole)
 
 
-@pytest.mark.parametrize("order", [1, 2])
-def test_slow_dynamics_mean_nearly_the_same_on_knots_as_between_them(order):
-    dynamics = np.array([[3, 0.5], [4, -2], [2.5, -4], [5, 2]])[:, :order]
-    on_knots = priors.correlogram(priors.constrained(dynamics), 12)
+def test_the_likelihood_has_forward_and_second_derivatives():
+    params, data = parameters(), subject()
+
+    def of_noise(log_noise):
+        return joint.log_likelihood(params._replace(log_noise=log_noise), data)
+
+    here, step = params.log_noise, np.array([0, 1e-3, 0])
+    slope, curvature = jax.jit(lambda x: (jax.jacfwd(of_noise)(x), jax.hessian(of_noise)(x)))(here)
+    up, middle, down = (density(params._replace(log_noise=here + k * step), data) for k in (1, 0, -1))
     np.testing.assert_allclose(
-        kernels.correlation(jnp.asarray(dynamics), jnp.arange(12.0)).T, on_knots, atol=0.15
+        [slope[1], curvature[1, 1]], [(up - down) / 2e-3, (up + down - 2 * middle) / 1e-6], rtol=1e-4
     )
 
 
-def test_a_cycle_of_ten_knots_can_last_but_none_so_fast_that_knots_would_alias_it():
-    dynamics = jnp.c_[jnp.linspace(-3, 3, 61), jnp.full(61, -15.0)]
-    damping, frequency = np.array(kernels.rates(dynamics))
-    turning = np.sqrt(np.maximum(frequency**2 - damping**2, 0))
-    assert turning.max() < np.pi
-    assert np.exp(-100 * damping[abs(turning - 2 * np.pi / 10).argmin()]) > 0.8
+def test_a_prediction_can_be_differentiated():
+    data, at = subject(), queries()
+    assert_slope(lambda params: joint.predict(params, data, joint.condition(params, data), at), parameters())
 
 
-@either_form
-def test_plain_jit_is_right_at_a_size_where_xla_has_miscompiled_sums_of_products(dense):
-    params, data, at = parameters(), subject(dense), points(np.random.default_rng(5), 2**14 + 3, dense)
-    at = at._replace(signal=np.full_like(at.signal, TARGET))
-    found = jax.jit(lambda p, d, at: joint.predict(p, d, joint.condition(p, d), at))(params, data, at)
-    mean, covariance, _ = dense_posterior(params, data, jax.tree.map(lambda x: x[2**14 - 6 :], at))
-    np.testing.assert_allclose(found.mean[-9:], mean, atol=1e-6)
-    np.testing.assert_allclose(found.variance[-9:], np.diag(covariance), atol=1e-6)
+@pytest.mark.parametrize("dynamics", [[3, 3], [3, -4], [-2, 0], [2, -0.47], [0, 1e-9], [4.0]])
+def test_curves_solve_their_differential_equation_and_forget_a_subject(dynamics):
+    gaps = np.array([0, 0.01, 1, 30, 1e14, kernels.FOREVER])
+    keep, mix = (np.asarray(x)[..., 0] for x in kernels.transitions(np.array([dynamics], float), gaps))
+    expected = np.array([linalg.expm(drift(np.array(dynamics, float)) * gap) for gap in gaps[:4]])
+    found = keep[..., None] * np.eye(len(dynamics)) + mix[..., None] * (1 - np.eye(len(dynamics)))
+    np.testing.assert_allclose(found[:4], expected, atol=1e-5)
+    assert not found[4:].any()
 
 
-def test_splines_with_no_volatility_are_steady():
-    params, data = parameters(), subject(dense=False)._replace(volatility=None)
-    mean, covariance, seen = readings_distribution(params, data)
-    expected = stats.multivariate_normal(mean, covariance).logpdf(data.value[seen])
-    np.testing.assert_allclose(jax.jit(joint.log_likelihood)(params, data), expected, rtol=1e-6)
+def test_a_step_descends_on_its_loss():
+    params, data, step = parameters(), subject(), jax.jit(joint.step)
+    state, before = step(joint.init(params), data, 1e-3)
+    assert (
+        step(state, data, 1e-3)[1] < before == pytest.approx(-density(params, data) - joint.log_prior(params))
+    )
 
 
-def test_stretches_may_be_shorter_than_the_band(monkeypatch):
-    monkeypatch.setattr(precision_form, "_STRETCH", 1)
-    params, data, at = parameters(), subject(dense=False), points(np.random.default_rng(5), 9)
-    found = jax.jit(lambda p, d, at: joint.predict(p, d, joint.condition(p, d), at))(params, data, at)
-    mean, covariance, _ = dense_posterior(params, data, at)
-    np.testing.assert_allclose(found[:2], (mean, np.diag(covariance)), rtol=1e-5)
+@pytest.mark.slow
+def test_the_learner_is_one_pure_function_that_finds_the_noise_under_vmap():
+    rng, params = np.random.default_rng(0), parameters()
+    subjects = [subject(seed=seed) for seed in range(8)]
+    priors = [dense(params, one) for one in subjects] * 40
+    value = np.reshape(
+        [rng.multivariate_normal(x, y + np.diag(np.nan_to_num(z, posinf=0))) for x, y, z in priors], (-1, 2)
+    )
+    steps = jax.tree.map(lambda *x: np.concatenate(x), *subjects * 40)
+    zeros, ones = np.zeros(value.shape), np.ones(3)
+    pool = learning.Pool(
+        *(steps._replace(value=value, own=OWN), link.Link(ones, 0 * ones, ones, 0 * ones, ones), value),
+        *(
+            np.zeros((*value.shape, 2)),
+            link.Sites(zeros, zeros),
+            zeros,
+            np.zeros(8, int),
+            np.full(8, len(value)),
+            value.size,
+        ),
+    )
+    sizes = jax.tree.map(np.zeros_like, params)._replace(log_noise=ones), 0 * ones
+
+    def learned(key):
+        start = params._replace(log_noise=params.log_noise + 1)
+        return learning.learn(key, start, pool, sizes, (0.1, 0.01), (1e-3, 30), length=48, max_rounds=30)
+
+    found = jax.jit(jax.vmap(learned))(jax.random.split(jax.random.key(0), 2))
+    assert found.converged.all() and (found.n_rounds < 30).all()
+    np.testing.assert_allclose(found.params.log_noise, [params.log_noise] * 2, atol=0.3)
+    np.testing.assert_allclose(found.params.loadings, [params.loadings] * 2)
 
 
-@pytest.mark.parametrize(
-    "dense", [pytest.param(False, marks=pytest.mark.slow), True], ids=["precision", "covariance"]
-)
-def test_conditioning_predicting_and_drawing_can_be_differentiated(dense):
-    data, at = jax.tree.map(jnp.asarray, (subject(dense), points(np.random.default_rng(5), 9, dense)))
+def test_the_mean_is_generalized_least_squares_that_shrinks_idle_groups_and_not_unseen_ones():
+    params, data, rng = parameters(), subject(), np.random.default_rng(0)
+    columns, (residual, covariance, seen) = rng.normal(size=(N_STEPS, 2, 3)), marginal(params, data)
 
-    def everything(params):
-        drawn = joint.evaluate(params, data, joint.draw(jax.random.key(0), params, data), at)
-        return joint.predict(params, data, joint.condition(params, data), at), drawn
+    @jax.jit
+    def gram():
+        stream = model.stream(params, data)
+        value = jnp.concatenate([stream.slots.value, columns], axis=2)
+        stream = kalman.Stream(stream.transition, stream.slots._replace(value=value))
+        return mean.gram(kalman.forward(stream, kalman.blank(stream))[1])
 
-    assert_slope(everything, parameters())
+    x = np.c_[residual, columns.reshape(-1, 3)[seen]]
+    np.testing.assert_allclose(gram(), x.T @ np.linalg.solve(covariance, x), rtol=1e-6)
 
-
-def test_a_step_descends_and_can_be_differentiated():
-    """The slope of a step needs the likelihood's second derivative."""
-    data, start = jax.tree.map(jnp.asarray, subject(dense=True)), joint.init(parameters())
-    warm = start._replace(memory=start.memory._replace(nu=jax.tree.map(jnp.ones_like, start.params)))
-    assert_slope(lambda params: joint.step(warm._replace(params=params), data)[0].params, start.params)
-    loss = jax.jit(lambda: core.run(lambda state: joint.step(state, data, 0.02), start, 0, 30)[1].history)()
-    assert loss[-1] < loss[0] - 10
-
-
-@pytest.mark.parametrize(
-    ("spoil", "words"),
-    [
-        (lambda p, d: (p._replace(log_noise=np.zeros(1)), d), "params.log_noise"),
-        (lambda p, d: (p._replace(loadings=p.loadings.T), d), "params.dynamics"),
-        (lambda p, d: (p, d._replace(weight=d.weight[:5])), "data.weight"),
-        (lambda p, d: (p, d._replace(points=subject(dense=False).points)), "one visit"),
-        (lambda p, d: (p, stacked(d, d)), "vmap"),
-    ],
-)
-def test_a_wrong_shape_is_named(spoil, words):
-    with pytest.raises(ValueError, match=words):
-        joint.condition(*spoil(parameters(), subject(dense=True)))
+    x = np.c_[rng.normal(size=(2000, 24)), np.zeros((2000, 4))]
+    truth = np.r_[rng.normal(size=4), np.zeros(24)]
+    found, errors = mean.solve(
+        x.T @ x, x.T @ (x @ truth + rng.normal(size=2000)), np.repeat([0, 1, 2], [4, 20, 4])
+    )
+    np.testing.assert_allclose(found[:4], truth[:4], atol=0.08)
+    assert found[4:24].std() < 0.5 / np.sqrt(2000)
+    np.testing.assert_allclose(np.diag(errors)[24:], 1)
 
 
-def test_a_record_that_grows_for_a_day_takes_a_handful_of_shapes():
-    sizes = np.outer(np.arange(1, 289), [1, 6, 1, 0, 0, 0])  # five-minute knots of six readings
-    assert len({shapes.plan(size[None], parameters())[0][1] for size in sizes}) <= 5
+def test_the_network_starts_from_its_first_feature_and_learns_a_bend_and_a_scale():
+    rng = np.random.default_rng(0)
+    x, signal = np.float32(rng.normal(size=(60_000, 3)) * [0.2, 1, 1]), rng.integers(2, size=60_000)
+    shift, log_scale = signal * (abs(x[:, 2]) - 0.8), x[:, 0] + 0.5 * np.tanh(x[:, 1]) - 0.5
+    error = np.float32(shift + np.exp(log_scale) * rng.normal(size=len(x)))
+    examples = network.Examples(x, signal, error, 0 * error)
+
+    @jax.jit
+    def trained(examples, n_steps):
+        return network.apply(
+            network.train(jax.random.key(0), examples, 59_000, n_steps, 2), x[-1000:], signal[-1000:]
+        )
+
+    np.testing.assert_allclose(trained(examples, 0), [np.zeros(1000), x[-1000:, 0].clip(-3, 3)])
+    assert (trained(examples, 600) - np.array([shift, log_scale])[:, -1000:]).std(1).max() < 0.15
 
 
-def test_one_long_record_does_not_pad_the_other_long_ones():
-    lengths = np.repeat([2048, 4096, 16384], [4000, 100, 1])
-    batches = shapes.plan(np.outer(lengths, [1, 1, 0, 0, 0, 0]), parameters())
-    assert sorted(np.concatenate([segments for segments, _ in batches])) == list(range(len(lengths)))
-    assert all(shape.basis >= lengths[segments].max() for segments, shape in batches)
-    assert sum(shape.segments * shape.basis for _, shape in batches) < 1.02 * lengths.sum()
+@pytest.mark.parametrize("name", ["leads", "own_dynamics", "levels", "log_noise"])
+def test_a_wrong_shape_is_named(name):
+    with pytest.raises(ValueError, match=f"params.{name}"):
+        joint.log_likelihood(parameters()._replace(**{name: np.ones((5, 5))}), subject())
+    with pytest.raises(ValueError, match="use vmap"):
+        joint.condition(parameters(), jax.tree.map(lambda x: x[None], subject()))

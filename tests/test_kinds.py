@@ -9,8 +9,7 @@ from test_windows import covered, long, wander
 
 import idlfm_jax as idlfm
 from idlfm_jax.auto import unruly
-from idlfm_jax.core import misfits
-from idlfm_jax.core.joint.learning import LeftOut
+from idlfm_jax.core.joint import link
 from idlfm_jax.tables import covariates, kinds, support, terms
 from idlfm_jax.tables.outliers import fences
 from idlfm_jax.tables.panel import to_panel
@@ -71,10 +70,9 @@ def test_a_missing_covariate_is_the_average_of_the_others():
 
 def test_an_error_counts_in_full_up_to_a_limit_and_then_ever_less():
     errors = np.linspace(0, 200, 2001)
-    left_out = LeftOut(errors, np.ones(2001))
-    slack = misfits.slack(left_out, 5.0)
-    pull = errors / (1 + slack)
-    assert not slack[errors <= 5].any() and (np.diff(pull[errors > 5.3]) < 0).all() and pull[-1] < 1e-3
+    extra = link.outlying(errors, np.ones(2001))
+    pull = errors / (1 + extra)
+    assert not extra[errors <= 5].any() and (np.diff(pull[errors > 5.3]) < 0).all() and pull[-1] < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))

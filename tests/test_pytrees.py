@@ -8,8 +8,9 @@ import pytest
 from test_parts import drawn
 
 import idlfm_jax as idlfm
+from idlfm_jax.api.model import uncertainty_of
+from idlfm_jax.auto import uncertainty
 from idlfm_jax.core import joint
-from idlfm_jax.core.joint.linear import Visits
 from idlfm_jax.runtime.devices import compiled
 
 ARRAY, PLAIN = drawn(0), {"degree": 1, "rank": 1, "transform": False}
@@ -30,29 +31,24 @@ def predicted(params, data, at):
 
 @pytest.fixture(scope="module")
 def model():
-    return idlfm.fit(ARRAY, prior=assay, without=["calibration", "scales"], **PLAIN)
+    return idlfm.fit(ARRAY, prior=assay, without="correction", **PLAIN)
 
 
 def test_a_prior_moves_the_fit_and_a_file_keeps_its_precision_but_not_its_code(model, tmp_path):
     assert model.noise[1] * SD[1] == pytest.approx(0.8, rel=0.03)
     idlfm.save(model, tmp_path / "model.npz")
     loaded = idlfm.load(tmp_path / "model.npz")
-    firmness = loaded._record.joint.firmness
-    assert firmness[firmness > 1e-6] == pytest.approx([0.003**-2])
+    changes = uncertainty.changes(uncertainty_of(loaded), 400, 0)
+    assert changes[:, -1].std() == pytest.approx(
+        0.003, rel=0.15
+    )  # of the last parameter, which is that noise
     assert idlfm.predict(loaded, AT).equals(idlfm.predict(model, AT))
     with pytest.raises(ValueError, match="lost its prior"):
         idlfm.fit(ARRAY, init=loaded)
 
 
-@pytest.mark.parametrize("form", ["splines", "visits"])
-def test_changed_parameters_predict_what_the_pure_functions_do_at_new_times(model, form):
-    at = AT
-    if form == "visits":  # the same parameters, taken at the readings' own times
-        model = idlfm.Model(model._record.sharing(visit_limit=200))
-        at = pd.concat([AT, AT.assign(time=[-3, 61, 64, 70, -0.5])])
-    else:
-        model = idlfm.Model(model._record.sharing(visit_limit=None))
-    assert isinstance(model.data.volatility, Visits) == (form == "visits")
+def test_changed_parameters_predict_what_the_pure_functions_do_at_new_times(model):
+    at = pd.concat([AT, AT.assign(time=[-3, 61, 64, 70, -0.5])])
     params = model.params._replace(
         log_noise=model.params.log_noise + 0.7, loadings=0.8 * model.params.loadings
     )
@@ -60,7 +56,8 @@ def test_changed_parameters_predict_what_the_pure_functions_do_at_new_times(mode
     mean, variance, noise = map(np.asarray, predicted(params, model.data, idlfm.points(model, at)))
     out = idlfm.predict(changed, at)
     np.testing.assert_allclose(out["mean"], MEAN[at.signal] + SD[at.signal] * mean, atol=1e-7)
-    np.testing.assert_allclose(out["sd"], SD[at.signal] * np.sqrt(variance + noise), rtol=1e-7)
+    # The table's sd holds the error of the mean too.
+    assert (out["sd"] / (SD[at.signal] * np.sqrt(variance + noise))).between(1, 1.02).all()
     assert abs(out["mean"] - idlfm.predict(model, at)["mean"]).min() > 1e-4
     assert idlfm.predict(idlfm.with_params(changed, model.params), at).equals(idlfm.predict(model, at))
 
@@ -81,14 +78,15 @@ def test_mistakes_are_named(model):
             lambda: idlfm.with_params(model, params._replace(loadings=np.ones((2, 2)))),
             "loadings has the shape",
         ),
-        (lambda: idlfm.with_params(model, params._replace(own=np.nan * params.own)), "own holds numbers"),
+        (
+            lambda: idlfm.with_params(model, params._replace(leads=np.nan * params.leads)),
+            "leads holds numbers",
+        ),
         (lambda: idlfm.points(model, AT.assign(subject=range(5))), "one subject"),
         (lambda: idlfm.points(model, AT.assign(end=AT.time + 1)), "no windows"),
         (lambda: idlfm.fit(ARRAY, prior=lambda p: -(p.loadings**2), **PLAIN), "one number"),
-        (lambda: idlfm.fit(ARRAY, prior=lambda p: jnp.log(p.scaling).sum(), **PLAIN), "not finite"),
+        (lambda: idlfm.fit(ARRAY, prior=lambda p: jnp.log(p.leads).sum(), **PLAIN), "not finite"),
         (lambda: idlfm.fit(ARRAY, prior=assay, method="als"), "applies to method auto"),
     ]:
         with pytest.raises(ValueError, match=words):
             call()
-    with pytest.warns(UserWarning, match="beyond this subject's splines"):
-        idlfm.points(idlfm.Model(model._record.sharing(visit_limit=None)), AT.assign(time=99))

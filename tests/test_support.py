@@ -8,9 +8,8 @@ from scipy import stats
 from test_auto import split, wander
 
 import idlfm_jax as idlfm
-from idlfm_jax.core import intervals
-from idlfm_jax.core.joint.learning import LeftOut
-from idlfm_jax.tables import missingness, outliers, splits, support
+from idlfm_jax.core.joint import link
+from idlfm_jax.tables import outliers, support
 from idlfm_jax.tables.panel import to_panel
 
 NORMAL = np.random.default_rng(0).normal(size=400)
@@ -103,68 +102,19 @@ def test_levels_come_back_from_their_scores_and_have_the_moments_of_a_cut_normal
 @pytest.mark.parametrize("z", [-2.0, 0.3, 3.0])
 def test_a_site_leaves_the_moments_that_its_interval_does(ends, z):
     ends, cut = np.c_[list(ends)], stats.truncnorm(*np.add(ends, z))
-    site = intervals.matching(ends, np.array([-z]), np.ones(1))
-    error = (z + site.shift) / (1 + site.slack)
-    np.testing.assert_allclose(np.r_[error, site.slack / (1 + site.slack)], cut.stats(), rtol=1e-5, atol=1e-9)
-    uniforms = (np.arange(50) + 0.5) / 50
-    drawn = intervals.drawn_errors(ends, site, LeftOut(z + site.shift, np.ones(1)), uniforms)
-    np.testing.assert_allclose(np.sort(drawn), cut.ppf(uniforms), rtol=1e-5, atol=1e-9)
-
-
-@pytest.mark.parametrize("ends", [(-np.inf, 0), (0, np.inf), (-0.3, 0.5)])
-def test_a_sites_density_times_its_ratio_is_the_chance_of_its_interval(ends):
-    site, others = intervals.matching(np.c_[list(ends)], -np.ones(1), np.ones(1)), stats.norm(0.8, 0.5)
-    ratio = np.exp(
-        intervals.log_ratios(np.c_[list(ends)], site, LeftOut(site.shift - others.mean(), others.var()))
-    )
-    density = stats.norm(others.mean(), np.sqrt(others.var() + site.slack)).pdf(site.shift)
-    np.testing.assert_allclose(density * ratio, np.diff(others.cdf(ends)))
+    site = link.matching(ends, np.array([-z]), np.ones(1))
+    error = (z + site.shift) / (1 + site.extra)
+    np.testing.assert_allclose(np.r_[error, site.extra / (1 + site.extra)], cut.stats(), rtol=1e-5, atol=1e-9)
 
 
 def test_sites_stay_finite_far_in_the_tails_under_numpy_and_jax(strict):
     ends = np.array([[-np.inf, -np.inf, -np.inf, 0, -1e-9, 0], [0, 0, np.inf, np.inf, 1e-9, 0]])
-    site = intervals.matching(ends, -np.array([-60, 60, 0, 1e5, 40, 0]), np.ones(6))
-    left_out = LeftOut(np.array([1e6, -1e6, 0, 0, 5, 1]), np.array([1e-12, 1, 1, 0, 1e6, 1]))
-    for improve in (intervals.improved, jax.jit(intervals.improved)):
-        new = improve(ends, site, left_out)
-        assert np.isfinite([*new, intervals.distance(site, new, left_out)]).all()
-        assert new.shift[-1] == new.slack[-1] == 0
-
-
-def test_signals_that_go_missing_together_are_hidden_together():
-    rng = np.random.default_rng(0)
-    seen = rng.random((10, 4, 200)) < np.array([0.3, 0.3, 1, 0.5])[:, None]
-    seen[:, 1] = seen[:, 0]
-    panel = to_panel(np.where(seen, 1.0, np.nan))
-    hidden = panel.signal_sums(missingness.companions(panel, panel.signal == 0, 0)[0]) / seen[:, 0].sum()
-    np.testing.assert_allclose(hidden, [0, 1, 0, 0], atol=0.05)
-    assert missingness.lost_with(panel, 0).tolist() == [True, True, False, False]
-    seen[:, 0, ::2] = False
-    assert not missingness.lost_with(to_panel(np.where(seen, 1.0, np.nan)), 0)[1:].any()
-
-
-@pytest.mark.parametrize(
-    ("spans", "hidden"),
-    [
-        ([(0, 6), (0, 4)], [4, 5]),
-        ([(0, 6), (3, 9)], []),
-        ([(0, 6), (0, 0), (2, 5)], [3, 4, 5]),
-        ([(0, 6)], []),
-    ],
-)
-def test_a_record_is_cut_where_another_subject_dropped_out(spans, hidden):
-    time = np.arange(9)
-    panel = to_panel(
-        np.array([[np.where((start <= time) & (time < end), 1.0, np.nan)] for start, end in spans])
-    )
-    cut = panel.where(missingness.outside_other_records(panel, 0)).table()
-    assert cut[["subject", "time"]].to_numpy().tolist() == [[0, time] for time in hidden]
-
-
-def test_only_a_signal_with_few_visits_is_shorter_than_a_block():
-    array = np.ones((3, 2, 200))
-    array[:, 0, 6:] = np.nan
-    assert splits.shorter_than_blocks(to_panel(array)).tolist() == [True, False]
+    site = link.matching(ends, -np.array([-60, 60, 0, 1e5, 40, 0]), np.ones(6))
+    mean, variance = np.array([1e6, -1e6, 0, 0, 5, 1]), np.array([1e-12, 1, 1, 0, 1e6, 1])
+    for update in (link.updated, jax.jit(link.updated)):
+        new = update(site, ends, mean, variance)
+        assert np.isfinite(new).all()
+        assert new.shift[-1] == new.extra[-1] == 0
 
 
 @pytest.mark.slow

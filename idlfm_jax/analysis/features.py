@@ -11,9 +11,10 @@ from idlfm_jax.analysis import past
 from idlfm_jax.api.fits import solved
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import predictive
-from idlfm_jax.auto.arrays import Queries
+from idlfm_jax.auto.problem import prepare
 from idlfm_jax.record import Record
 from idlfm_jax.tables.clock import set_clocks
+from idlfm_jax.tables.panel import Panel
 
 NAMES = (
     "level",
@@ -76,19 +77,17 @@ def of_record(record: Record) -> pd.DataFrame:
     day, per_day = units(record)
     grids, n_signals = list(_grids(record)), len(kinds.source)
     sizes = n_signals * np.array([len(grid) for grid in grids])
-    turns, rows = np.cumsum(sizes) // _QUERIES, []
+    turns, rows, problem = np.cumsum(sizes) // _QUERIES, [], prepare(record)
     for turn in np.unique(turns):
         chosen = np.flatnonzero(turns == turn)
-        at = Queries(
-            np.arange(len(chosen)).repeat(sizes[chosen]),
-            np.concatenate([np.arange(n_signals).repeat(len(grids[i])) for i in chosen]),
-            np.concatenate([np.tile(grids[i], n_signals) for i in chosen]),
-        )
-        outline = predictive.outline(record.only(chosen), at)
+        signal = np.concatenate([np.arange(n_signals).repeat(len(grids[i])) for i in chosen])
+        time = np.concatenate([np.tile(grids[i], n_signals) for i in chosen])
+        at = Panel(*problem.panel[:3], chosen.repeat(sizes[chosen]), signal, time, 0 * time)
+        outline = predictive.outline(problem, at)
         outline[:-1] *= per_day[at.signal]  # the last row has no unit
         for i, own in zip(chosen, np.hsplit(outline, np.cumsum(sizes[chosen])[:-1]), strict=True):
             rows.append(_summaries(grids[i] / day, own.reshape(len(own), n_signals, -1)))
-    lengths = np.array([grid[-1] - grid[0] + record.frame.basis.spacing for grid in grids]) / day
+    lengths = np.array([grid[-1] - grid[0] + record.period for grid in grids]) / day
     values = np.dstack([rows, panel.sums()[:, kinds.source] / lengths[:, None]])
     return pd.DataFrame(values.reshape(len(rows), -1), panel.subjects.rename("subject"), columns(record))
 
@@ -110,14 +109,13 @@ def _grids(record: Record) -> Iterator[np.ndarray]:
     They are even on its clock, which skips most of a very long gap. A single visit has no length, so its
     grid reaches on for one sampling period.
     """
-    panel, spacing = record.panel, record.frame.basis.spacing
+    panel, spacing = record.panel, record.period
     clocks, edges = set_clocks(record.frame.clock, record.kinds.encode(panel)), panel.edges()[:, [0, -1]]
     for i, rows in enumerate(edges):
         times = np.unique(panel.where(slice(*rows)).extent)
         ends = times[[0, -1]] if len(times) else clocks.times(i, np.zeros(2))
         first, last = clocks.read(np.full(2, i), ends)
         last = max(last, first + spacing)
-        # Steps of one sampling period meet regular readings, whose lags are then few and cheap.
         n_steps = np.clip(round((last - first) / spacing), _STEPS[0], max(len(times), _STEPS[1]))
         yield np.r_[clocks.times(i, np.linspace(first, last, n_steps + 1)), ends[1]]
 

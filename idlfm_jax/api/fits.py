@@ -11,11 +11,13 @@ from idlfm_jax import seeds
 from idlfm_jax.api import arguments
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import estimate as auto
-from idlfm_jax.auto import unruly
+from idlfm_jax.auto import sites, uncertainty, unruly
+from idlfm_jax.auto import windows as windowing
+from idlfm_jax.auto.problem import prepare
 from idlfm_jax.auto.start import resumed, starts
 from idlfm_jax.options import Options
 from idlfm_jax.paper import estimate as paper
-from idlfm_jax.record import Joint, Record, Subsample
+from idlfm_jax.record import Joint, Record
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime import progress as reporting
 from idlfm_jax.tables import kinds, outliers
@@ -87,12 +89,12 @@ def fit(
         knots: For "als" and "agd", uneven knots: a list of times, or "quantiles" of the readings' times.
         length_scale: The sd of the kernels: a number, or for datetimes a length such as "2h".
         n_basis: The number of splines or other functions, M, over `time_range` or else over the longest
-            record. Left out, "auto" models short records at their own times, with no splines.
+            record. "auto" needs none to fit, so there it says how finely `weights` shows the factors.
         degree: The degree of the splines: by default 3. For "auto" it is 2, and is also the order of
             each curve's dynamics.
         time_range: (start, stop) of one basis for all subjects. By default each has its own.
         standardize: Whether to centre and scale each subject's signals. Undone on output. "auto"
-            has subjects' levels in its model, so there it switches only their scales.
+            has subjects' levels in its model, and fits the same either way.
         transform: Whether "auto" takes the skew out of skewed signals. Left out, it learns a
             power for each signal. Undone on output.
         penalty: The weight lambda of the penalty, for "als" and "agd".
@@ -112,7 +114,7 @@ def fit(
         max_iter: The most iterations; for "auto", the most rounds in each run of learning.
         seed: A whole number or a JAX key. It fixes every random choice.
         without: Parts that "auto" must do without: any of "population", "cycles", "levels",
-            "slopes", "regression", "factors", "own", "scales", "bursts" and "calibration".
+            "slopes", "regression", "factors", "leads", "own" and "correction".
         bounds: For "auto", (low, high) by signal, with None for an open end. A reading at a bound
             stands for anything beyond it, as at a ceiling or a detection limit. Signals that are not
             named get the bounds that their readings clearly show, or that `read` found marked, as in <5,
@@ -194,20 +196,22 @@ def estimate(
             (start.frame, options) if start else paper.choose(subsample, rows[1], target, options, share)
         )
         return paper.fit(panel, rows[0], target, frame, options, start)._replace(terms=terms)
-    record = (
+    problem = (
         resumed(start, subsample, rows[1], options)
         if start
         else starts(subsample, rows[1], target, [options])[0]
     )
-    check_readings(record, panel)
-    record = auto.fit(record, options, resumed=start is not None)
-    record = record._replace(panel=panel, design=rows[0], terms=terms).sharing(
-        n_fitted=len(panel.subjects), pooled=Subsample(subsample, rows[1]) if processes.count() > 1 else None
-    )
-    reporting.stage("solving for each subject")
-    record = record._replace(individuals=auto.individuals(record))
-    unruly.warn(record, np.arange(len(panel.subjects)))
-    return record
+    check_readings(problem.record, panel)
+    problem = auto.corrected(auto.learned([problem], [options], resumed=start is not None)[0], options.seed)
+    if (
+        prior := problem.shared.prior
+    ) or processes.count() > 1:  # a file holds neither code nor others' readings
+        problem = problem.sharing(uncertainty=uncertainty.of_problem(problem, prior))
+    if subsample is not panel:
+        problem = sites.settled(prepare(problem.record._replace(panel=panel, design=rows[0])))
+    unruly.warn(problem, np.ones(len(panel.subjects), bool))
+    record = problem.record._replace(individuals=sites.individuals(problem), terms=terms)
+    return record.sharing(n_fitted=len(panel.subjects))
 
 
 def fold_in(
@@ -239,15 +243,18 @@ def fold_in(
     individuals = tuple(everyone[i] for i in range(len(everyone)))
     grown = record._replace(panel=panel, design=baseline, individuals=individuals)
     if record.method == "auto":
-        unruly.warn(grown, changed)
+        chosen = np.union1d(changed, np.arange(min(len(individuals), unruly.PEERS)))
+        unruly.warn(prepare(grown.only(chosen)), np.isin(chosen, changed))
     return Model(grown)
 
 
 def solved(record: Record, panel: Panel, baseline: np.ndarray) -> Record:
     """The record's shared parts with these subjects and readings in place of its own."""
     record = record._replace(panel=panel, design=baseline, individuals=())
-    solve = auto.individuals if record.method == "auto" else paper.individuals
-    return record._replace(individuals=solve(record))
+    if record.method != "auto":
+        return record._replace(individuals=paper.individuals(record))
+    windowing.check(record.kinds.encode(panel))
+    return record._replace(individuals=sites.individuals(sites.settled(prepare(record))))
 
 
 def target_code(panel: Panel, target: Any) -> int | None:

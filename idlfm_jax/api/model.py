@@ -1,7 +1,6 @@
 """The fitted model, as users see it."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from idlfm_jax.auto import estimate, subjects
+from idlfm_jax.auto import factors, streams, uncertainty
 from idlfm_jax.auto.problem import prepare
-from idlfm_jax.auto.uncertainty import Uncertainty
-from idlfm_jax.core import joint, priors
-from idlfm_jax.record import Joint, Penalized, Record
+from idlfm_jax.core import joint
+from idlfm_jax.record import Joint, Penalized, Record, Uncertainty
 from idlfm_jax.tables.bases import Global, Kernels
 from idlfm_jax.tables.curves import Splines
 
@@ -101,7 +99,7 @@ class Model:
     @property
     def dynamics(self) -> np.ndarray | None:
         """For `auto`, the partial autocorrelations of each factor's weights, of shape (rank, degree)."""
-        return priors.constrained(self.params.dynamics[: self.rank]) if self.method == "auto" else None
+        return factors.partial_autocorrelations(self._record) if self.method == "auto" else None
 
     @property
     def bounds(self) -> dict[Any, tuple[float, float]]:
@@ -145,15 +143,15 @@ class Model:
     def data(self) -> joint.Data:
         """For `auto`, all transformed readings as one padded pytree, in the order of `subjects`."""
         self._joint("data")
-        return _frozen(subjects.everyone(*prepare(self._record)))
+        return _frozen(streams.by_subject(prepare(self._record)))
 
     @functools.cached_property
     def _with_weights(self) -> Record:
-        return _frozen(estimate.with_weights(self._record))
+        return _frozen(factors.with_weights(self._record))
 
     @functools.cached_property
-    def _uncertainties(self) -> dict[Callable, Uncertainty]:
-        return {}
+    def _uncertainty(self) -> Uncertainty | None:
+        return uncertainty.of_record(self._record)
 
     def _joint(self, attribute: str) -> Joint:
         if not isinstance(self._record.shared, Joint):
@@ -197,17 +195,15 @@ def _frozen(tree: Any) -> Any:
     return tree
 
 
-def record_of(model: Model, *, weights: bool = False) -> Record:
-    """The record of a model that is fit for use. If asked, it is sure to have its subjects' `weights`."""
+def record_of(model: Model) -> Record:
+    """The record of a model that is fit for use."""
     if not isinstance(model, Model):
         raise TypeError(f"Expected a model from fit or load, not {type(model).__name__}.")
     if model.status == "diverged":
         raise ValueError("This model diverged. Fit again with a lower step_size, or leave step_size out.")
-    return model._with_weights if weights else model._record
+    return model._record
 
 
-def uncertainty_of(model: Model, purpose: Callable[[Record], Uncertainty]) -> Uncertainty:
+def uncertainty_of(model: Model) -> Uncertainty | None:
     """Of an `auto` model's shared parameters. It is worked out when first needed, and kept."""
-    if purpose not in model._uncertainties:
-        model._uncertainties[purpose] = purpose(model._record)
-    return model._uncertainties[purpose]
+    return model._uncertainty

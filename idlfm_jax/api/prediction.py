@@ -11,8 +11,8 @@ import pandas as pd
 from idlfm_jax import seeds
 from idlfm_jax.api import arguments
 from idlfm_jax.api.model import Model, record_of, uncertainty_of
-from idlfm_jax.auto import angles, integrals, uncertainty
-from idlfm_jax.auto import estimate as auto
+from idlfm_jax.auto import angles, factors, integrals
+from idlfm_jax.auto.problem import prepare
 from idlfm_jax.options import Options
 from idlfm_jax.paper import estimate as paper
 from idlfm_jax.record import Record
@@ -64,22 +64,26 @@ def predict(
     if at.empty:
         return at.assign(**dict.fromkeys(names, np.zeros(0)))
     if record.method == "auto":
-        unknown = None if noise else uncertainty_of(model, uncertainty.for_predictions)
-        columns = angles.summarize(record, where, [(1 - level) / 2, (1 + level) / 2, *shares], unknown)
+        unknown = None if noise else uncertainty_of(model)
+        columns = angles.summarize(
+            prepare(record), where, [(1 - level) / 2, (1 + level) / 2, *shares], noise=noise, unknown=unknown
+        )
     else:
-        columns = integrals.means(record, where, lambda part, points: paper.mean(part, *points[3:6], extend))[
-            None
-        ]
+        columns = integrals.means(
+            record, where, lambda x: paper.mean(record, x.subject, x.signal, x.time, extend)
+        )[None]
     return at.assign(**dict(zip(names, columns, strict=True)))
 
 
 def best(model: Model, at: pd.DataFrame) -> np.ndarray:
-    """The means, and at points of discrete signals the medians. It spares windows their costly intervals."""
+    """The means, and at points of discrete signals the medians. It spares windows their intervals."""
     record, where = locate(record_of(model), at)
     if record.method != "auto" or at.empty:
         return predict(model, at)["mean"].to_numpy()
     is_level = record.support.discrete[where.signal] & (where.lengths == 0)
-    return angles.summarize(record, where, [0.5] * bool(is_level.any()))[2 * is_level, np.arange(len(at))]
+    return angles.summarize(prepare(record), where, [0.5] * bool(is_level.any()))[
+        2 * is_level, np.arange(len(at))
+    ]
 
 
 def sample(
@@ -105,8 +109,7 @@ def sample(
     record, where = locate(record, at)
     values = np.zeros(0)
     if len(at):
-        unknown = uncertainty_of(model, uncertainty.for_analyses)
-        values = angles.draw(record, where, unknown, n_draws, seed, noise)
+        values = angles.draw(prepare(record), where, uncertainty_of(model), n_draws, seed, noise=noise)
     rows = at.iloc[np.tile(np.arange(len(at)), n_draws)].reset_index(drop=True)
     return rows.assign(draw=np.repeat(np.arange(n_draws), len(at)), value=values.ravel())
 
@@ -117,20 +120,17 @@ def latent(model: Model, at: pd.DataFrame | None = None) -> pd.DataFrame:
     `at` has the columns subject and time; by default, every time at which a subject has a reading.
     Past the fitted range the curves hold their edge values.
     """
-    visits = record_of(model).has_visits
-    record = record_of(model, weights=not visits)
+    record = record_of(model)
     at = grids.times(record.panel._replace(span=None)) if at is None else as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
     record, where = locate(record, at[["subject", "time"]].assign(signal=record.panel.signals[0]))
-    factors, subject, time = np.zeros((0, model.rank)), where.subject, where.time
-    if len(at) and visits:
-        factors = auto.factors(record, subject, time)
+    found, subject, time = np.zeros((0, model.rank)), where.subject, where.time
+    if len(at) and record.method == "auto":
+        found = factors.at_times(record, subject, time)
     elif len(at):
-        position = record.frame.standardize(record.kinds.encode(record.panel), record.design).held(
-            subject, time
-        )
-        factors = curves.evaluate(record.weights, record.frame.basis, subject, position)
-    return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(factors.T)})
+        position = record.frame.standardize(record.panel, record.design).held(subject, time)
+        found = curves.evaluate(record.weights, record.frame.basis, subject, position)
+    return at.assign(**{f"factor_{r + 1}": curve for r, curve in enumerate(found.T)})
 
 
 def queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:

@@ -5,17 +5,15 @@ import pandas as pd
 
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.api.prediction import locate, queries
-from idlfm_jax.auto import subjects
-from idlfm_jax.auto.arrays import Queries
+from idlfm_jax.auto import streams
 from idlfm_jax.auto.problem import prepare
 from idlfm_jax.core import joint
-from idlfm_jax.core.joint.linear import Visits
 
 
 def with_params(model: Model, params: joint.Params) -> Model:
     """The model with other shared parameters, of the shapes of `model.params`.
 
-    Its `data`, transforms, calibration and `loss` stay as they are. `sample` and `predict(noise=False)` take
+    Its `data`, transforms, correction and `loss` stay as they are. `sample` and `predict(noise=False)` take
     the parameters as known: to carry their uncertainty, call this once for each draw of them.
     """
     record = record_of(model)
@@ -36,8 +34,7 @@ def with_params(model: Model, params: joint.Params) -> Model:
 def points(model: Model, at: pd.DataFrame) -> joint.Points:
     """One subject's rows, in order, for `joint.predict` and `joint.evaluate` with its part of `model.data`.
 
-    `at` is as for `predict`. Splines end with the subject's record, so later and earlier times are held at
-    its ends, with a warning. Visits have no such limit.
+    `at` is as for `predict`, at any times.
     """
     record = record_of(model)
     if record.method != "auto":
@@ -47,7 +44,7 @@ def points(model: Model, at: pd.DataFrame) -> joint.Points:
         raise ValueError(f"points takes the rows of one subject; these are of {len(where.subjects)}.")
     if where.lengths.any():
         raise ValueError("points takes no windows. Leave out the column end, or call predict.")
-    problem, state = prepare(record)
-    if not isinstance(model.data.volatility, Visits):
-        problem = problem._replace(visit_limit=0)
-    return subjects.points(problem, state, Queries(*where[3:6]))
+    problem = prepare(record)
+    return joint.Points(
+        streams.moments(problem, where.subject, where.time), streams.described(problem, where)[0]
+    )

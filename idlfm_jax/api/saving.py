@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 
 from idlfm_jax.api.model import Model
-from idlfm_jax.storage import models, version_1
+from idlfm_jax.storage import models
 from idlfm_jax.tables.bases import Own
 
 
@@ -27,8 +27,7 @@ def load(path: str | os.PathLike, *, basis: Callable | None = None) -> Model:
     If it was fitted with a function for a `basis`, give that again to predict at other times than the
     readings'. It is checked against the values in the file.
     """
-    # Version 2 lacks only optional keys, whose absence means what its files meant.
-    record = models.read(path, older={1: version_1.read, 2: models.SCHEMA.read})
+    record = models.read(path)
     if basis is None:
         return Model(record)
     if not (isinstance(own := record.frame.basis, Own) and callable(basis)):

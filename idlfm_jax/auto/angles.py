@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from idlfm_jax.auto import integrals
-from idlfm_jax.auto.uncertainty import Uncertainty
-from idlfm_jax.record import Record
+from idlfm_jax.auto.problem import Problem
+from idlfm_jax.record import Uncertainty
 from idlfm_jax.tables.kinds import Kinds
 from idlfm_jax.tables.panel import Panel
 
@@ -26,12 +26,18 @@ class _Direction(NamedTuple):
 
 
 def summarize(
-    record: Record, at: Panel, shares: list[float], unknown: Uncertainty | None = None
+    problem: Problem,
+    at: Panel,
+    shares: list[float],
+    *,
+    noise: bool = True,
+    unknown: Uncertainty | None = None,
 ) -> np.ndarray:
-    """As `predictive.summarize`. An angle's quantiles lie about its mean, and so may pass where it wraps."""
-    kinds, rows = record.kinds, np.flatnonzero(record.kinds.turn[at.signal])
+    """As `integrals.summarize`. An angle's quantiles lie about its mean, and so may pass where it wraps."""
+    kinds, rows = problem.shared.kinds, np.flatnonzero(problem.shared.kinds.turn[at.signal])
     found, cosine = np.hsplit(
-        integrals.summarize(record, _components(kinds, at), shares, unknown), [len(at.time)]
+        integrals.summarize(problem, _components(kinds, at), shares, noise=noise, unknown=unknown),
+        [len(at.time)],
     )
     (mean, sd), per_radian = _Direction.of(found[:, rows], cosine), kinds.turn[at.signal[rows]] / (2 * np.pi)
     # Nothing is less sure than the uniform distribution.
@@ -42,14 +48,16 @@ def summarize(
     return found
 
 
-def draw(record: Record, at: Panel, unknown: Uncertainty, n_draws: int, seed: int, noise: bool) -> np.ndarray:
-    """As `predictive.draw`. Two signals' draws are taken along the circle, and given the angle's spread."""
-    kinds, rows = record.kinds, np.flatnonzero(record.kinds.turn[at.signal])
-    found = integrals.draw(record, _components(kinds, at), unknown, n_draws, seed, noise)
+def draw(
+    problem: Problem, at: Panel, unknown: Uncertainty | None, n_draws: int, seed: int, *, noise: bool
+) -> np.ndarray:
+    """As `integrals.draw`. Two signals' draws are taken along the circle, and given the angle's spread."""
+    kinds, rows = problem.shared.kinds, np.flatnonzero(problem.shared.kinds.turn[at.signal])
+    found = integrals.draw(problem, _components(kinds, at), unknown, n_draws, seed, noise=noise)
     if not len(rows):
         return found
     moments = integrals.summarize(
-        record, _components(kinds, at.where(rows)), [0.5], None if noise else unknown
+        problem, _components(kinds, at.where(rows)), [0.5], noise=noise, unknown=None if noise else unknown
     )
     (sine, cosine), (found, cosines) = np.hsplit(moments, 2), np.hsplit(found, [len(at.time)])
     mean, sd = _Direction.of(sine, cosine)

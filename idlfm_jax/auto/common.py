@@ -1,95 +1,87 @@
-"""Common curves: the part of each factor that subjects on one clock share, at full resolution."""
+"""Curves that subjects on one clock have in common, such as the weather over several stations.
 
-import jax
+Each is the mean of other subjects' fitted factors. Since a subject's own readings are left out of its
+common curve, its errors there are as large as they will be where it has no readings.
+"""
+
 import numpy as np
 
-from idlfm_jax import tuning
-from idlfm_jax.auto import subjects
-from idlfm_jax.auto.arrays import Queries
-from idlfm_jax.auto.problem import Problem, State, without_regression
-from idlfm_jax.core import LocalBasis, Readings, compute_moments, em, kernels, priors
+from idlfm_jax.auto import factors, streams
+from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Common
-from idlfm_jax.runtime.devices import compiled, fetch
-from idlfm_jax.tables import curves
-from idlfm_jax.tables.curves import Splines
-from idlfm_jax.tables.quantiles import quantile
 
-_posterior = compiled(jax.vmap(em.posterior, (None, 0, 0)))
-_partials = compiled(kernels.partial_autocorrelations, light=True)
-
-
-def solved(problem: Problem, state: State) -> State:
-    """The state with common curves, about which its factors spread less, if subjects share enough."""
-    plain = state._replace(params=without_regression(state.params))
-    peers, standardized, params, rank = _peers(problem, plain), problem.standardized, state.params, state.rank
-    if len(peers) < tuning.COMMON_SUBJECTS:
-        return state
-    splines, size = problem.splines, int(quantile(standardized.sizes[peers], 0.75))
-    sums, degree = np.zeros((3, rank, size)), splines.degree
-    for w in subjects.weights(problem, plain, peers).values():
-        sums[..., : w.shape[1]] += w[:, :size] ** np.arange(3)[:, None, None]
-    count, first, second = sums
-    # The covariance between two subjects, over the variance of one.
-    share = (first**2 - second).sum(1) / np.maximum((second * (count - 1)).sum(1), 1e-30)
-    share = np.where(share > tuning.COMMON_SHARE, np.minimum(share, 0.999), 0)
-    if not share.any():
-        return state
-
-    # The peers' readings, less all but the average of their factors, are those of one common subject.
-    within = (standardized.points.position <= size - degree) & (problem.panel.lengths == 0)
-    rows = np.flatnonzero(np.isin(problem.panel.subject, peers) & within)
-    if not len(rows):
-        return state
-    points = standardized.points.where(rows)._replace(segment=0 * rows)
-    average = curves.fitted(params.loadings, [first / count * (share > 0)[:, None]], splines, points)
-    mean, _, noise = subjects.predict(problem, plain, Queries(*problem.panel.where(rows)[3:6]))
-    slack = state.sites.slack[rows] + problem.stated[rows]
-    value = (points.value + state.sites.shift[rows] - mean) / (1 + slack / noise) + average
-    size += 2 * problem.horizon
-    start, values = splines.basis(points.position + problem.horizon, np.array(size))
-    readings = Readings(points.segment, points.signal, LocalBasis(start, values.T), value)
-    moments = compute_moments(readings, 1, len(params.loadings), -(-size // 256) * 256)
-    loadings, dynamics = params.loadings * np.sqrt(share), priors.constrained(params.dynamics)
-    if problem.visit_limit:
-        dynamics = fetch(_partials(params.dynamics)).clip(*priors.bounds(dynamics.shape[1]))
-    shared = em.State(loadings, np.exp(2 * params.log_noise), dynamics[:rank])
-    pooled = fetch(_posterior(shared, moments, np.array([size])))
-
-    variance = np.einsum("jr,mrs,js->jm", loadings, pooled.covariance[0, :size, 0], loadings)
-    # Far from the pooled readings the curve must end at the prior, since it is held beyond.
-    from_ends = np.minimum(np.arange(size), np.arange(size)[::-1]) - degree
-    taper = np.clip(from_ends / (problem.horizon / 4), 0, 1)
-    mean = pooled.mean[0, :, :size] * np.sqrt(share)[:, None] * taper
-    variance += (variance[:, -1:] - variance) * (1 - taper**2)
-    common = Common(standardized.frame.clock.origin - problem.horizon * splines.spacing, mean, variance)
-    spread = np.r_[np.sqrt(1 - share), params.spread[rank:]]
-    return state._replace(common=common, params=params._replace(spread=spread))
+_GROUPS = 12  # at most; a subject does without its own group's share of the others
+_SALTS = 20  # that are tried, for groups of even size
+_VALUES = 2**20  # of all subjects' factors, at most, which sets how fine the curves can be
+_SHARE = 0.1  # of a signal's variance, below which common curves are not worth a pass of the filter
+_SURE = 0.2  # of a factor's variance: a subject that knows it better than this has no more say for that
 
 
-def variance(common: Common, splines: Splines, signal: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """What is unknown of the common curves, for these signals at these times."""
-    return _along(common.variance, common, splines, signal, time)
+def solved(problem: Problem) -> Problem:
+    """With common curves, and less spread about them, if readings at one time are alike across subjects."""
+    panel, shared, params = problem.panel, problem.shared, problem.shared.params
+    if not _are_alike(problem):
+        return problem
+    firsts, lasts = panel.ends()
+    first, last, present = firsts.min(1), lasts.max(1), np.flatnonzero(panel.sums().any(1))
+    start, stop = (
+        np.quantile(first[present], 0.05, method="lower"),
+        np.quantile(last[present], 0.95, method="higher"),
+    )
+    n_values = min(_VALUES / params.dynamics.size, 4 * len(panel.time))
+    spacing = shared.period * np.ceil((last - first)[present].sum() / shared.period / n_values + 1e-9)
+    spacing = max(spacing, (stop - start) / n_values * _GROUPS)
+    margin = np.ceil((stop - start) / spacing / 8)  # in which the curves fade
+    grid = start + spacing * np.arange(-margin, (stop - start) / spacing + margin + 1)
+    lows, highs = (
+        np.searchsorted(grid, x[present] + side * margin * spacing) for x, side in ((first, -1), (last, 1))
+    )
+    subject, index = (
+        present.repeat(highs - lows),
+        np.concatenate([np.arange(*x) for x in zip(lows, highs, strict=True)]),
+    )
+    curves, variance = factors.states(problem, subject, grid[index], params.dynamics.shape[1])
+
+    n_groups = min(2 * len(present), _GROUPS)
+    salt = min(
+        range(_SALTS), key=lambda x: (np.bincount(streams.groups(problem, n_groups, x)[present]) ** 2).sum()
+    )
+    group = streams.groups(problem, n_groups, salt)[subject]
+
+    def of_others(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((n_groups, len(grid), *values.shape[1:]))
+        np.add.at(sums, (group, index), values)
+        return sums.sum(0) - sums
+
+    total = params.spread**2 + streams.moments(problem, subject, grid[index]).unknown
+    share = (variance[:, 0] / total).clip(1e-6, 1)
+    weight = ((1 - share) / (share + _SURE))[:, None]
+    mean = of_others(weight * curves) / (of_others(weight) + 1e-2)
+    # How much of it a subject follows is a regression.
+    mine, theirs, weight = curves[:, 0], mean[group, index, 0], weight[:, 0]
+    both, alone, count = ((weight * x).sum(0) + 1e-12 for x in (mine * theirs, theirs**2, 1))
+    gain = (both / alone).clip(0, 1)
+    left = (weight * ((mine - gain * theirs) ** 2 + variance[:, 0] / 2)).sum(0) / count
+    unknown = np.exp(of_others(np.log(share))) * gain**2 * alone / count
+    found = Common(grid[0], spacing, salt, (gain * mean).astype(np.float32), unknown.astype(np.float32))
+    return problem.sharing(common=found, params=params._replace(spread=np.sqrt(left + 1e-6)))
 
 
-def error(
-    common: Common, splines: Splines, signal: np.ndarray, time: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """A smooth draw with that `variance`, on average over the places between two knots."""
-    shocks = rng.normal(size=common.variance.shape)
-    shocks /= np.sqrt(priors.spline_variance(np.zeros((1, 1)), splines.degree))
-    return _along(shocks * np.sqrt(common.variance.clip(0)), common, splines, signal, time)
-
-
-def _along(
-    weights: np.ndarray, common: Common, splines: Splines, signal: np.ndarray, time: np.ndarray
-) -> np.ndarray:
-    position = ((time - common.start) / splines.spacing).clip(0, weights.shape[1] - splines.degree)
-    return curves.evaluate(list(weights[:, None]), splines, signal, position)[:, 0]
-
-
-def _peers(problem: Problem, state: State) -> np.ndarray:
-    """As many as are affordable of the subjects whose clocks run unbroken from the common origin."""
-    clocks = problem.standardized.clocks
-    aligned = clocks.subject[clocks.start == problem.standardized.frame.clock.origin]
-    unbroken = aligned[np.bincount(clocks.subject)[aligned] == 1]
-    return subjects.affordable(problem, state, unbroken, tuning.COMMON_SECONDS)
+def _are_alike(problem: Problem) -> bool:
+    """Whether some signal's residuals in one sampling period correlate across subjects, beyond chance."""
+    panel = problem.where(problem.heeded).panel
+    if np.ptp(panel.subject) == 0:
+        return False
+    residual = panel.value - streams.described(problem, panel)[0].mean
+    residual -= (panel.sums(residual) / np.maximum(panel.sums(), 1)).ravel()[panel.series]
+    cell = np.round(panel.time / problem.shared.period)
+    once = (np.diff(cell, prepend=np.nan) != 0) | (np.diff(panel.series, prepend=-1) != 0)
+    signal, _, cell = panel._replace(subject=panel.signal, time=cell).where(once).moments()
+    sums, squares, counts = (np.bincount(cell, x) for x in (residual[once], residual[once] ** 2, None))
+    products, scale, pairs = (
+        np.bincount(signal, x) for x in (sums**2 - squares, squares * (counts - 1), counts * (counts - 1))
+    )
+    # Successive residuals go together, so that they are worth fewer pairs.
+    lagged = panel.signal_sums((np.diff(panel.series, prepend=-1) == 0) * residual * np.roll(residual, 1))
+    memory = (lagged / (panel.signal_sums(residual**2) + 1e-12))[: len(pairs)] ** 2
+    return bool((products > scale * (_SHARE + 3 / np.sqrt(pairs * (1 - memory) / (1 + memory) + 1))).any())

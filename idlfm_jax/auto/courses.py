@@ -4,22 +4,16 @@ A place shifts the subject's mean curves. Its likelihood is exactly normal, with
 variation integrated out, so a slope and a curvature sum it up.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 from scipy.interpolate import make_interp_spline
 
-from idlfm_jax.auto import arrays, subjects
-from idlfm_jax.auto.arrays import Queries
-from idlfm_jax.auto.problem import Problem, State, focused, prepare
-from idlfm_jax.auto.units import Units
-from idlfm_jax.core import joint
+from idlfm_jax.auto import filtering, predictive, streams
+from idlfm_jax.auto.problem import Problem, prepare
 from idlfm_jax.record import Record
-from idlfm_jax.runtime.devices import each, fetch, on_device, one_blas_thread
-from idlfm_jax.tables.panel import keyed_uniform
+from idlfm_jax.runtime.devices import one_blas_thread
+from idlfm_jax.tables.panel import Panel, keyed_uniform
 
 _STRETCHES = 16  # of a course, over each of which it is averaged
 _MOST_POINTS = 100  # in a stretch
@@ -58,60 +52,47 @@ def alignment(record: Record) -> Alignment:
     if rule.fixed_span is not None:
         return Alignment(np.full(len(first), rule.origin), rule.fixed_span, True)
     start, stop = np.quantile(first[read], 0.05), np.quantile(last[read], 0.95)
-    length = max(np.quantile((last - first)[read], 0.95), record.frame.basis.spacing)
+    length = max(np.quantile((last - first)[read], 0.95), record.period)
     if stop - start <= _OVERLAP * length:
         return Alignment(np.full(len(first), start), max(stop - start, length), True)
     return Alignment(np.where(read, first, start), length, False)
 
 
-@one_blas_thread()
 def fitted(record: Record, axis: Alignment, chosen: np.ndarray) -> np.ndarray:
     """The chosen subjects' (subject, signal, stretch) curves in the user's units."""
-    problem, state = prepare(record := record.only(chosen))
-    return _stretches(problem, state, axis, chosen, Units.of(problem, record).curves)
+    return _stretches(prepare(record.only(chosen)), axis.starts[chosen], axis, np.arange(len(chosen)))[0]
 
 
 @one_blas_thread()
 def evidence(record: Record, n_axes: int) -> list[Evidence]:
     """On each of two sets of so many axes. The first axis of each differs most between subjects."""
-    (problem, state), axis = prepare(record), alignment(record)
-    state, segments = focused(problem, state), problem.whole()
-    axes, plan = np.concatenate(_axes(record, axis, n_axes)), subjects.plan(problem, state, segments)
-    found = np.zeros((len(segments.subject), 1 + len(axes), len(axes)))
+    problem, axis = prepare(record), alignment(record)
+    axes = np.concatenate(_axes(problem, axis, n_axes))
     shapes = make_interp_spline(axis.middles, np.eye(_STRETCHES), k=1)
+    found = np.zeros((len(record.panel.subjects), 1 + len(axes), len(axes)))
 
-    def one(k: int) -> None:
-        batch, (chosen, shape) = arrays.batch(problem, state, segments, *plan[k]), plan[k]
-        mine = problem.panel.where(batch.rows)
+    def run(part: Problem, _: Panel) -> None:
+        """The readings' precision matrix, times a column, is its left-out errors over their variances."""
+        mine, laid = part.panel, streams.lay(part)
         weights = shapes((mine.time - axis.starts[mine.subject]).clip(*axis.middles[[0, -1]]))
-        shifts = batch.slots.fill(np.vecdot(axes[:, mine.signal], weights).T, shape)
-        found[chosen] = fetch(_slopes(state.params, on_device(batch.data, k), shifts))[: len(chosen)]
+        shifts = np.vecdot(axes[:, mine.signal], weights).T
+        mean, variance, noise, errors = filtering.smooth(part.shared.params, laid, laid.spread(shifts))
+        errors = np.c_[laid.data.value[laid.readings] - mean, errors]
+        errors /= (variance + noise + laid.data.extra[laid.readings])[:, None]
+        np.add.at(found, mine.subject, errors[:, :, None] * shifts[:, None])
 
-    list(each(one, range(len(plan))))
-    information = found[:, :1] - found[:, 1:]
-    both = Evidence(found[:, 0], (information + information.mT) / 2)
+    filtering.each_run(run, problem)
+    both = Evidence(found[:, 0], (found[:, 1:] + found[:, 1:].mT) / 2)
     return [both.on(slice(n_axes)), both.on(slice(n_axes, None))]
 
 
-@subjects.mapped
-def _slopes(params: joint.Params, data: joint.Data, shifts: Array) -> Array:
-    """The likelihood's slope at the origin, then at one on each axis, given their (point, axis) shifts."""
-
-    def log_likelihood(place: Array) -> Array:
-        return joint.log_likelihood(params, data._replace(value=data.value - shifts @ place))
-
-    n_axes = shifts.shape[1]
-    return jax.vmap(jax.grad(log_likelihood))(np.eye(1 + n_axes, n_axes, -1))
-
-
-def _axes(record: Record, axis: Alignment, n_axes: int) -> np.ndarray:
+def _axes(problem: Problem, axis: Alignment, n_axes: int) -> np.ndarray:
     """Two (axis, signal, stretch) sets of axes for the fitted curves, in which every signal counts alike."""
-    labels = record.panel.subjects
+    labels = problem.panel.subjects
     chosen = np.sort(np.argsort(keyed_uniform(labels, np.arange(len(labels))))[:MOST_SUBJECTS])
-    problem, state = prepare(record.only(chosen))
-    tame = problem.panel._replace(value=problem.standardized.points.value).where(~problem.wild)
+    tame = problem.panel.where(~problem.wild)
     sds = np.array([x.std() if len(x) else 0 for x in tame.by_signal(tame.value)]).clip(1e-3)[:, None]
-    curves = _stretches(problem, state, axis, chosen, lambda at, z, noise: z) / sds
+    curves = _stretches(problem, axis.starts, axis, chosen)[1] / sds
     curves = (curves - curves.mean(0)) / np.sqrt(len(curves))
     sets = np.zeros((2, n_axes, *curves.shape[1:]))
     for axes, found in zip(sets, (_principal(curves), _separable(curves)), strict=True):
@@ -138,14 +119,15 @@ def _separable(curves: np.ndarray) -> np.ndarray:
     return mixes.T[mix, :, None] * (sizes[..., None] * shapes)[mix, shape, None]
 
 
-def _stretches(
-    problem: Problem, state: State, axis: Alignment, chosen: np.ndarray, convert: Callable[..., np.ndarray]
-) -> np.ndarray:
-    """The (subject, signal, stretch) means of fitted curves, from about as many points as were read."""
-    shape = problem.panel.shape
-    fine = int(np.clip(problem.panel.sums().max(1).mean() / _STRETCHES, 1, _MOST_POINTS))
+def _stretches(problem: Problem, starts: np.ndarray, axis: Alignment, chosen: np.ndarray) -> np.ndarray:
+    """The (subject, signal, stretch) means of fitted curves, in the user's units and then as z-scores.
+
+    They come from about as many points as were read.
+    """
+    panel = problem.panel
+    shape = len(chosen), len(panel.signals)
+    fine = int(np.clip(panel.sums().max(1).mean() / _STRETCHES, 1, _MOST_POINTS))
     subject, signal, point = np.indices((*shape, _STRETCHES * fine)).reshape(3, -1)
-    elapsed = (point + 0.5) * axis.length / (_STRETCHES * fine)
-    at = Queries(subject, signal, axis.starts[chosen][subject] + elapsed)
-    z, _, noise = subjects.predict(problem, state, at)
-    return convert(at, z, noise).reshape(*shape, _STRETCHES, fine).mean(3)
+    time = starts[chosen][subject] + (point + 0.5) * axis.length / (_STRETCHES * fine)
+    curves = predictive.outline(problem, Panel(*panel[:3], chosen[subject], signal, time, 0 * time))[[0, -1]]
+    return curves.reshape(2, *shape, _STRETCHES, fine).mean(4)

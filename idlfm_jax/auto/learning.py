@@ -1,207 +1,176 @@
-"""Run `descent` on a problem: stack its batches, take rounds until they converge, and unpack the result."""
+"""A problem's readings as a pool of streams, and runs of the learner on it."""
 
-from collections import defaultdict
+from collections.abc import Callable, Iterator
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array
 
-from idlfm_jax import tuning
-from idlfm_jax.auto import arrays, descent, sampling
-from idlfm_jax.auto.descent import Batches, Run, Schedule, Values
-from idlfm_jax.auto.problem import Problem, State, focused, groups
+from idlfm_jax.auto import filtering, streams
+from idlfm_jax.auto.problem import Problem, linked
+from idlfm_jax.auto.windows import MOST_CELLS
 from idlfm_jax.core import joint
-from idlfm_jax.core.intervals import Sites
-from idlfm_jax.core.joint.learning import LeftOut
-from idlfm_jax.core.loop import Status
-from idlfm_jax.runtime import progress
-from idlfm_jax.runtime.devices import add_up, compiled, each, fetch, put
+from idlfm_jax.core.joint import learning
+from idlfm_jax.core.joint.learning import Learned, Pool
+from idlfm_jax.core.joint.link import Sites
+from idlfm_jax.runtime.batching import rounded
+from idlfm_jax.runtime.devices import as_one_kernel, compiled, fetch
+from idlfm_jax.tables.panel import keyed_uniform
 
-_HIDDEN_VARIANCE = 1e4  # a reading with this much noise is as good as hidden, yet its error can be read off
-_begin, _advance = compiled(descent.begin, light=True), compiled(descent.advance, one_core=True)
-_advance_all = compiled(jax.vmap(descent.advance), one_core=True)
-Tree = TypeVar("Tree")
+_STRETCHES, _LENGTH = 8, 64  # in a batch, and the steps of each: enough, once steps are averaged
+_TIMES, _WINDOWS = 24, 6  # at least, in a stretch, to show how they follow one another
+_THINNING = 4  # from each stream of the pool to the next
+_STREAM_STEPS = 2**14  # about, at most: as many as a run's stretches can visit
+_NO_TRANSFORM = 0.98  # a power above it is 1, which the noise of the steps never quite lets it be
 
 
 class Job(NamedTuple):
-    """What one run of learning starts from."""
+    """The arguments of `learning.learn` that are arrays."""
 
-    problem: Problem
-    state: State
-    units: Values  # as in `Schedule`
-    seed: int
-
-
-class Sample(NamedTuple):
-    """The batches that are learned from, and where their readings came from."""
-
-    batches: Batches
-    schedule: Schedule
-    rows: np.ndarray  # (batch, segment, point): of the problem's panel, or -1 for padding
+    seed: np.ndarray
+    params: joint.Params
+    pool: Pool
+    step_sizes: tuple[joint.Params, np.ndarray]
+    rates: tuple[float, float]
+    stopping: tuple[float, int]
 
 
-def stack(problem: Problem, state: State, seed: int, most: int | None = None) -> Sample:
-    """The batches that a run can use, or the first `most` of them."""
-    state = state._replace(params=_alike(state.params))
-    segments, jobs = sampling.batches(problem, state, seed)
-    read = problem.panel.where(segments.rows).signal_sums()
-    n_steps = int(np.clip(tuning.ROUND_READINGS * len(jobs) / read[read > 0].min(), *tuning.ROUND_STEPS))
-    # A power of two, so that similar tables share a program.
-    size = 2 ** int(np.ceil(np.log2(np.clip(len(jobs), 8, tuning.ROUNDS * n_steps))))
-    used, has_intervals = jobs[:size][:most], problem.inexact.any()
-
-    def one(job: tuple) -> tuple[Batches, np.ndarray]:
-        batch = arrays.batch(problem, state, segments, *job)
-        fill = partial(batch.slots.fill, shape=batch.shape)
-        ends = np.array([fill(end[batch.rows]) for end in problem.ends]) if has_intervals else None
-        return Batches(*_untransformed(problem, state, batch), ends), fill(batch.rows + 1)
-
-    def stacked(*parts: np.ndarray) -> np.ndarray:
-        whole = np.zeros((size, *parts[0].shape), parts[0].dtype)
-        np.stack(parts, out=whole[: len(parts)])
-        return whole
-
-    batches, rows = jax.tree.map(stacked, *each(one, used))
-    transform, scored = problem.standardized.frame.transform, (0, min(len(used), tuning.SCORED_BATCHES))
-    values = state.params, state.power
-    schedule = Schedule(
-        transform, values, 1 / len(jobs), len(used), n_steps, scored, problem.reach, Partial(problem.prior)
-    )
-    return Sample(put(batches), schedule, rows - 1)
-
-
-def learn(jobs: list[Job], tol: float, max_iter: int) -> list[State]:
-    """Each job's state after a run of rounds for each group of signals. All must have the same curves.
-
-    Signals of other groups keep their own curves and their noise.
-    """
-    states = [job.state for job in jobs]
-    for signals in groups(jobs[0].problem, states[0]):
-        mine = np.isin(states[0].own, signals)
-        curves, parts = np.r_[np.ones(states[0].rank, bool), mine], []
-        for (problem, first, (unit, power_unit), seed), state in zip(jobs, states, strict=True):
-            unit = unit._replace(
-                own=unit.own[mine], dynamics=unit.dynamics[curves], spread=unit.spread[curves]
-            )
-            part = focused(problem, state, signals)._replace(rate=first.rate)
-            parts.append(Job(problem, part, (_alike(unit), power_unit), seed))
-        states = [_merged(*pair, curves) for pair in zip(states, _run(parts, tol, max_iter), strict=True)]
-    return states
-
-
-def left_out(sample: Sample, state: State, hidden: np.ndarray) -> LeftOut:
-    """The errors of the sample's readings, each given the others that are not `hidden`. Zeros elsewhere."""
-    shift, slack = state.sites
-    run = _begun(sample, state._replace(sites=Sites(shift, slack + _HIDDEN_VARIANCE * hidden)))
-    middle, last = sample.schedule.n_batches // 2, sample.schedule.n_batches
-
-    def half(scored: tuple[int, int]) -> LeftOut:
-        return fetch(_advance(run, sample.batches, sample.schedule._replace(n_steps=0, scored=scored))[1])
-
-    found = add_up(each(half, [(0, middle), (middle, last)]))
-    return LeftOut(*_unstacked(sample, found, np.zeros((2, len(hidden)))))
-
-
-def _run(jobs: list[Job], tol: float, max_iter: int) -> list[State]:
-    """Jobs whose samples have one shape take their rounds together."""
-    samples, alike, found = [], defaultdict(list), dict[int, State]()
-    for k, (problem, state, units, seed) in enumerate(jobs):
-        sample = stack(problem, state, seed)
-        samples.append(sample._replace(schedule=sample.schedule._replace(units=units, tol=tol)))
-        alike[tuple(x.shape for x in jax.tree.leaves(sample.batches))].append(k)
-    for ks in alike.values():
-        found.update(
-            zip(ks, _rounds([samples[k] for k in ks], [jobs[k].state for k in ks], max_iter), strict=True)
+def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
+    """The pool, and the length of its stretches. Its streams hold ever fewer of each subject's times."""
+    shared, sites = problem.shared, problem.sites
+    bare, parts, n_sums = problem._replace(sites=Sites(0 * sites.shift, 0 * sites.extra)), [], 0
+    for kept in _thinned(problem, seed):
+        laid = streams.lay(bare, kept=kept, least_sums=n_sums)
+        raw, ends, shift, extra = (laid.in_slots(x[kept]) for x in (problem.raw, problem.ends, *sites))
+        parts.append(
+            (laid.data._replace(own=None), raw, ends, Sites(shift, extra), laid.in_slots(laid.reach))
         )
-    return [found[k] for k in range(len(jobs))]
+        n_sums = laid.data.windows.held.shape[1]
+    sizes, steps = (
+        np.array([len(part[1]) for part in parts]),
+        jax.tree.map(lambda *x: np.concatenate(x), *parts),
+    )
+    data, raw, ends, sites, reach = filtering.padded(steps, max(rounded(sizes.sum()), 3 * _STREAM_STEPS))
+
+    # A stretch must hold enough times, and enough windows. The longer it is, the fewer there are.
+    whole, reaches = parts[0][0], parts[0][-1][parts[0][-1] > 0]
+    needed = _TIMES / (whole.gap > 0).mean(), _WINDOWS * np.quantile(reaches, 0.9) if len(reaches) else 0
+    length = _LENGTH * rounded(int(np.ceil(max(needed) / _LENGTH)))
+    which = np.r_[np.arange(_STRETCHES // 2 + 1) % len(parts), np.zeros(_STRETCHES // 2 - 1, int)]
+    which = which[: max(3 * _STRETCHES * _LENGTH // length, 2)]
+    first, data = (np.cumsum(sizes) - sizes)[which], data._replace(own=shared.own)
+    return Pool(
+        data, shared.link, raw, ends, sites, reach, first, sizes[which], float(len(problem.raw))
+    ), length
 
 
-def _rounds(samples: list[Sample], states: list[State], max_iter: int) -> list[State]:
-    """The rounds are pure, but are called one by one, to show progress and to heed Ctrl-C."""
-    batches, schedules = put(_joined([x.batches for x in samples])), [x.schedule for x in samples]
-
-    def advanced(runs: list[Run], schedules: list[Schedule]) -> list[Run]:
-        if len(runs) == 1:
-            return [fetch(_advance(runs[0], batches, schedules[0])[0])]
-        together = fetch(_advance_all(_joined(runs), batches, _joined(schedules))[0])
-        return [jax.tree.map(itemgetter(k), together) for k in range(len(runs))]
-
-    runs = advanced(list(map(_begun, samples, states)), [x._replace(n_steps=0) for x in schedules])
-    histories: list[list[float]] = [[] for _ in runs]
-    for _ in range(max_iter):
-        if not (going := [k for k, run in enumerate(runs) if np.isfinite(run.loss) and not run.converged]):
-            break
-        moved = advanced(runs, schedules)
-        for k in going:
-            runs[k] = moved[k]
-            histories[k].append(float(moved[k].loss))
-        progress.tick()
-    return list(map(_ended, samples, states, runs, histories))
+def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:
+    """Which readings each stream has. Of a large table, random pieces stand for the whole."""
+    panel, shared = problem.panel, problem.shared
+    owner, time, moment = panel.moments()
+    n_steps = np.bincount(owner, -(-np.bincount(moment) // shared.n_slots))
+    place, chance = (
+        np.arange(len(owner)) - np.searchsorted(owner, owner),
+        keyed_uniform(panel.subjects, owner, time, seed),
+    )
+    # Points that are very dense beside long windows would make a stretch endless.
+    in_window = shared.kinds.length.max() / np.median(np.r_[np.diff(time)[place[1:] > 0], np.inf])
+    chance *= np.where(np.bincount(moment, panel.lengths) > 0, 1, max(in_window / MOST_CELLS, 1))
+    usual = np.average(n_steps, weights=n_steps)
+    for thinning in (_THINNING**k for k in range(_STRETCHES // 2)):
+        if thinning == 1 or 2 * usual >= _LENGTH * thinning:
+            room = 8 * max(_LENGTH, _WINDOWS * in_window) * thinning
+            piece = keyed_uniform(panel.subjects, owner, place // room, thinning, seed)
+            is_inside = piece <= max(_STREAM_STEPS * thinning / n_steps.sum(), piece.min())
+            yield (is_inside & (chance <= max(1 / thinning, chance[is_inside].min())))[moment]
 
 
-def _joined(trees: list[Tree]) -> Tree:
-    """Along a new first axis, unless there is only one."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees) if len(trees) > 1 else trees[0]
+def run(jobs: list[Job], prior: Partial, length: int) -> list[Learned]:
+    """Several jobs of one shape run as one vmapped program."""
+    max_rounds = max(128, *(job.stopping[1] for job in jobs))
+    if len(jobs) == 1:
+        return [fetch(_learn(jobs[0], prior, length=length, max_rounds=max_rounds))]
+    found = fetch(
+        _learn_many(jax.tree.map(lambda *x: np.stack(x), *jobs), prior, length=length, max_rounds=max_rounds)
+    )
+    return [jax.tree.map(itemgetter(k), found) for k in range(len(jobs))]
 
 
-def _ended(sample: Sample, state: State, run: Run, history: list[float]) -> State:
-    n_readings = (sample.rows >= 0).sum() / sample.schedule.n_batches / sample.schedule.share
-    return state._replace(
-        params=run.best[0],
-        power=run.best[1],
-        sites=Sites(*_unstacked(sample, run.sites, np.array(state.sites))),
-        rate=float(run.rate),
-        history=n_readings * np.array(history or [np.inf]),
-        status=Status(int(run.converged) if history else Status.DIVERGED).label,
+def updated(problem: Problem, learned: Learned) -> Problem:
+    """With the learned parameters, and with its z-scores under the learned powers."""
+    link, power = problem.shared.link, np.where(learned.power > _NO_TRANSFORM, 1, learned.power)
+    record = problem.record.sharing(params=learned.params, link=link._replace(power=power))
+    history = np.r_[record.history, learned.losses[: learned.n_rounds]]
+    record = record._replace(
+        history=history, status="converged" if learned.converged else "out of iterations"
+    )
+    if (power == link.power).all():
+        return problem._replace(record=record)
+    steepness = problem.steepness(problem.panel, problem.raw)
+    panel = problem.panel._replace(
+        value=problem.raw, sd=None if problem.panel.sd is None else problem.panel.sd / steepness
+    )
+    return linked(record, panel, problem.ends / steepness[:, None], problem.wild)
+
+
+def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndarray]:
+    """How far each parameter and power may move in a step at rate 1. A part that is at zero stays there."""
+    shared, params = problem.shared, problem.shared.params
+    panel = problem.where(problem.heeded).panel
+    follows = np.diff(panel.series, prepend=-1) == 0
+    changes = panel.signal_sums(follows * abs(np.diff(panel.value, prepend=0)))
+    # A smooth signal's parameters must move finely, since its noise is small.
+    rough = 0.4 * np.sqrt(np.minimum((changes + 0.1) / (panel.signal_sums(follows) + 0.1), 1))
+    sizes = joint.Params(
+        loadings=rough[:, None] * params.loadings.any(0),
+        leads=rough[:, None] * params.leads.any(0) * 0.7,
+        dynamics=np.full(params.dynamics.shape, 2.5),
+        spread=params.spread * (shared.common is not None),
+        own=rough[shared.own],
+        own_dynamics=np.full(params.own_dynamics.shape, 2.5),
+        intercept=np.full(len(rough), 0.1),
+        levels=0.3 * (params.levels != 0),
+        level_loadings=0.3 * (params.level_loadings != 0),
+        factor_levels=0.3 * (params.factor_levels != 0),
+        input_sd=np.full(len(params.input_sd), 0.3),
+        log_noise=np.full(len(rough), 1.2),
+    )
+    return sizes, 0.4 * powers * ~(shared.support.discrete | shared.kinds.linear)
+
+
+def _one(job: Job, prior: Partial, length: int, max_rounds: int) -> Learned:
+    return learning.learn(
+        key_of(job.seed), *job[1:], prior, length=length, max_rounds=max_rounds, each=in_turn
     )
 
 
-def _merged(state: State, part: State, curves: np.ndarray) -> State:
-    """A state with what was learned of some of its curves."""
-    old, new, mine = state.params, part.params, curves[state.rank :]
-    params = new._replace(
-        own=_updated(old.own, mine, new.own),
-        dynamics=_updated(old.dynamics, curves, new.dynamics),
-        spread=_updated(old.spread, curves, new.spread),
-        log_noise=_updated(new.log_noise, state.own[~mine], old.log_noise[state.own[~mine]]),
-        regression_sd=old.regression_sd,
+def in_turn(function: Callable) -> Callable:
+    """Map a function of the filter over stretches. A CPU is faster taking one at a time, in one kernel."""
+    return (
+        as_one_kernel(partial(jax.lax.map, function))
+        if jax.default_backend() == "cpu"
+        else jax.vmap(function)
     )
-    return part._replace(params=params, own=state.own)
 
 
-def _alike(params: joint.Params) -> joint.Params:
-    """With one regression for all. Solving for each subject's would triple the cost of a step."""
-    return params._replace(regression_sd=params.regression_sd[:0])
+def key_of(words: Array | np.ndarray) -> Array:
+    """The JAX key of `words_of`."""
+    return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
 
 
-def _untransformed(problem: Problem, state: State, batch: arrays.Batch) -> tuple[joint.Data, np.ndarray]:
-    """A batch's data, with its subjects' departures held, and the readings that each step transforms anew."""
-    frame, rows, fill = problem.standardized.frame, batch.rows, partial(batch.slots.fill, shape=batch.shape)
-    signal, centre = problem.panel.signal[rows], batch.data.centre
-    x = frame.warps.measure(signal, problem.panel.value[rows])
-    # This is zero, but for the subjects' own centres and scales in models of version 1.
-    added = problem.standardized.points.value[rows] - frame.transform.scores(signal, x)[0]
-    departures = np.pad(state.departures[batch.subject], ((0, 0), (state.params.population[:, 0].size, 0)))
-    centre = centre._replace(coefficients=centre.coefficients + departures)
-    return batch.data._replace(value=fill(added), slack=fill(problem.stated[rows]), centre=centre), fill(x)
+def words_of(*seeds: int) -> np.ndarray:
+    """Two random words that these numbers fix."""
+    return np.random.SeedSequence(list(map(int, seeds))).generate_state(2)
 
 
-def _begun(sample: Sample, state: State) -> Run:
-    sites = Sites(*(np.r_[x, 0][sample.rows] for x in state.sites))
-    return fetch(_begin((_alike(state.params), state.power), sites, state.rate))
+def _many(jobs: Job, prior: Partial, length: int, max_rounds: int) -> Learned:
+    return jax.vmap(partial(_one, prior=prior, length=length, max_rounds=max_rounds))(jobs)
 
 
-def _unstacked(sample: Sample, stacks: tuple, columns: np.ndarray) -> np.ndarray:
-    """The (2, reading) `columns`, with the stacks' values for the sample's readings."""
-    real = sample.rows >= 0
-    columns[:, sample.rows[real]] = [x[real] for x in stacks]
-    return columns
-
-
-def _updated(array: np.ndarray, where: np.ndarray, values: np.ndarray) -> np.ndarray:
-    array = np.array(array)
-    array[where] = values
-    return array
+_learn, _learn_many = (
+    compiled(function, "length", "max_rounds", one_core=True) for function in (_one, _many)
+)

@@ -1,6 +1,6 @@
 """Warnings that name the readings, and the subjects, that the model cannot square with the rest.
 
-A subject's own left-out errors would not show it: the model gives it a level, a scale or a slow curve that
+A subject's own left-out errors would not show it: the model gives it a level or a slow curve that
 nobody else needs, and its errors look usual. So each series is judged by what serves the other subjects.
 """
 
@@ -8,24 +8,26 @@ import warnings
 
 import numpy as np
 
-from idlfm_jax import tuning
-from idlfm_jax.auto.problem import Problem, State, prepare
-from idlfm_jax.record import Record
-from idlfm_jax.tables import activity, outliers
+from idlfm_jax.auto.problem import Problem
+from idlfm_jax.tables import outliers
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.quantiles import quantiles
 
+_IGNORED = 10  # extra variance, over its signal's, with which a reading has no say and is named
+_TIMES = 4  # the ninth decile of how far subjects stray; for normal levels that is over six sds
+_LEAST_STRAYING = 0.05  # in z-scores: four times so little harms no prediction
+_STRETCHES = 16  # of a record, in which a series is set against the others: enough to see a change midway
+_STEADYING = 3  # steps that the usual size of a step counts as, so that a short series keeps near it
+_FEWEST_PEERS, PEERS = 6, 64  # that can show what is usual, and that a folded-in subject is set against
 
-def warn(record: Record, changed: np.ndarray) -> None:
-    """Of the subjects with these codes, who are set against one another and some of the fitted ones."""
-    chosen = np.union1d(changed, np.arange(min(len(record.panel.subjects), tuning.PEERS)))
-    record, named = record.only(chosen), np.isin(chosen, changed)
-    problem, state = prepare(record)
-    _of_readings(record, problem, state, named)
-    kept = ~problem.wild & ~problem.inexact & ~_ignored(problem, state)
-    panel = problem.panel._replace(value=problem.standardized.points.value).where(kept)
+
+def warn(problem: Problem, named: np.ndarray) -> None:
+    """Of the subjects that are `named`, who are set against all in the problem."""
+    record, ignored = problem.record, (problem.sites.extra > _IGNORED) & ~problem.inexact
+    _of_readings(problem, ignored, named)
+    panel = problem.panel.where(~problem.wild & ~problem.inexact & ~ignored)
     ratio = excess(panel, record.design) * named[:, None]
-    if len(worst := np.flatnonzero(ratio.max(1) > tuning.UNRULY)):
+    if len(worst := np.flatnonzero(ratio.max(1) > _TIMES)):
         worst, labels = worst[np.argsort(-ratio.max(1)[worst])], record.panel.signals[record.kinds.source]
         cases = [
             f"{panel.subjects[i]} in {labels[ratio[i].argmax()]} ({ratio[i].max():.0f} times)" for i in worst
@@ -42,13 +44,14 @@ def excess(panel: Panel, design: np.ndarray) -> np.ndarray:
 
     It may stray from what the covariates and the other signals imply, or from one reading to the next.
     """
-    sums, counts = activity.steps(panel, panel.value)
-    found, steadying = np.zeros(panel.shape), tuning.LEAST_STEADYING
+    follows = np.diff(panel.series, prepend=-1) == 0
+    sums, counts = panel.sums(follows * abs(np.diff(panel.value, prepend=0))), (panel.sums() - 1).clip(0)
+    found, steadying = np.zeros(panel.shape), _STEADYING
     steps = (sums + steadying * sums.sum(0) / counts.sum(0).clip(1)) / (counts + steadying)
     for sizes in _departures(panel, design), np.where(counts > 0, steps, np.nan):
         samples = [column[~np.isnan(column)] for column in sizes.T]
-        samples = [x if len(x) >= tuning.FEWEST_PEERS else x[:0] for x in samples]
-        usual, high = quantiles(samples, [0.5, 0.9]).T.clip(tuning.LEAST_STRAYING)
+        samples = [x if len(x) >= _FEWEST_PEERS else x[:0] for x in samples]
+        usual, high = quantiles(samples, [0.5, 0.9]).T.clip(_LEAST_STRAYING)
         # Where the others differ much among themselves, a long tail is to be expected.
         found = np.fmax(found, np.where(sizes > high**3 / usual**2, sizes / high, 0))
     return found
@@ -56,7 +59,7 @@ def excess(panel: Panel, design: np.ndarray) -> np.ndarray:
 
 def _departures(panel: Panel, design: np.ndarray) -> np.ndarray:
     """The root mean square error of each series' means over stretches, when regressed on the others'."""
-    (n_subjects, n_signals), (first, last), n = panel.shape, panel.ends(), tuning.STRETCHES
+    (n_subjects, n_signals), (first, last), n = panel.shape, panel.ends(), _STRETCHES
     start, stop = first.min(1)[panel.subject], last.max(1)[panel.subject]
     elapsed = (panel.time - start) / np.maximum(stop - start, 1e-300)
     stretch = panel.subject * n + np.minimum(n * elapsed, n - 1).astype(int)
@@ -76,15 +79,11 @@ def _departures(panel: Panel, design: np.ndarray) -> np.ndarray:
     return np.sqrt(squares / np.where(counts > 0, counts, np.nan))
 
 
-def _ignored(problem: Problem, state: State) -> np.ndarray:
-    return (state.sites.slack > tuning.IGNORED) & ~problem.inexact
-
-
-def _of_readings(record: Record, problem: Problem, state: State, named: np.ndarray) -> None:
+def _of_readings(problem: Problem, ignored: np.ndarray, named: np.ndarray) -> None:
     """Those that have next to no weight, or that were left out, with the values that the user gave."""
-    kinds = record.kinds
+    record, kinds = problem.record, problem.shared.kinds
     # A signal that keeps its scale may be skewed, and then it has such readings by nature.
-    ignored = _ignored(problem, state) & (problem.wild | ~kinds.linear[problem.panel.signal])
+    ignored = ignored & (problem.wild | ~kinds.linear[problem.panel.signal])
     panel = kinds.encode(record.panel)
     wild = outliers.wild(panel, record.joint.fences)
     if ignored.any() or wild.any():

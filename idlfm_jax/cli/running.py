@@ -81,7 +81,7 @@ def _interruptibly(function: Callable[..., Any], *args: Any) -> Any:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
-        return "Out of memory. Try fewer --signals, or a smaller --rank or --n-basis."
+        return "Out of memory. Try fewer --signals, or a smaller --rank."
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
     return str(error)

@@ -3,7 +3,7 @@
 They follow the dtype of their inputs. The names in `__all__`, here and in the listed modules, are public.
 """
 
-from idlfm_jax.core import agd, als, banded, em, joint
+from idlfm_jax.core import agd, als, banded, joint
 from idlfm_jax.core.bases import fourier_basis, kernel_basis
 from idlfm_jax.core.joint import log_likelihood
 from idlfm_jax.core.loop import Status, Trace, run
@@ -27,7 +27,6 @@ __all__ = [
     "banded",
     "bspline_basis",
     "compute_moments",
-    "em",
     "even_knots",
     "fitted_values",
     "fourier_basis",

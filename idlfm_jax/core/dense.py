@@ -49,12 +49,6 @@ def root(matrix: Square) -> Square:
 
 
 @jax.custom_jvp
-def whiten(lower: Square, columns: Float[Array, "n column"]) -> Float[Array, "n column"]:
-    """inv(L) @ columns."""
-    return _forward(lower, columns)
-
-
-@jax.custom_jvp
 def solve(lower: Square, right: Float[Array, " n"]) -> Float[Array, " n"]:
     """inv(LL') @ right."""
     return _backward(lower, _forward(lower, right[:, None]))[:, 0]
@@ -76,12 +70,6 @@ def _root_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, 
     inverse = _inverse(lower)
     change = inverse @ (jnp.triu(change) + jnp.triu(change, 1).T) @ inverse.T
     return lower, lower @ (jnp.tril(change) + jnp.tril(change, -1)) / 2
-
-
-@whiten.defjvp
-def _whiten_jvp(primals: tuple[Square, Array], tangents: tuple[Square, Array]) -> tuple[Array, Array]:
-    whitened = whiten(*primals)
-    return whitened, _inverse(primals[0]) @ (tangents[1] - jnp.tril(tangents[0]) @ whitened)
 
 
 @solve.defjvp

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from idlfm_jax.core.splines import LocalBasis
 from idlfm_jax.core.types import HostOrDevice, expect_shape
@@ -187,15 +187,3 @@ def normal_equations(
     if isinstance(moments, DenseMoments):
         raise ValueError("A prior on neighbouring weights needs splines, not a global basis.")
     return normal_band(loadings, moments.gram, prior), moments.cross.T @ loadings
-
-
-def spline_sums(
-    rows: Float[Array, "reading band column"], series: ArrayLike, first: Array, n_series: int, n_basis: int
-) -> Float[Array, "basis series column"]:
-    """Sum each reading's rows, one for each spline that it touches, by spline and series.
-
-    Wide rows, summed by knot interval, scatter far faster than a row per spline.
-    """
-    sums = jax.ops.segment_sum(rows, first * n_series + series, n_series * n_basis)
-    sums = sums.reshape(n_basis, n_series, *rows.shape[1:])
-    return sum((jnp.roll(sums[:, :, k], k, axis=0) for k in range(1, rows.shape[1])), sums[:, :, 0])

@@ -6,7 +6,7 @@ import numpy as np
 
 from idlfm_jax import tuning
 from idlfm_jax.options import Options
-from idlfm_jax.paper.spacing import lay_knots
+from idlfm_jax.spacing import lay_knots
 from idlfm_jax.tables import clock
 from idlfm_jax.tables.bases import Checked, Fourier, Kernels, Own, Uneven, agree
 from idlfm_jax.tables.clock import ClockRule

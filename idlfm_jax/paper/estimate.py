@@ -12,9 +12,9 @@ from idlfm_jax.record import Individual, Penalized, Record
 from idlfm_jax.runtime import progress
 from idlfm_jax.runtime.devices import one_blas_thread
 from idlfm_jax.tables import curves
-from idlfm_jax.tables.frame import Frame, Standardized, learn_frame
+from idlfm_jax.tables.frame import Frame, Standardized
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.warps import no_warps
+from idlfm_jax.tables.scales import learn_rule
 
 DIVERGED = "Gradient descent diverged: lower step_size (or the optimizer's learning rate), or leave it out."
 
@@ -23,7 +23,7 @@ def paper_frame(panel: Panel, design: np.ndarray, target: int | None, options: O
     """The user's basis or the finest, and standardization as in the paper's section 6."""
     rule, basis = bases.lay(panel, target, options)
     mode = "none" if options.standardize is False else "paper"
-    return learn_frame(panel, design, rule, basis, no_warps(len(panel.signals)), mode)
+    return Frame(rule, basis, learn_rule(panel, design, mode))
 
 
 @one_blas_thread()

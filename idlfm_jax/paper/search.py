@@ -10,8 +10,8 @@ from idlfm_jax import tuning
 from idlfm_jax.core.types import float64
 from idlfm_jax.options import Options
 from idlfm_jax.paper import bases, solvers, sums
-from idlfm_jax.paper.spacing import spaced
 from idlfm_jax.runtime import progress
+from idlfm_jax.spacing import spaced
 from idlfm_jax.tables import curves, splits
 from idlfm_jax.tables.bases import Kernels
 from idlfm_jax.tables.clock import sampling_periods

@@ -6,13 +6,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
@@ -37,7 +38,8 @@ def _compiler_options(light: bool, one_core: bool) -> dict[str, Any]:
         "xla_cpu_copy_insertion_use_region_analysis": True,
     }
     if one_core:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        # The second pass would cut every sum of over 32 numbers in parts, which halves the filter's speed.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
     return {name: value for name, value in options.items() if _accepted(name, value)}
 
 
@@ -77,10 +79,26 @@ def compiled(
     return call
 
 
+def as_one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A function of loops over small arrays, which a CPU then runs as one kernel, at twice the speed or more.
+
+    XLA does that unasked only for loops over a few bytes. The function must hold no `dot` or LAPACK call.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Result:
+        (first, *rest), structure = jax.tree.flatten(jax.jit(function)(*args))
+        if jax.default_backend() == "cpu":
+            first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(structure, [first, *rest])
+
+    return call
+
+
 def make_room() -> None:
     """Drop JAX's compiled programs if they have nearly used up the process's memory maps.
 
-    Linux commonly allows 65,530, and each new shape of `auto` keeps about 1,500. At the limit, XLA crashes.
+    Linux commonly allows 65,530, and a shape of `auto` can keep a thousand. At the limit, XLA crashes.
     """
     with suppress(OSError):  # other systems have neither the files nor the limit
         if _MAPS.read_bytes().count(b"\n") > 0.75 * int(_MAX_MAPS.read_bytes()):
@@ -137,10 +155,10 @@ def put(tree: Item, device: Any = None) -> Item:
         return jax.device_put(tree, device)
 
 
-def on_device(tree: Item, k: int) -> Item:
-    """Put batch k on a device of its own, taking this process's in turn. With one, `jit` does that faster."""
+def in_turn(k: int) -> AbstractContextManager[Any]:
+    """A block in which batch k runs on a device of its own, taking this process's in turn."""
     devices = jax.local_devices()
-    return put(tree, devices[k % len(devices)]) if len(devices) > 1 else tree
+    return jax.default_device(devices[k % len(devices)]) if len(devices) > 1 else nullcontext()
 
 
 def n_threads() -> int:

@@ -23,7 +23,7 @@ class Cells(NamedTuple):
         """The integrals over (window, 2) spans whose ends are edges."""
         sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
         np.cumsum(values * np.diff(self.edges)[self.used], axis=-1, out=sums[..., 1:])
-        first, stop = self._before(spans).T
+        first, stop = self.before(spans).T
         return sums[..., stop] - sums[..., first]
 
     def agreeing(
@@ -34,7 +34,7 @@ class Cells(NamedTuple):
         What a window misses is spread evenly over it, or above a `floor` in proportion, so that no value
         falls below that. Where windows overlap, a cell takes the mean of what they ask, and they ask again.
         """
-        (first, stop), gain, offset = self._before(spans).T, np.ones(values.shape), np.zeros(values.shape)
+        (first, stop), gain, offset = self.before(spans).T, np.ones(values.shape), np.zeros(values.shape)
 
         def spread(of_windows: np.ndarray) -> np.ndarray:
             steps = np.zeros((values.shape[-1] + 1, *of_windows.shape[:-1]))
@@ -60,7 +60,7 @@ class Cells(NamedTuple):
         places = np.where(self.used, np.cumsum(self.used) - 1, -1)
         return np.r_[-1, places, -1][np.searchsorted(self.edges, time, "right")]
 
-    def _before(self, time: np.ndarray) -> np.ndarray:
+    def before(self, time: np.ndarray) -> np.ndarray:
         """How many cells in use lie before these edges."""
         return np.r_[0, np.cumsum(self.used)][np.searchsorted(self.edges, time)]
 

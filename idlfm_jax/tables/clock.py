@@ -96,21 +96,14 @@ def fixed_rule(panel: Panel, time_range: tuple) -> ClockRule:
     return ClockRule(float(start), np.inf, np.inf, float(stop - start))
 
 
-def learn_rule(panel: Panel, period: float, *, visits: bool = False) -> ClockRule:
-    """Let subjects that start at about the same time share an origin.
-
-    Gaps cost `visits` nothing, so there a gap is long only if it dwarfs whole records, as after a lost clock.
-    """
+def learn_rule(panel: Panel, period: float) -> ClockRule:
+    """Let subjects that start at about the same time share an origin."""
     # Slow signals set the pace too: a gap that is ordinary for one of them is not long.
     repeats = np.maximum(panel.sums() - 1, 0).sum(0)
     slowest = sampling_periods(panel)[repeats >= 8].max(initial=0)
     longest_gap = float(max(tuning.GAP_PERIODS * period, 3 * slowest))
     clocks = set_clocks(ClockRule(np.inf, -np.inf, longest_gap), panel)
     _warn_of_strays(panel, clocks)
-    if visits:
-        usual = quantile(set_clocks(ClockRule(np.inf, -np.inf, np.inf), panel).spans, 0.9)
-        longest_gap = max(longest_gap, tuning.GAP_RECORDS * usual)
-        clocks = set_clocks(ClockRule(np.inf, -np.inf, longest_gap), panel)
     present = np.isin(clocks.subject, panel.subject)
     starts = clocks.start[present & (clocks.shown == 0)]
     slack = quantile(clocks.spans[np.unique(clocks.subject[present])], 0.5) / 8

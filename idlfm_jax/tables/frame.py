@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.core.transforms import Transform, bend, slope, unbend
 from idlfm_jax.tables.clock import ClockRule, Clocks, set_clocks
 from idlfm_jax.tables.curves import Basis, Observations, Splines
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.scales import ScaleRule, Scales, learn_rule, set_scales
-from idlfm_jax.tables.warps import Warps
+from idlfm_jax.tables.scales import ScaleRule, Scales, set_scales
 
 
 class Frame(NamedTuple):
@@ -17,40 +15,20 @@ class Frame(NamedTuple):
 
     clock: ClockRule
     basis: Basis
-    warps: Warps
     scaling: ScaleRule
 
     @property
     def splines(self) -> Splines:
-        """The basis of `auto`."""
+        """The basis on which `auto` shows its factors."""
         assert isinstance(self.basis, Splines)
         return self.basis
-
-    @property
-    def transform(self) -> Transform:
-        """From `warps.measure` to z-scores, where all subjects have one centre and scale for each signal."""
-        (power, origin, unit), centre, spread = self.warps, self.scaling.coefficients[0], self.scaling.spread
-        pivot = np.where(power == 1, (centre - origin) / unit, unbend(centre, power))
-        return Transform(power, pivot, spread / np.where(power == 1, unit, slope(pivot, power)))
-
-    def with_powers(self, power: np.ndarray) -> "Frame":
-        """The frame whose `transform` has these powers, and the same pivots and scales."""
-        (old, origin, unit), (_, pivot, scale) = self.warps, self.transform
-        coefficients = self.scaling.coefficients.copy()
-        spread = self.scaling.spread.copy()
-        changed = power != old
-        coefficients[0, changed] = np.where(power == 1, origin + unit * pivot, bend(pivot, power))[changed]
-        spread[changed] = (scale * np.where(power == 1, unit, slope(pivot, power)))[changed]
-        scaling = self.scaling._replace(coefficients=coefficients, spread=spread)
-        return self._replace(warps=self.warps._replace(power=power), scaling=scaling)
 
     def standardize(self, panel: Panel, design: np.ndarray, clocks: Clocks | None = None) -> "Standardized":
         """Apply the rules to some subjects."""
         clocks = clocks or set_clocks(self.clock, panel)
-        warped = panel._replace(value=self.warps.apply(panel.signal, panel.value))
-        scales = set_scales(self.scaling, warped, design)
+        scales = set_scales(self.scaling, panel, design)
         position = clocks.read(panel.subject, panel.time) / self.basis.spacing
-        points = Observations(panel.subject, panel.signal, position, scales.standardize(warped))
+        points = Observations(panel.subject, panel.signal, position, scales.standardize(panel))
         return Standardized(self, clocks, scales, points, self.basis.sizes(clocks.spans))
 
 
@@ -72,23 +50,6 @@ class Standardized(NamedTuple):
         basis = self.frame.basis
         return basis.held(self.position(subject, time), self.clocks.spans[subject] / basis.spacing)
 
-    def variance(
-        self, subject: np.ndarray, signal: np.ndarray, value: np.ndarray, sd: np.ndarray
-    ) -> np.ndarray:
-        """Of a small error in these values, as z-scores."""
-        warps = self.frame.warps
-        power = warps.power[signal]
-        steepness = np.where(power == 1, 1, slope(warps.measure(signal, value), power) / warps.unit[signal])
-        return (sd * steepness / self.scales.scale[subject, signal]) ** 2
-
     def restore(self, subject: np.ndarray, signal: np.ndarray, z: np.ndarray) -> np.ndarray:
         """z-scores in the user's units."""
-        return self.frame.warps.invert(signal, self.scales.restore(subject, signal, z))
-
-
-def learn_frame(
-    panel: Panel, design: np.ndarray, clock: ClockRule, basis: Basis, warps: Warps, mode: str
-) -> Frame:
-    """A frame whose scales come from the panel's transformed values."""
-    warped = panel._replace(value=warps.apply(panel.signal, panel.value))
-    return Frame(clock, basis, warps, learn_rule(warped, design, mode))
+        return self.scales.restore(subject, signal, z)

@@ -65,6 +65,12 @@ class Panel(NamedTuple):
             self.series, np.arange(n_subjects)[:, None] * n_signals + np.arange(n_signals + 1)
         )
 
+    def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct pairs of a subject and a time, sorted, and which of them each reading has."""
+        codes, times = pd.factorize(self.time, sort=True)
+        moment, keys = pd.factorize(self.subject * len(times) + codes, sort=True)
+        return keys // max(len(times), 1), times[keys % max(len(times), 1)], moment
+
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """Per subject and signal, the first and the last time. With no readings they are inf and -inf."""
         edges = self.edges()

@@ -40,11 +40,17 @@ class Scales(NamedTuple):
         return self.centre[subject, signal] + self.scale[subject, signal] * z
 
 
+def unscaled(n_signals: int, n_covariates: int) -> ScaleRule:
+    """The rule that leaves values as they are."""
+    coefficients = np.zeros((1 + n_covariates, n_signals))
+    return ScaleRule("none", coefficients, np.ones(n_signals), np.zeros((n_signals, n_signals)))
+
+
 def learn_rule(panel: Panel, design: np.ndarray, mode: str) -> ScaleRule:
     """Summarize the subjects' levels and spreads, regressing levels on the baseline covariates."""
     n_signals = len(panel.signals)
     if mode == "none" and not design.size:
-        return ScaleRule(mode, np.zeros((1, n_signals)), np.ones(n_signals), np.zeros((n_signals, n_signals)))
+        return unscaled(n_signals, 0)
     count, mean, sd = _summaries(panel)
     seen, x = count > 0, np.c_[np.ones(len(design)), design]
     weight = np.where(sd > 0, np.minimum(count - 1, 50), 0)

@@ -24,12 +24,6 @@ def uniforms(panel: Panel, target: int | None, seed: int, *, blocks: bool = Fals
     return uniforms if target is None else np.where(panel.signal == target, uniforms, np.inf)
 
 
-def shorter_than_blocks(panel: Panel) -> np.ndarray:
-    """Which signals have most of their readings in series that one block could hold."""
-    first, last = panel.ends()
-    return (np.where(last - first < _block_lengths(panel), 1, -1) * panel.sums()).sum(0) > 0
-
-
 def _block_lengths(panel: Panel) -> np.ndarray:
     return tuning.BLOCK_PERIODS * np.nan_to_num(sampling_periods(panel), nan=1.0)
 

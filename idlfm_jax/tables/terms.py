@@ -8,6 +8,7 @@ import pandas as pd
 from idlfm_jax import tuning
 from idlfm_jax.tables.panel import Panel
 
+_LINE_SPANS = 10
 _DAY = 86_400.0
 _DAYS = (24.0, 1440.0, _DAY, 1000 * _DAY)  # plain numbers may be hours, minutes, s or ms
 
@@ -30,16 +31,19 @@ class Terms(NamedTuple):
         """Where the waves stand among the terms."""
         return slice(2, 2 + 2 * len(self.periods))
 
-    def at(self, time: np.ndarray, shown: np.ndarray, length: np.ndarray | None = None) -> np.ndarray:
-        """The (point, term) values at these times, at which the subjects' clocks show `shown`.
+    def cycles(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each period, the number of its cycle, and which harmonic of that it is."""
+        cycle = np.cumsum(np.diff(self.periods, prepend=0) > 0) - 1
+        return cycle, self.periods[np.searchsorted(cycle, cycle)] / self.periods
 
-        With a `length`, the waves are averaged over so long a time around each.
+    def at(self, time: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+        """The (point, term) values at these times, which lie so long after their records' starts.
+
+        The bends hold their values outside the span, and the line does a few spans further out.
         """
-        terms, share = np.ones((len(time), self.size)), shown / self.span
-        terms[:, 1] = 2 * share - 1
+        terms, share = np.ones((len(time), self.size)), elapsed / self.span
+        terms[:, 1] = 2 * share.clip(-_LINE_SPANS, 1 + _LINE_SPANS) - 1
         terms[:, self.waves] = waves(time, self.periods, self.zone)
-        if length is not None:
-            terms[:, self.waves] *= np.sinc(length[:, None] / self.periods).repeat(2, axis=1)
         codes, distinct = pd.factorize(share.clip(0, 1))
         orders = np.arange(1, self.n_bends + 1)
         terms[:, self.waves.stop :] = (np.cos(np.pi * orders * distinct[:, None]) / orders).take(codes, 0)
@@ -84,7 +88,7 @@ def weeks(panel: Panel, period: float, span: float) -> np.ndarray:
 
 
 def harmonics(lengths: np.ndarray, period: float, known: np.ndarray) -> np.ndarray:
-    """The `known` periods, then those of these cycles' waves that are new, and that knots can tell apart."""
+    """The `known` periods, then these cycles' waves that are new, and that readings can tell apart."""
     for length in np.sort(lengths):
         # Beside a shorter cycle, a long one is often a square wave, as a weekend is, and that takes more.
         count = np.clip(length // (2 * period), 1, tuning.HARMONICS * (1 + bool(len(known))))

@@ -1,10 +1,17 @@
-"""The default model as pure functions: one likelihood, one posterior and one way to predict."""
+"""The default model as pure functions. Its six parts are in these modules:
 
-from idlfm_jax.core.joint.learning import State, init, log_prior, step
-from idlfm_jax.core.joint.linear import Latent, Points
-from idlfm_jax.core.joint.model import (
-    Data,
-    Params,
+| Part | Modules |
+|---|---|
+| The filter | `kalman`, with `kernels` and `model` to set it up, and `inference` to ask it |
+| The mean | `mean` |
+| The link | `link` |
+| Windows | The accumulators of `model` and `kalman` |
+| The learner | `learning` |
+| The correction | `network` |
+"""
+
+from idlfm_jax.core.joint.inference import (
+    Latent,
     Posterior,
     Prediction,
     condition,
@@ -13,6 +20,8 @@ from idlfm_jax.core.joint.model import (
     log_likelihood,
     predict,
 )
+from idlfm_jax.core.joint.learning import State, init, log_prior, step
+from idlfm_jax.core.joint.model import Data, Params, Points
 
 __all__ = [
     "Data",

@@ -1,4 +1,8 @@
-"""Learning what subjects share: Adam's steps up the log likelihood, plus a prior that favours few parts."""
+"""Learning what subjects share: steps up the likelihood, under a prior that favours few parts.
+
+Any subset of the readings has a valid likelihood. So `learn` takes each gradient from a few random stretches
+of the stream, at a cost that does not grow with the data.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,13 +10,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, ArrayLike, Float
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from idlfm_jax import tuning
-from idlfm_jax.core.joint.model import Data, Params, log_likelihood
+from idlfm_jax.core.joint import kalman, link, model
+from idlfm_jax.core.joint.inference import log_likelihood
+from idlfm_jax.core.joint.kernels import FOREVER
+from idlfm_jax.core.joint.link import Link, Sites
+from idlfm_jax.core.joint.model import Data, Params
 from idlfm_jax.core.types import HostOrDevice
 
-ADAM = optax.scale_by_adam(*tuning.ADAM_DECAYS, eps_root=1e-16)
+ADAM = optax.scale_by_adam(0.8, 0.95, eps_root=1e-16)  # short memories, for runs of a few hundred steps
+ROUND = 20  # steps, after which progress is judged
+_SIZE_SCALE = 0.03  # of the Cauchy prior on loadings and sds, in z-scores: one of 0.3 costs under five nats
+_POWER_SCALE = 0.1  # likewise, about no transform: a logarithm must gain five nats
+_DYNAMICS_VARIANCE = 50  # of a normal prior on logarithms, which only keeps them finite
+_FITTED_LOADINGS = 3  # the readings that loadings use up, which the prior gives back to a signal's noise
+_LEAST_NOISE = 1e-3  # a sum of squares that is added to the errors', for a signal with none
+_PROGRESS = 3e-3  # nats a reading, or 0.6% of the error variance; a round that gains less halves the rate
 
 
 class State(NamedTuple):
@@ -23,34 +39,67 @@ class State(NamedTuple):
 
 
 class LeftOut(NamedTuple):
-    """Each reading's error when it is predicted from all the others, and its variance, slack apart."""
+    """Each reading's error when it is predicted from all the others, and its variance, `extra` apart."""
 
-    error: Float[HostOrDevice, "subject point"]
-    variance: Float[HostOrDevice, "subject point"]
+    error: Float[HostOrDevice, "*subject step slot"]
+    variance: Float[HostOrDevice, "*subject step slot"]
+
+
+class Pool(NamedTuple):
+    """Streams to learn from, laid end to end and padded. Thinned ones show slow curves at no more cost."""
+
+    data: Data  # its values and extra variances are without the sites'
+    link: Link  # that gave those values
+    raw: Float[HostOrDevice, "step slot"]  # the values in their own units
+    ends: Float[HostOrDevice, "step slot 2"]  # as in `link.updated`
+    sites: Sites
+    reach: Int[HostOrDevice, "step slot"]  # how many steps earlier a reading's window began
+    first: Int[HostOrDevice, " stretch"]  # for each stretch of a batch, the stream that it is taken from
+    size: Int[HostOrDevice, " stretch"]
+    n_readings: Float[HostOrDevice, ""]  # of all the data, against which the prior is weighed
+
+
+class Learned(NamedTuple):
+    """How far `learn` came."""
+
+    params: Params
+    power: Float[HostOrDevice, " signal"]
+    losses: Float[HostOrDevice, " round"]  # the negative log posterior after each round, then padding
+    n_rounds: Int[HostOrDevice, ""]
+    converged: HostOrDevice
+
+
+class _Run(NamedTuple):
+    """`learn` between two rounds. Parameters and powers are one flat vector."""
+
+    carry: tuple  # the last step's vector, the optimizer's state, and the sites
+    mean: Array  # of the last round's later steps
+    rate: Array
+    losses: Array
+    n_rounds: HostOrDevice
+    converged: HostOrDevice
 
 
 def log_prior(params: Params) -> Float[Array, ""]:
     """The default prior, up to a constant.
 
-    Sizes and effects have narrow Cauchy priors. A part that the readings do not support falls to zero,
-    while a real one costs a few nats and is hardly shrunk. That stands in for a search over structures.
-    The noise has a gamma-like prior that keeps it off zero, where a scarce signal's loadings would put it.
+    Loadings and sds have narrow Cauchy priors. A part that the readings do not support falls to zero, while
+    a real one costs a few nats and is hardly shrunk. That stands in for a search over structures. The noise
+    has a gamma-like prior that keeps it off zero, where a scarce signal's loadings would put it.
     """
     sizes = (
         params.loadings,
+        params.leads,
         params.own,
-        params.individual,
-        params.linked,
+        params.input_sd,
+        params.levels,
+        params.level_loadings,
         params.factor_levels,
-        params.scaling,
     )
-    lines, bends = jnp.asarray(params.population).at[:, 0, 0].set(0)[..., :2], params.population[..., 2:]
-    sparse = [log_cauchy(x, tuning.SIZE_SCALE) for x in (*sizes, lines)]
-    regression = jnp.r_[params.regression, params.regression_sd]
-    sparse += [log_cauchy(bends, tuning.BEND_SCALE), log_cauchy(regression, tuning.REGRESSION_SCALE)]
     variance = jnp.exp(2 * params.log_noise)
-    noise = tuning.FITTED_LOADINGS * (2 * params.log_noise - variance) - tuning.LEAST_NOISE / variance
-    return jnp.stack(sparse).sum() + (noise.sum() - (params.dynamics**2).sum() / tuning.DYNAMICS_VARIANCE) / 2
+    noise = _FITTED_LOADINGS * (2 * params.log_noise - variance) - _LEAST_NOISE / variance
+    dynamics = ((params.dynamics**2).sum() + (params.own_dynamics**2).sum()) / _DYNAMICS_VARIANCE
+    return jnp.stack([_log_cauchy(x, _SIZE_SCALE) for x in sizes]).sum() + (noise.sum() - dynamics) / 2
 
 
 def init(params: Params) -> State:
@@ -67,40 +116,147 @@ def step(
     *,
     errors: bool = False,
 ) -> tuple:
-    """One step of Adam. Returns the new state and the old one's loss, -log_likelihood - prior.
+    """One step of Adam on all the data. Returns the new state and the old one's -log_likelihood - prior.
 
     Each number moves by about `rate`, which may be `Params` that hold a rate for each. With `errors`, a third
-    result is each reading's leave-one-out error and its variance, which the gradient yields for free.
+    result is each reading's leave-one-out error and its variance.
     """
 
-    def loss(params: Params, added: Array) -> Array:
-        return _nudged(added, params, data) - prior(params)
+    def left_out(subject: Data) -> LeftOut:
+        stream = model.stream(state.params, subject)
+        return _errors(state.params, subject, stream, kalman.smooth(stream))
 
-    nothing = jnp.zeros((2, *data.value.shape), state.params.log_noise.dtype)
-    value, (gradient, slopes) = jax.value_and_grad(loss, (0, 1))(state.params, nothing)
+    loss, gradient = jax.value_and_grad(lambda x: -log_likelihood(x, data) - prior(x))(state.params)
     direction, memory = ADAM.update(gradient, state.memory)
     rates = rate if isinstance(rate, Params) else [rate] * len(direction)
     params = Params(*(x - r * d for x, r, d in zip(state.params, rates, direction, strict=True)))
-    return State(params, memory), value, *([_left_out(data, *slopes)] if errors else [])
+    found = [left_out(data) if data.gap.ndim == 1 else lax.map(left_out, data)] if errors else []
+    return State(params, memory), loss, *found
 
 
-def errors_of(params: Params, data: Data) -> LeftOut:
-    """The left-out errors that `step` yields, without the step."""
-    nothing = jnp.zeros((2, *data.value.shape), params.log_noise.dtype)
-    return _left_out(data, *jax.grad(_nudged)(nothing, params, data))
+def learn(
+    key: PRNGKeyArray,
+    params: Params,
+    pool: Pool,
+    step_sizes: tuple[Params, ArrayLike],
+    rates: tuple[ArrayLike, ArrayLike],
+    stopping: tuple[ArrayLike, ArrayLike],
+    prior: Callable[[Params], Array] = log_prior,
+    *,
+    length: int,
+    max_rounds: int,
+    optimizer: optax.GradientTransformation = ADAM,
+    each: Callable[[Callable], Callable] = jax.vmap,
+) -> Learned:
+    """The parameters and the link's powers of highest posterior density, from stretches of `length` steps.
+
+    A round of steps ends at the mean of its later half, and is judged on stretches that stay the same. The
+    rate starts at the first of `rates`, and halves whenever a round gains little. With `stopping` as (tol,
+    rounds), learning has converged once the rate is below the second and a round gains under tol a reading.
+    `step_sizes` say how far each parameter and each power moves at rate 1, and zero holds one still.
+    `each` maps a function of the filter over a batch's stretches.
+    """
+    (first_rate, last_rate), (tol, n_rounds) = rates, stopping
+    # One flat vector compiles much faster than a tree of small arrays.
+    start, shaped = ravel_pytree((params, pool.link.power))
+    sizes, n_signals = ravel_pytree(step_sizes)[0], len(pool.link.power)
+
+    def penalty(flat: Array) -> Array:
+        params, power = shaped(flat)
+        return -(prior(params) + _log_cauchy(1 - power, _POWER_SCALE)) / pool.n_readings
+
+    def descend(carry: tuple, key: PRNGKeyArray, rate: Array) -> tuple[tuple, Array]:
+        flat, memory, sites = carry
+        rows = stretches(key, pool, length)
+        gradient, found = _gradient(shaped(flat), taken(pool._replace(sites=sites), rows), each)
+        direction, memory = optimizer.update(
+            ravel_pytree(gradient)[0] + jax.grad(penalty)(flat), memory, flat
+        )
+        flat = flat - rate * sizes * direction
+        flat = flat.at[-n_signals:].set(flat[-n_signals:].clip(0, 1))
+        return (flat, memory, jax.tree.map(lambda x, y: x.at[rows].set(y), sites, found)), flat
+
+    def one_round(run: _Run) -> _Run:
+        keys = jax.random.split(jax.random.fold_in(key, run.n_rounds), ROUND)
+        carry, path = lax.scan(lambda carry, key: descend(carry, key, run.rate), run.carry, keys)
+        mean = path[ROUND // 2 :].mean(0)
+        # The sites have moved, so the last round's parameters are judged again with them.
+        judge = taken(pool._replace(sites=carry[2]), stretches(jax.random.key(0), pool, length))
+        old, new = lax.map(lambda x: _loss(shaped(x), judge, each) + penalty(x), jnp.stack([run.mean, mean]))
+        rate = jnp.where(old - new < _PROGRESS, run.rate / 2, run.rate)
+        losses = run.losses.at[run.n_rounds].set(new * pool.n_readings)
+        return _Run(carry, mean, rate, losses, run.n_rounds + 1, (rate < last_rate) & (old - new < tol))
+
+    carry, rate = (start, optimizer.init(start), pool.sites), jnp.asarray(first_rate, start.dtype)
+    run = _Run(carry, start, rate, jnp.zeros(max_rounds, start.dtype), 0, False)
+    run = lax.while_loop(lambda run: ~run.converged & (run.n_rounds < n_rounds), one_round, run)
+    params, power = shaped(run.mean)
+    return Learned(params, power, run.losses, run.n_rounds, run.converged)
 
 
-def _nudged(added: Array, params: Params, data: Data) -> Array:
-    """The negative log likelihood, with something added to the values and to their slack."""
-    return -log_likelihood(params, data._replace(value=data.value + added[0], slack=data.slack + added[1]))
+def stretches(key: PRNGKeyArray, pool: Pool, length: int) -> Int[Array, "stretch step"]:
+    """The steps of a random batch. A stretch that reaches its stream's end goes on from the start."""
+    starts = jax.random.randint(key, pool.size.shape, 0, pool.size)
+    return pool.first[:, None] + (starts[:, None] + jnp.arange(length)[None]) % pool.size[:, None]
 
 
-def _left_out(data: Data, score: Array, in_slack: Array) -> LeftOut:
-    """From the slopes of the loss in the values and in their slack."""
-    precision = jnp.where(data.weight > 0, score**2 + 2 * in_slack, 1)
-    return LeftOut(score / precision, 1 / precision - data.slack)
+def taken(pool: Pool, rows: Int[Array, "stretch step"]) -> Pool:
+    """These steps, each stretch as a stream of its own. A window that began before it has no weight."""
+    steps = pool.data._replace(own=None), pool.raw, pool.ends, pool.sites, pool.reach
+    data, raw, ends, sites, reach = jax.tree.map(lambda x: jnp.asarray(x)[rows], steps)
+    data = data._replace(
+        gap=data.gap.at[:, 0].set(FOREVER),
+        weight=data.weight * (reach <= jnp.arange(rows.shape[1])[None, :, None]),
+        own=jnp.tile(pool.data.own, (len(rows), 1)),
+    )
+    return pool._replace(data=data, raw=raw, ends=ends, sites=sites, reach=reach)
 
 
-def log_cauchy(x: Array, scale: float) -> Array:
+def _streams(both: tuple[Params, Array], batch: Pool) -> tuple[kalman.Stream, Array]:
+    """The batch under these parameters and powers, and the log of the link's Jacobian."""
+    (params, power), data, signal = both, batch.data, batch.data.points.places.signal
+    fixed = jax.tree.map(jnp.asarray, batch.link)
+    moved, is_exact = fixed._replace(power=power), batch.ends[..., 0] == batch.ends[..., 1]
+    # An outlier says nothing of its signal's shape, and yet would have the most say in the power.
+    heeded = (data.weight > 0) & ~(is_exact & (batch.sites.extra > 1))
+    change = moved.scores(signal, batch.raw) - fixed.scores(signal, batch.raw)
+    value = data.value + batch.sites.shift + jnp.where(heeded, change, lax.stop_gradient(change))
+    data = data._replace(value=value, extra=data.extra + batch.sites.extra)
+    jacobian = jnp.where(
+        heeded & is_exact,
+        jnp.log(moved.derivative(signal, batch.raw) * (fixed.unit * fixed.spread)[signal]),
+        0,
+    ).sum()
+    return jax.vmap(model.stream, (None, 0))(params, data), jacobian
+
+
+def _loss(both: tuple[Params, Array], batch: Pool, each: Callable) -> Array:
+    streams, jacobian = _streams(both, batch)
+    return -(each(kalman.log_likelihood)(streams).sum() + jacobian) / _count(batch)
+
+
+def _gradient(both: tuple[Params, Array], batch: Pool, each: Callable) -> tuple[tuple[Params, Array], Sites]:
+    """Of `_loss`. The same pass of the smoother gives the left-out errors, and so better sites."""
+    (streams, jacobian), back = jax.vjp(lambda both: _streams(both, batch), both)
+    _, in_streams, left_out = each(kalman.with_gradient)(streams)
+    gradient = jax.tree.map(lambda x: -x / _count(batch), back((in_streams, jnp.ones_like(jacobian)))[0])
+    error, variance = _errors(both[0], batch.data, streams, left_out)
+    ends = jnp.moveaxis(batch.ends, -1, 0)
+    sites = link.updated(batch.sites, ends, batch.sites.shift - error, variance + batch.data.extra)
+    return gradient, jax.tree.map(lambda x, y: jnp.where(batch.data.weight > 0, x, y), sites, batch.sites)
+
+
+def _errors(params: Params, data: Data, stream: kalman.Stream, left_out: kalman.LeftOut) -> LeftOut:
+    noise = model.noise_variance(params, data.points.places) / jnp.where(data.weight > 0, data.weight, 1)
+    return LeftOut(
+        (data.weight > 0) * (stream.slots.value - left_out.mean)[..., 0], left_out.variance + noise
+    )
+
+
+def _count(batch: Pool) -> Array:
+    return jnp.maximum((batch.data.weight > 0).sum(), 1)
+
+
+def _log_cauchy(x: Array, scale: float) -> Array:
     """The log density of independent Cauchy numbers about zero, up to a constant."""
     return -jnp.log1p((x / scale) ** 2).sum()

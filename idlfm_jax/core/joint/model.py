@@ -1,283 +1,199 @@
-"""The default model: its parameters, its data, and what can be asked of the two.
+"""The default model as a stream for the Kalman filter: its parameters, its data, and the map between them.
 
-    z_ij(t) = population_j(t, covariates_i) + terms(t)' b_ij + predictors_i(t)' c_i
-              + f_j' W_i B(t) + own_ij(t) + noise
+    z_ij(t) = mean_ij(t) + f_j' theta_i(t) + g_j' theta_i'(t) + own_ij(t) + terms(t)' b_ij + inputs(t)' c_i
+              + noise
 
-z is a transformed, standardized reading. Given the parameters, all that belongs to a subject is jointly
-Gaussian, so there is one likelihood and one posterior. A part is left out by giving it no columns.
+z is a reading after its link. The factors theta, the own curves and the subject's coefficients b and c are
+all states of one filter. A part is left out by giving it no columns.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from idlfm_jax.core import dense, kernels
-from idlfm_jax.core.joint import covariance_form, linear, precision_form
-from idlfm_jax.core.joint.linear import Latent, Linear, Points, Times, Visits, Windows
-from idlfm_jax.core.splines import LocalBasis
-from idlfm_jax.core.types import HostOrDevice, expect_shape
+from idlfm_jax.core import dense
+from idlfm_jax.core.joint import kernels
+from idlfm_jax.core.joint.kalman import Slots, Stream, Transition
+from idlfm_jax.core.types import HostOrDevice
 
-LEAST_VARIANCE = 1e-9  # of a coefficient, so that the covariance can be factored where an sd is zero
+_GRAIN = 8  # a CPU's vector instructions make a state that is a multiple of this up to twice as fast
+_LEAST_VARIANCE = 1e-9  # of a coefficient or the noise, so that nothing divides by zero
 
 
 class Params(NamedTuple):
     """What all subjects share. Any real values make a valid model, so they can follow a gradient."""
 
     loadings: Float[HostOrDevice, "signal rank"]  # the paper's F
+    leads: Float[HostOrDevice, "signal rank"]  # loadings on the factors' slopes: a signal can lead or lag
+    dynamics: Float[HostOrDevice, "rank order"]  # as in `kernels`
+    spread: Float[HostOrDevice, " rank"]  # the sd of a subject's factors about `Moment.common`
     own: Float[HostOrDevice, " own"]  # the sd of each own curve
-    dynamics: Float[HostOrDevice, "curve order"]  # of factors, then own curves: see `kernels.rates`
-    spread: Float[HostOrDevice, " curve"]  # the sd of a subject's weights about `Data.centre`
+    own_dynamics: Float[HostOrDevice, "own own_order"]
+    intercept: Float[HostOrDevice, " signal"]
+    levels: Float[HostOrDevice, "signal term"]  # the sd of what is a signal's alone in b
+    level_loadings: Float[HostOrDevice, "signal term shared"]  # of what signals share in b
+    factor_levels: Float[HostOrDevice, " rank"]  # the sd of a subject's level of each factor: also part of b
+    input_sd: Float[HostOrDevice, " input"]  # of c
     log_noise: Float[HostOrDevice, " signal"]  # of the sd
-    scaling: Float[HostOrDevice, "2 signal"]  # how far a subject's curves, and noise, follow `Data.activity`
-    population: Float[HostOrDevice, "signal covariate term"]
-    individual: Float[HostOrDevice, "signal first_terms"]  # the sd of what is a signal's alone in b
-    linked: Float[HostOrDevice, "signal first_terms link"]  # loadings of what signals share in b
-    factor_levels: Float[HostOrDevice, " rank"]  # the sd of a subject's level of each factor: part of b
-    regression: Float[HostOrDevice, " predictor"]  # the mean of c
-    regression_sd: Float[HostOrDevice, " first_predictors"]  # the other predictors' c is the same for all
+
+
+class Moment(NamedTuple):
+    """What holds for all signals of a subject at one time."""
+
+    time: Float[HostOrDevice, "*step"]  # in sampling periods, from the start of the subject's record
+    common: Float[HostOrDevice, "*step order rank"]  # the factors' prior mean, and their slopes'
+    unknown: Float[HostOrDevice, "*step rank"]  # what is added to their variance, where that is not known
+
+
+class Places(NamedTuple):
+    """What is read, or asked for."""
+
+    signal: Int[HostOrDevice, "*place"]
+    mean: Float[HostOrDevice, "*place"]  # less the intercept
+    scale: Float[HostOrDevice, "*place"]  # of the curves
+    terms: Float[HostOrDevice, "*place term"]
+    inputs: Float[HostOrDevice, "*place input"]
+    # One state can also be read directly: a factor's value or slope, a windowed signal's noise, or an
+    # accumulator, numbered in that order. A window is such a reading of its accumulator, at a scale of zero.
+    state: Int[HostOrDevice, "*place"]
+    gain: Float[HostOrDevice, "*place"]
+
+
+class Points(NamedTuple):
+    """Places at their moments. Readings have several slots to a moment, and queries one place each."""
+
+    moment: Moment
+    places: Places
+
+
+class Windows(NamedTuple):
+    """How accumulators sum the signals that are read over windows. With none, the axes are empty."""
+
+    flows: Places  # (step, flow): each such signal at the middle of a short cell of time
+    memory: Float[HostOrDevice, "*step flow"]  # the log of the time for which its noise lasts
+    shares: Float[HostOrDevice, "*step flow accumulator"]  # the cell's length, for the windows that hold it
+    held: Float[HostOrDevice, "*step accumulator"]  # zero where a new window starts, and otherwise one
 
 
 class Data(NamedTuple):
-    """Subjects' readings. Every array has a leading axis of subjects, or none has."""
+    """Readings in time order, as steps with a few slots each. All arrays may have a leading subject axis."""
 
     points: Points
-    value: Float[HostOrDevice, "*subject point"]
-    weight: Float[HostOrDevice, "*subject point"]  # divides the noise variance; zero marks padding
-    slack: Float[
-        HostOrDevice, "*subject point"
-    ]  # is added to it: for a stated error, an interval or a misfit
-    size: Int[HostOrDevice, "*subject"]  # how many weights are not padding
-    covariates: Float[HostOrDevice, "*subject covariate"]  # the first is 1
-    activity: Float[HostOrDevice, "*subject signal"]  # the log of how much more it moves than is usual
-    own: Int[HostOrDevice, "*subject own"]  # the signal of each own curve; the same for all subjects
-    target: Int[HostOrDevice, "*subject"]  # the signal that is regressed
-    centre: Latent  # added to the prior mean of the weights, and of all terms' and predictors' coefficients
-    # How far each weight strays from the one before. For splines, a factor on each innovation's variance, or
-    # None for all ones. For visits, the time between them settles that.
-    volatility: Float[HostOrDevice, "*subject curve basis"] | Visits | None
+    windows: Windows
+    gap: Float[HostOrDevice, "*subject step"]  # since the step before; `FOREVER` starts a subject
+    value: Float[HostOrDevice, "*subject step slot"]
+    weight: Float[HostOrDevice, "*subject step slot"]  # divides the noise variance; zero marks padding
+    extra: Float[HostOrDevice, "*subject step slot"]  # is added to it, by a stated error or a site
+    own: Int[HostOrDevice, "*subject own"]  # the signal of each own curve
 
 
-class Posterior(NamedTuple):
-    """One subject, given its readings."""
+def stream(params: Params, data: Data) -> Stream:
+    """One stream's state-space model. Its values are the readings less their prior mean."""
+    (moment, places), flows = data.points, data.windows.flows
+    seen = data.weight > 0
+    residual = jnp.where(seen, data.value, 0) - prior_mean(params, moment, places)
+    noise = noise_variance(params, places) + data.weight * data.extra
+    slots = Slots(_loadings(params, data, places), residual[..., None], data.weight / noise)
 
-    mean: Latent
-    covariance: precision_form.Covariance | covariance_form.Covariance  # either has `coefficients`
-
-
-class Prediction(NamedTuple):
-    """A normal distribution for each point. A new reading has the variance `variance + noise`."""
-
-    mean: Float[Array, " point"]
-    variance: Float[Array, " point"]
-    noise: Float[Array, " point"]
-
-
-def log_likelihood(params: Params, data: Data) -> Float[Array, ""]:
-    """The log density of one or many subjects' readings, with curves and coefficients integrated out."""
-    _check(params, data)
-
-    def one(subject: Data) -> Array:
-        return _form(subject).log_likelihood(_linear(params, subject), _residual(params, subject))
-
-    if not data.size.ndim:
-        return one(data)
-    # With `own` outside the map, what depends on the parameters alone is computed once.
-    return jax.vmap(lambda subject: one(subject._replace(own=data.own[0])))(data).sum()
+    (n_steps, n_flows, _n_sums), n_coefficients = data.windows.shares.shape, _n_coefficients(params)
+    factors, own = (kernels.transitions(x, data.gap) for x in (params.dynamics, params.own_dynamics))
+    noises = jnp.exp(-data.gap[:, None] / jnp.exp(data.windows.memory))[:, None]
+    same = (data.gap < kernels.FOREVER)[:, None, None] * jnp.ones((1, 1, n_coefficients), data.gap.dtype)
+    sums = ((data.gap < kernels.FOREVER)[:, None] * data.windows.held)[:, None]
+    keep = [factors[0], own[0], same, noises, sums]
+    mix = [factors[1], own[1], *map(jnp.zeros_like, keep[2:])]
+    spread = jnp.broadcast_to((params.spread[None] ** 2 + moment.unknown)[:, None], keep[0].shape)
+    variance = [spread, *map(jnp.ones_like, keep[1:4]), jnp.zeros_like(sums)]
+    sinks = [jnp.zeros((n_steps, n_flows, *x.shape[1:]), x.dtype) for x in keep[:4]]
+    sink = _state([*sinks, data.windows.shares[:, :, None]])
+    source, offset = _loadings(params, data, flows), prior_mean(params, moment, flows)[..., None]
+    return Stream(Transition(_state(keep), _state(mix), _state(variance), source, sink, offset), slots)
 
 
-def condition(params: Params, data: Data) -> Posterior:
-    """The posterior of one subject."""
-    _check(params, data, alone=True)
-    return Posterior(*_form(data).posterior(_linear(params, data), _residual(params, data)))
+def prior_mean(params: Params, moment: Moment, places: Places) -> Float[Array, "step slot"]:
+    """Of a subject like this one, before its readings are seen. A window's lies in its accumulator."""
+    common = jnp.einsum("sor,jor->sj", moment.common, factor_loadings(params))
+    common = jnp.take_along_axis(common, places.signal, axis=1)
+    intercept = jnp.where(places.scale > 0, jnp.asarray(params.intercept)[places.signal], 0)
+    return intercept + places.mean + places.scale * common
 
 
-def predict(params: Params, data: Data, posterior: Posterior, at: Points) -> Prediction:
-    """The distribution of one subject's signals at any points."""
-    if isinstance(at.basis, Windows):
-        raise ValueError("predict takes points, not windows. For a window's distribution, evaluate draws.")
-    variance = _form(data).variance(_linear(params, data), posterior.covariance, _departing(params, data, at))
-    mean = evaluate(params, data, posterior.mean, at)
-    return Prediction(mean, jnp.maximum(variance, 0), noise_variance(params, data)[at.signal])
+def noise_variance(params: Params, places: Places) -> Float[Array, "*place"]:
+    """Of a reading of weight one."""
+    return jnp.exp(2 * params.log_noise)[places.signal] + _LEAST_VARIANCE
 
 
-def draw(key: PRNGKeyArray, params: Params, data: Data) -> Latent:
-    """A draw from one subject's posterior, to `evaluate`. Map it over keys: they share one factorization.
+def factor_loadings(params: Params) -> Float[Array, "signal order rank"]:
+    """On the factors' values, and on their slopes.
 
-    It is a draw from the prior, moved by the posterior mean of what that draw misses (Matheron's rule).
+    A rough curve's slope is white noise, which would pass for a further factor. So leads fade with damping.
     """
-    _check(params, data, alone=True)
-    model = _linear(params, data)
-    prior, departures = _from_prior(key, model, _form(data))
-    return jax.tree.map(jnp.add, prior, _form(data).mean(model, _residual(params, data) - departures))
-
-
-def simulate(key: PRNGKeyArray, params: Params, data: Data) -> tuple[Float[Array, " point"], ...]:
-    """New values for the readings of a subject like this one, as their mean and their departures from it."""
-    return _expected(params, data, data.points), _from_prior(key, _linear(params, data), _form(data))[1]
-
-
-def moved(params: Params, change: Params, data: Data, mean: Latent) -> Latent:
-    """The derivative of one subject's posterior `mean` along a change in the parameters.
-
-    Map it over changes: unlike `jax.jvp` of `condition`, they share one factorization. With the readings'
-    score held, the mean is explicit. What the readings then miss is made up for as in `draw`.
-    """
-    model, seen = _linear(params, data), data.weight > 0
-    score = model.precision * (_residual(params, data) - linear.fitted(model.loadings, mean, model.points))
-
-    def implied(params: Params) -> tuple[Latent, Array]:
-        model = _linear(params, data)
-        pull = linear.pulls(model, score)
-        latent = Latent(_form(data).correlated(model, pull.weights), model.prior @ pull.coefficients)
-        fitted = linear.fitted(model.loadings, latent, model.points)
-        noise = score / jnp.where(seen, model.precision, 1)
-        return latent, _residual(params, data) - fitted - noise
-
-    latent, missed = jax.jvp(implied, (params,), (change,))[1]
-    return jax.tree.map(jnp.add, latent, _form(data).mean(model, missed))
-
-
-def whitened(params: Params, data: Data) -> tuple[Float[Array, "point point"], Float[Array, " point"]]:
-    """The `whitening` of one subject in the covariance form, and the residuals that it applies to."""
-    residual = jnp.where(data.weight > 0, _residual(params, data), 0)
-    return covariance_form.whitening(_linear(params, data)), residual
-
-
-def evaluate(params: Params, data: Data, latent: Latent, at: Points) -> Float[Array, " point"]:
-    """One subject's signals without noise, for given weights and coefficients.
-
-    Between visits, a curve is what its weights lead one to expect, and so is smoother than a true draw.
-    """
-    if isinstance(at.basis, Times):
-        assert isinstance(data.volatility, Visits)
-        times, values, centre = at.basis
-        weights = kernels.interpolate(params.dynamics, data.volatility.times, latent.weights, times)
-        latent = latent._replace(weights=weights)
-        data = data._replace(centre=data.centre._replace(weights=centre))
-        at = at._replace(basis=LocalBasis(jnp.arange(len(times)), values))
-    loadings = _loadings(params, data) * params.spread[None]
-    return _expected(params, data, at) + linear.fitted(loadings, latent, _departing(params, data, at))
-
-
-def noise_variance(params: Params, data: Data) -> Float[Array, " signal"]:
-    """Of one subject's readings."""
-    return jnp.exp(2 * (params.log_noise + params.scaling[1] * data.activity))
-
-
-def coefficient_covariance(params: Params) -> Float[Array, "coefficient coefficient"]:
-    """Of b and c over subjects: low rank plus diagonal."""
-    linked = links(params).reshape(params.individual.size, -1)
-    linked = jnp.pad(linked, ((0, len(params.regression_sd)), (0, 0)))
-    alone = jnp.r_[params.individual.ravel(), params.regression_sd]
-    rounding = 100 * jnp.finfo(linked.dtype).eps * (linked**2).sum(1)  # so that float32 can factor it too
-    return linked @ linked.T + jnp.diag(alone**2 + rounding + LEAST_VARIANCE)
-
-
-def links(params: Params) -> Float[Array, "signal first_terms link"]:
-    """The low-rank part of b. With the factors' levels, a rare signal needs no links of its own."""
-    levels = (params.loadings * params.factor_levels[None])[:, None]
-    levels = jnp.pad(levels, ((0, 0), (0, params.linked.shape[1] - 1), (0, 0)))
-    return jnp.concatenate([params.linked, levels], axis=2)
-
-
-def _form(data: Data) -> ModuleType:
-    return covariance_form if isinstance(data.volatility, Visits) else precision_form
-
-
-def _from_prior(key: PRNGKeyArray, model: Linear, form: ModuleType) -> tuple[Latent, Float[Array, " point"]]:
-    """A draw from the prior, and its noisy readings. Padding comes last, and so changes no other shock."""
-    keys, dtype, root = jax.random.split(key, 3), model.precision.dtype, dense.root(model.prior)
-    prior = Latent(form.simulate(keys[0], model), root @ jax.random.normal(keys[1], root.shape[:1], dtype))
-    sd = lax.rsqrt(jnp.where(model.precision > 0, model.precision, 1))
-    noise = sd * jax.random.normal(keys[2], sd.shape, dtype)
-    return prior, linear.fitted(model.loadings, prior, model.points) + noise
-
-
-def _loadings(params: Params, data: Data) -> Float[Array, "signal curve"]:
-    """The factors' loadings, then the own curves': each of those is a factor that loads on one signal."""
-    own = jax.nn.one_hot(data.own, len(params.loadings), dtype=params.own.dtype).T * params.own[None]
-    return jnp.c_[params.loadings, own]
-
-
-def _scaled(params: Params, data: Data, at: Points) -> Points:
-    """The points, with the subject's scale folded into their splines and predictors."""
-    scale = jnp.exp(params.scaling[0] * data.activity)
-    basis = at.basis._replace(values=at.basis.values * scale[at.signal][:, None])
-    if isinstance(basis, Windows):
-        basis = basis._replace(pieces=basis.pieces * scale[at.signal][basis.owner][..., None])
-    return at._replace(basis=basis, predictors=at.predictors * scale[data.target])
-
-
-def _departing(params: Params, data: Data, at: Points) -> Points:
-    """The scaled points, with only the terms and predictors on which subjects differ."""
-    at = _scaled(params, data, at)
-    n_terms, n_predictors = params.individual.shape[1], len(params.regression_sd)
-    return at._replace(terms=at.terms[:, :n_terms], predictors=at.predictors[:, :n_predictors])
-
-
-def _expected(params: Params, data: Data, at: Points) -> Float[Array, " point"]:
-    """The mean of a subject like this one, before its readings are seen."""
-    population = jnp.einsum("jcp,c->jp", params.population, data.covariates)
-    typical = Latent(
-        data.centre.weights, data.centre.coefficients + jnp.r_[population.ravel(), params.regression]
-    )
-    return linear.fitted(_loadings(params, data), typical, _scaled(params, data, at))
-
-
-def _residual(params: Params, data: Data) -> Float[Array, " point"]:
-    return jnp.where(data.weight > 0, data.value, 0) - _expected(params, data, data.points)
-
-
-def _linear(params: Params, data: Data) -> Linear:
-    visits, volatility = (
-        (data.volatility, None) if isinstance(data.volatility, Visits) else (None, data.volatility)
-    )
-    return Linear(
-        _loadings(params, data) * params.spread[None],
-        params.dynamics,
-        coefficient_covariance(params),
-        _departing(params, data, data.points),
-        data.weight / (noise_variance(params, data)[data.points.signal] + data.weight * data.slack),
-        data.target,
-        data.size,
-        data.centre.weights.shape[1],
-        jnp.ones_like(data.centre.weights) if volatility is None else volatility,
-        visits,
+    xp = jnp if any(isinstance(x, jax.Array) for x in params) else np
+    ratio = xp.exp(params.dynamics[:, -1].clip(-8, 8))
+    return xp.stack(
+        [params.loadings, params.leads * 2 / (1 + ratio[None] ** 2)][: params.dynamics.shape[1]], axis=1
     )
 
 
-def _check(params: Params, data: Data, *, alone: bool = False) -> None:
-    """Name an array whose shape does not fit the others'."""
-    subjects = () if alone else data.size.shape[:1]
-    expect_shape("data.size", data.size, subjects, "use vmap for several subjects" if alone else "")
-    expect_shape("params.loadings", params.loadings, (None, None))
-    (n_signals, rank), n_own, n_predictors = params.loadings.shape, params.own.size, params.regression.size
-    n_points, n_terms = data.points.terms.shape[-2:]
-    for name, shape in {
-        "own": (n_own,),
-        "dynamics": (rank + n_own, None),
-        "spread": (rank + n_own,),
-        "log_noise": (n_signals,),
-        "scaling": (2, n_signals),
-        "population": (n_signals, data.covariates.shape[-1], n_terms),
-        "individual": (n_signals, set(range(n_terms + 1))),
-        "linked": (*params.individual.shape, None),
-        "factor_levels": (rank,),
-        "regression": data.points.predictors.shape[-1:],
-        "regression_sd": (set(range(n_predictors + 1)),),
-    }.items():
-        expect_shape(f"params.{name}", getattr(params, name), shape)
-    for name, array, shape in [
-        ("value", data.value, (n_points,)),
-        ("weight", data.weight, (n_points,)),
-        ("slack", data.slack, (n_points,)),
-        ("points.signal", data.points.signal, (n_points,)),
-        ("activity", data.activity, (n_signals,)),
-        ("own", data.own, (n_own,)),
-        ("centre.weights", data.centre.weights, (rank + n_own, None)),
-    ]:
-        expect_shape(f"data.{name}", array, subjects + shape)
+def shared_levels(params: Params) -> Float[Array, "signal term shared"]:
+    """The low-rank part of b. Through the factors' levels, a rare signal's follows from its loadings."""
+    is_level = (np.arange(params.levels.shape[1]) == 0)[None, :, None]
+    of_factors = is_level * (params.loadings * params.factor_levels[None])[:, None]
+    return of_factors.__array_namespace__().concatenate([params.level_loadings, of_factors], axis=2)
+
+
+def state_size(params: Params, data: Data) -> int:
+    """The number of states, with those that pad it."""
+    size = params.dynamics.size + params.own_dynamics.size + _n_coefficients(params)
+    size += sum(data.windows.shares.shape[-2:])
+    return size + -size % _GRAIN
+
+
+def _loadings(params: Params, data: Data, places: Places) -> Float[Array, "step slot state"]:
+    (n_signals, n_terms), dtype = params.levels.shape, data.gap.dtype
+    # A product with indicators has a faster gradient than indexing has.
+    signal = jax.nn.one_hot(places.signal, n_signals, dtype=dtype)
+    scaled = signal * places.scale[..., None]
+    factors = jnp.einsum("skj,jor->skor", scaled, factor_loadings(params))
+    own = scaled @ (jax.nn.one_hot(data.own, n_signals, dtype=dtype).T * params.own[None])
+    own = jnp.stack([own, jnp.zeros_like(own)][: params.own_dynamics.shape[1]], axis=2)
+    terms = (signal[..., None] * places.terms[:, :, None]).reshape(*signal.shape[:2], n_signals * n_terms)
+    coefficients = [terms @ _level_root(params), places.inputs * params.input_sd[None, None]]
+
+    n_factors, (n_flows, n_sums) = params.dynamics.size, data.windows.shares.shape[1:]
+    direct = jax.nn.one_hot(places.state, n_factors + n_flows + n_sums, dtype=dtype) * places.gain[..., None]
+    of_factors, noises, sums = jnp.split(direct, [n_factors, n_factors + n_flows], axis=2)
+    noises *= jnp.sqrt(noise_variance(params, places))[..., None]
+    lone = jnp.concatenate(coefficients, axis=2), noises, sums
+    return _state([factors + of_factors.reshape(factors.shape), own, *(x[:, :, None] for x in lone)])
+
+
+def _level_root(params: Params) -> Float[Array, "coefficient coefficient"]:
+    """A root of b's covariance over subjects, which is low rank plus diagonal."""
+    if not params.levels.size:
+        return jnp.zeros((0, 0), params.levels.dtype)
+    shared = shared_levels(params).reshape(params.levels.size, -1)
+    rounding = 100 * jnp.finfo(shared.dtype).eps * (shared**2).sum(1)  # so that float32 can factor it too
+    return dense.root(shared @ shared.T + jnp.diag(params.levels.ravel() ** 2 + rounding + _LEAST_VARIANCE))
+
+
+def _n_coefficients(params: Params) -> int:
+    return params.levels.size + params.input_sd.size
+
+
+def _state(parts: list[Array]) -> Float[Array, "*leading state"]:
+    """(..., order, curve) parts in the filter's order, in which a value and its slope are half a state apart.
+
+    States that have no partner fill the rest of both halves.
+    """
+    leading = parts[0].shape[:-2]
+    lone = jnp.concatenate([x[..., 0, :] for x in parts if x.shape[-2] == 1], axis=-1)
+    lone = jnp.pad(
+        lone, [(0, 0)] * len(leading) + [(0, -sum(x.shape[-2] * x.shape[-1] for x in parts) % _GRAIN)]
+    )
+    pairs = [x for x in parts if x.shape[-2] == 2] + [lone.reshape(*leading, 2, lone.shape[-1] // 2)]
+    both = jnp.concatenate(pairs, axis=-1)
+    return both.reshape(*leading, 2 * both.shape[-1])

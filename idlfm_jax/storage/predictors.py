@@ -1,19 +1,25 @@
-"""What the target is regressed on: other signals at and around each time.
-
-Factors link signals linearly and at one instant. These predictors add lags, bends and interactions.
-"""
+"""What formats 1 to 3 regressed the target on: other signals at and around each time."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax import tuning
-from idlfm_jax.tables import missingness
-from idlfm_jax.tables.clock import sampling_periods, window_lengths
+from idlfm_jax.core.joint.link import Link
+from idlfm_jax.storage.schema import (
+    ARRAY,
+    FLAG,
+    NUMBER,
+    SCALING,
+    TEXT,
+    WHOLE,
+    arrays_named,
+    fields,
+    optional,
+    several,
+)
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.scales import ScaleRule, learn_rule, set_scales
+from idlfm_jax.tables.scales import ScaleRule, set_scales
 from idlfm_jax.tables.terms import waves
-from idlfm_jax.tables.warps import Warps
 
 
 class _Plain(NamedTuple):
@@ -33,23 +39,15 @@ class Predictors(NamedTuple):
     signals: np.ndarray
     periods: np.ndarray  # the sampling period of each of those signals
     step: float  # the unit of lags and windows
-    warps: Warps
+    warps: Link
     scaling: ScaleRule
     cycles: np.ndarray  # the periods of waves that come first among the predictors
     zone: str | None  # they follow the wall clock there
-    lags: tuple[int, ...] = tuning.PREDICTOR_LAGS
-    windows: tuple[int, ...] = tuning.PREDICTOR_REACH  # averages reach this far back or ahead
+    lags: tuple[int, ...] = -3, -2, -1, 1, 2, 3
+    windows: tuple[int, ...] = -36, -9, 9, 36  # averages reach this far back or ahead
     interactions: bool = True
     centre: np.ndarray | None = None  # their usual values where the target is read, which are taken off
     kept: np.ndarray | None = None  # their numbers, if only some of them are used
-
-    @property
-    def size(self) -> int:
-        """The number of predictors."""
-        if self.kept is not None:
-            return len(self.kept)
-        n = len(self.signals)
-        return 2 * len(self.cycles) + self.per_signal * n + self.interactions * n * (n + 5) // 2
 
     @property
     def per_signal(self) -> int:
@@ -58,7 +56,7 @@ class Predictors(NamedTuple):
 
     def standardize(self, panel: Panel, design: np.ndarray) -> np.ndarray:
         """The panel's readings as the z-scores that predictors are made of."""
-        warped = panel._replace(value=self.warps.apply(panel.signal, panel.value))
+        warped = panel._replace(value=self.warps.scores(panel.signal, panel.value))
         return set_scales(self.scaling, warped, design).standardize(warped).clip(-6, 6)
 
     def at(self, time: np.ndarray, edges: np.ndarray, times: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -81,54 +79,27 @@ class Predictors(NamedTuple):
         )
 
 
-def choose(
-    panel: Panel, design: np.ndarray, target: int, warps: Warps, spacing: float, cycles: np.ndarray
-) -> Predictors | None:
-    """Predictors from the signals that are most related to the target, if any is."""
-    periods = np.nan_to_num(sampling_periods(panel, 0.1), nan=spacing)
-    scaling = learn_rule(panel._replace(value=warps.apply(panel.signal, panel.value)), design, "centre")
-    every = Predictors(
-        np.arange(len(periods)),
-        periods,
-        float(min(periods[target], 3 * spacing)),
-        warps,
-        scaling,
-        cycles,
-        panel.timeline.zone,
+def _link(power: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> Link:
+    """Those formats' transform, which left values as they were at a power of one."""
+    return Link(
+        power, np.where(power == 1, 0, origin), np.where(power == 1, 1, unit), 0 * power, 0 * power + 1
     )
-    z, sums = every.standardize(panel, design), np.zeros((2, 3, len(periods)))
-    for edges in panel.edges()[:500]:
-        rows = slice(*edges[target : target + 2])
-        at, y = panel.time[rows], z[rows]
-        for j in np.flatnonzero((np.diff(edges) > 0) & (len(y) > 1)):
-            other = slice(*edges[j : j + 2])
-            x = _near(at, panel.time[other], z[other], periods[j], every.step)
-            for k, (a, b) in enumerate([(x, y), (np.diff(x), np.diff(y))]):
-                sums[k, :, j] += a @ b, a @ a, b @ b
-    related = (sums[:, 0] ** 2 / (sums[:, 1] * sums[:, 2] + 1e-6)).sum(0)
-    # A signal that goes missing with the target would be leant on, and then fail where it is needed.
-    related[missingness.lost_with(panel, target)] = related[target] = 0
-    n_signals = min(tuning.PREDICTOR_SIGNALS, (related > 1e-9).sum())
-    signals = np.sort(np.argsort(-related, kind="stable")[:n_signals])
-    spec = every._replace(signals=signals, periods=periods[signals])
-    if window_lengths(panel)[target]:
-        # Over a window, lags and changes are much the same as the value, and yet differ inside it.
-        plain = np.arange(len(signals) * spec.per_signal).reshape(-1, spec.per_signal)[:, :3].ravel()
-        spec = spec._replace(kept=np.r_[: 2 * len(cycles), 2 * len(cycles) + plain])
-    return _centred(spec, panel, target, z) if len(signals) else None
 
 
-def _centred(spec: Predictors, panel: Panel, target: int, z: np.ndarray) -> Predictors:
-    """The predictors about their means at the target's readings.
-
-    Otherwise one that hardly varies there, such as `seen`, stands in for the level, and biases the gaps.
-    """
-    subjects, n = np.flatnonzero(panel.sums()[:, target]), tuning.CENTRING_SAMPLE
-    found = []
-    for edges in panel.edges()[subjects[:: len(subjects) // n + 1]]:
-        times = panel.time[edges[target] : edges[target + 1]]
-        found.append(spec.at(times[:: len(times) // n + 1], edges, panel.time, z))
-    return spec._replace(centre=np.concatenate(found).mean(0))
+WARPS = fields(_link, **arrays_named("power origin unit"))
+PREDICTORS = fields(
+    Predictors,
+    **arrays_named("signals periods cycles"),
+    step=NUMBER,
+    warps=WARPS,
+    scaling=SCALING,
+    zone=optional(TEXT),
+    lags=several(WHOLE),
+    windows=several(WHOLE),
+    interactions=FLAG,
+    centre=optional(ARRAY),
+    kept=optional(ARRAY),
+)
 
 
 def _distance(at: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -1,17 +1,11 @@
-"""Short records, which the default models at their readings' own times."""
+"""Short records at very uneven times."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from test_auto import error
 
 import idlfm_jax as idlfm
-from idlfm_jax.api.model import Model, record_of
-from idlfm_jax.auto import descent, learning
-from idlfm_jax.auto.problem import prepare
-from idlfm_jax.core.intervals import Sites
-from idlfm_jax.runtime.devices import compiled, fetch
 
 
 @pytest.fixture(scope="module")
@@ -82,38 +76,11 @@ def test_a_stray_time_far_beyond_every_record_costs_few_knots(samples, model):
 
 
 @pytest.mark.slow
-def test_a_growing_record_compiles_a_few_times(model, compilations):
+def test_a_growing_record_compiles_nothing_new(model, compilations):
     rng, counts = np.random.default_rng(1), []
     for hour in range(24):
         new = pd.DataFrame({"subject": "new", "signal": range(3), "time": hour, "value": rng.normal(size=3)})
         model = idlfm.fold_in(model, new)
         idlfm.predict(model, new)
         counts.append(len(compilations))
-    assert np.count_nonzero(np.diff(counts)) <= 3
-
-
-@pytest.mark.slow
-def test_learning_can_be_scanned_and_vmapped(model):
-    problem, state = prepare(record_of(model))
-    state = state._replace(params=state.params._replace(loadings=state.params.loadings / 2))
-    sample = learning.stack(problem, state, 0)
-    schedule = sample.schedule._replace(
-        units=jax.tree.map(lambda x: np.full(x.shape, 0.1), sample.schedule.units)
-    )
-    sites = Sites(*np.zeros((2, *sample.rows.shape)))
-
-    def losses(rate, schedule):
-        def one_round(run, _):
-            return descent.advance(run, sample.batches, schedule)[0], run.loss
-
-        return jax.lax.scan(one_round, descent.begin((state.params, state.power), sites, rate), length=3)[1]
-
-    still, moving = fetch(compiled(jax.vmap(losses, (0, None)))(np.array([0, 0.02]), schedule))
-    np.testing.assert_allclose(moving, fetch(compiled(losses)(0.02, schedule)))
-    assert moving[2] < moving[1] < still[1] == pytest.approx(still[2])
-
-
-@pytest.mark.slow
-def test_a_record_that_outgrows_the_covariance_form_takes_splines(samples, model):
-    limited = Model(record_of(model).sharing(visit_limit=25))
-    assert 1 < error(limited, samples[1]) / error(model, samples[1]) < 2
+    assert counts[0] == counts[-1]

@@ -1,0 +1,85 @@
+"""What the model takes as known of a subject at a time, beside the mean: its clock, and its inputs."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from idlfm_jax.auto.problem import Problem
+from idlfm_jax.record import Record
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.series import Axis, Series
+from idlfm_jax.tables.terms import waves
+
+
+class Known(NamedTuple):
+    """At some points. A number stands for all of them."""
+
+    inputs: np.ndarray  # (point, input): each subject has its own coefficients of these
+    offset: np.ndarray | float = 0.0  # is added to the mean
+    scale: np.ndarray | float = 1.0  # multiplies the curves
+    weight: np.ndarray | float = 1.0  # divides the noise variance
+
+
+class Context(Protocol):
+    """A fit's is `Companions`. A migration brings its own."""
+
+    def elapsed(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The time since each subject's record began."""
+
+    def known(self, problem: Problem, at: Panel) -> Known:
+        """At points."""
+
+    def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
+        """What is added to the factors' `Moment.common`, and to their `Moment.unknown`."""
+
+    def limits(self, record: Record) -> np.ndarray:
+        """The lowest and the highest value of each signal's predictions."""
+
+
+class Companions(NamedTuple):
+    """The signals on which each subject's target has a regression of its own.
+
+    Loadings give the link between signals that is usual, and the mean the usual cycle. These inputs let a
+    subject depart from both.
+    """
+
+    signals: np.ndarray
+    cycles: np.ndarray  # the periods of the waves among the inputs
+
+    @property
+    def n_inputs(self) -> int:
+        """Two for each signal, so that a link can bend at the subject's level, and two for each cycle."""
+        return 2 * (len(self.signals) + len(self.cycles))
+
+    def elapsed(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The time since each subject's record began."""
+        clocks = problem.standardized.clocks
+        return time - clocks.start[np.searchsorted(clocks.subject, subject)]
+
+    def known(self, problem: Problem, at: Panel) -> Known:
+        """A signal is taken as straight lines between its readings, which fade to its level in long gaps."""
+        inputs, rows = np.zeros((len(at.time), self.n_inputs)), at.signal == problem.record.target
+        if self.n_inputs and rows.any():
+            panel, found = (
+                problem.panel.where(~problem.wild) if problem.wild.any() else problem.panel,
+                [waves(at.time[rows], self.cycles, at.timeline.zone)],
+            )
+            axis = Axis.of(panel, at, problem.shared.period)
+            subject, place = axis.place(at.where(rows))
+            for j in self.signals:
+                series = Series.of(panel.where(panel.signal == j), axis)
+                value, say = series.between(subject, place), series.nearest(place)[1]
+                usual = np.bincount(
+                    series.subject[2:-2], abs(series.value[2:-2]), len(series.counts)
+                ) / series.counts.clip(1)
+                found.append(say[:, None] * np.c_[value, abs(value) - usual[subject]])
+            inputs[rows] = np.hstack(found)
+        return Known(inputs)
+
+    def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
+        """Nothing."""
+        return 0.0, 0.0
+
+    def limits(self, record: Record) -> np.ndarray:
+        """The signals' bounds."""
+        return record.support.bounds

@@ -1,0 +1,181 @@
+"""The correction: networks that shift and scale the Gaussian prediction, learned from hidden readings.
+
+Readings are hidden and then predicted, so the networks see just what a real query would. They learn what a
+linear Gaussian model lacks: bends, delays, and calm and restless spells. Each is judged on readings that it
+has not seen, and a correction that does not win there is left out.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Array
+
+from idlfm_jax import tuning
+from idlfm_jax.auto import filtering, streams
+from idlfm_jax.auto.description import describe
+from idlfm_jax.auto.filtering import Smoothed
+from idlfm_jax.auto.learning import key_of, words_of
+from idlfm_jax.auto.problem import Problem
+from idlfm_jax.core.joint import link, network
+from idlfm_jax.core.joint.network import Examples, Weights
+from idlfm_jax.runtime.devices import compiled, each, fetch
+from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.kinds import WINDOWS
+from idlfm_jax.tables.panel import Panel, keyed_uniform
+
+_PASSES = 4, 10  # in which readings are hidden, each in other places; a small table can afford more
+_READINGS = 2**19  # at most in a pass, and about as many in all the passes of a small table
+_NETWORKS, _FOLDS = 2, 8  # each network does without one fold, on which it is judged
+_EPOCHS, _STEPS = 6, (200, 12_000)
+_FEWEST = 300, 1000  # readings, for the shift and the scale. Fewer flatter a model that was fitted to them
+_MOST_SIGNALS = 40  # that describe a query
+_EVIDENCE = 1.64  # standard errors, by which it must win
+_AT_ONCE = 4096  # queries
+
+
+class Corrects(Protocol):
+    """A fit's is a `Correction`. A migration brings its own."""
+
+    def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
+        """The shift in z-scores and the scale at points, given what was `found` at the readings and there."""
+
+    def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The (score, point) errors, over their scale, that have the ranks of these normal scores."""
+
+
+class Correction(NamedTuple):
+    """The mean of a few networks."""
+
+    networks: tuple[Weights, ...]
+    signals: np.ndarray  # that describe a query
+    trust: np.ndarray  # (2, signal): the share of the shift, and of the log scale, that is applied
+
+    def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
+        """The shift in z-scores and the scale at points, given what was `found` at the readings and there."""
+        features, (_, variance, noise, _) = (
+            describe(problem, at, found, self.signals),
+            found.where(slice(len(problem.raw), None)),
+        )
+        shift, log_scale = (
+            np.mean([_outputs(x, features, at.signal) for x in self.networks], 0) * self.trust[:, at.signal]
+        )
+        return shift * np.sqrt(variance + noise), np.exp(log_scale)
+
+    def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The errors stay normal."""
+        return scores[:, None]
+
+
+def learn(problem: Problem, seed: int) -> Correction | None:
+    """From a problem whose sites are settled. None if it does not win."""
+    panel, n_signals = problem.panel, len(problem.panel.signals)
+    signals = np.sort(
+        np.argsort(-panel.signal_sums(), kind="stable")[: _MOST_SIGNALS if n_signals <= _MOST_SIGNALS else 8]
+    )
+    enough = _are_examples(problem).sum() >= np.array(_FEWEST)[:, None]
+    if not enough.any():
+        return None
+    chance = keyed_uniform(panel.subjects, panel.subject, -1, seed)
+    problem = problem.where(chance <= max(_READINGS / len(chance), chance.min()))
+    periods = np.nan_to_num(sampling_periods(panel, 0.5), nan=problem.shared.period)
+    n_passes = int(np.clip(_READINGS // len(chance), *_PASSES))
+    found = filtering.each_run(lambda part, _: _examples(part, signals, periods, n_passes, seed), problem)
+    *columns, cluster = map(np.concatenate, zip(*(x for run in found for x in run), strict=True))
+    examples = Examples(*columns)
+    fold = (cluster * _FOLDS).astype(int)
+
+    def one(k: int) -> tuple[Weights, np.ndarray]:
+        rows = np.flatnonzero(fold != k)
+        some = filtering.padded(Examples(*(x[rows] for x in examples)), 2 ** max(len(fold).bit_length(), 16))
+        n_steps = int(np.clip(_EPOCHS * len(rows) / network.BATCH, *_STEPS))
+        weights = fetch(_train(words_of(seed, k), some, max(len(rows), 1), n_steps, n_signals=n_signals))
+        return weights, _outputs(weights, examples.features[fold == k], examples.signal[fold == k])
+
+    networks, outputs = zip(*each(one, range(_NETWORKS)), strict=True)
+    held = np.concatenate([np.flatnonzero(fold == k) for k in range(_NETWORKS)])
+    trust = enough * _trust(
+        Examples(*(x[held] for x in examples)), cluster[held], np.hstack(outputs), n_signals
+    )
+    return Correction(networks, signals, trust) if trust.any() else None
+
+
+def _are_examples(problem: Problem) -> np.ndarray:
+    """Which readings can be examples: points of the target, or of any signal without one, less wild ones."""
+    kinds, signal, target = problem.shared.kinds, problem.panel.signal, problem.record.target
+    return (
+        ~problem.wild & ~kinds.are(*WINDOWS)[kinds.source][signal] & ((signal == target) | (target is None))
+    )
+
+
+def _examples(
+    problem: Problem, signals: np.ndarray, periods: np.ndarray, n_passes: int, seed: int
+) -> list[tuple]:
+    """For each pass, the fields of `Examples`, and a random number that nearby examples share."""
+    panel, shared, target = problem.panel, problem.shared, problem.record.target
+
+    def random(*keys: np.ndarray | int) -> np.ndarray:
+        return keyed_uniform(panel.subjects, panel.subject, *keys, seed)
+
+    # Readings go missing one by one, a visit at a time, in blocks of one signal, and in outages of all.
+    outage = tuning.BLOCK_PERIODS * (shared.period if target is None else periods[target])
+    ways = [
+        random(1, panel.signal, panel.time),
+        random(2, panel.time),
+        random(3, panel.signal, panel.time // (tuning.BLOCK_PERIODS * periods[panel.signal])),
+        random(4, panel.time // outage),
+    ]
+    shares = [0.07, 0.05, 0.02, 0.01]
+    is_example, is_target = _are_examples(problem), panel.signal == target
+    if target is not None:
+        shares = [0.17 * is_target, 0.04, 0.17 * is_target, 0.02]
+    cluster, laid, found = random(5, panel.time // (2 * outage)), streams.lay(problem), []
+    for turn in np.arange(n_passes) / n_passes:
+        hidden = np.any([(way + turn) % 1 < share for way, share in zip(ways, shares, strict=True)], axis=0)
+        seen, asked = problem.where(~hidden), problem.where(hidden & is_example)
+        inputs = shared.context.known(seen, panel).inputs * (panel.lengths == 0)[:, None]
+        laid.data.points.places.inputs[laid.readings] = inputs
+        smoothed = filtering.smooth(shared.params, laid.reading(problem, ~hidden))
+        smoothed = smoothed.where(np.r_[np.flatnonzero(~hidden), np.flatnonzero(hidden & is_example)])
+        mean, variance, noise, _ = smoothed.where(slice(len(seen.raw), None))
+        mean, variance = mean - asked.panel.value, variance + noise + asked.stated
+        expected, lost = link.truncated(asked.ends.T, mean, variance)
+        error = np.where(asked.inexact, expected, -mean / np.sqrt(variance)).clip(-10, 10)
+        columns = np.float32(error), np.float32(asked.inexact * (1 - lost)), cluster[hidden & is_example]
+        found.append((describe(seen, asked.panel, smoothed, signals), asked.panel.signal, *columns))
+    return found
+
+
+def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: int) -> np.ndarray:
+    """How much of the shift and of the scale to apply, from their gains on examples that were held out."""
+    cluster, (shift, log_scale) = np.unique(cluster, return_inverse=True)[1], outputs
+
+    def wins(gains: np.ndarray) -> bool:
+        return bool(gains.sum() > _EVIDENCE * np.sqrt(len(sums := np.bincount(cluster, gains)) * sums.var()))
+
+    def by_signal(values: np.ndarray) -> np.ndarray:
+        return np.bincount(held.signal, values, n_signals)
+
+    # Each signal's regression of the errors on the shifts is drawn towards that of all signals.
+    products, squares = by_signal(held.error * shift), by_signal(shift**2)
+    usual = products.sum() / max(squares.sum(), 1e-12)
+    of_shift = (
+        ((products + 10 * usual) / (squares + 10)).clip(0, 1) * (squares > 0) * wins(held.error * shift)
+    )
+    left = (held.error - of_shift[held.signal] * shift) ** 2 + held.variance
+    gains = left * (1 - np.exp(-2 * log_scale)) / 2 - log_scale
+    return np.array([of_shift, (by_signal(gains) > 0) * wins(gains)])
+
+
+def _outputs(weights: Weights, features: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    found = [np.zeros((2, 0))]
+    for first in range(0, len(signal), _AT_ONCE):
+        rows = slice(first, first + _AT_ONCE)
+        found.append(_apply(weights, *filtering.padded((features[rows], signal[rows]), _AT_ONCE)))
+    return np.hstack(found)[:, : len(signal)]
+
+
+def _trained(words: Array, examples: Examples, n_examples: int, n_steps: int, n_signals: int) -> Weights:
+    return network.train(key_of(words), examples, n_examples, n_steps, n_signals)
+
+
+_train, _apply = compiled(_trained, "n_signals", one_core=True), compiled(network.apply, one_core=True)

@@ -1,0 +1,105 @@
+"""What the correction's networks see of a query: the Gaussian prediction, and the readings around it."""
+
+import numpy as np
+
+from idlfm_jax.auto.filtering import Smoothed
+from idlfm_jax.auto.problem import Problem
+from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.series import Axis, Series
+
+_FEW_SIGNALS = 8  # of so many, each is also described at lags and over longer spans
+_LAGS, _SPANS = (-2, -1, 1, 2), (-24, -6, 6, 24)  # in sampling periods
+_NEARBY = 2**40, 16, 3  # readings on either side, over which a series' restlessness is taken
+
+
+def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) -> np.ndarray:
+    """The (query, feature) matrix, of order one, given what was `found` at the readings and the queries.
+
+    The first feature is the log of how much larger the series' left-out errors are than the model has them.
+    """
+    shared, n_read, tame = problem.shared, len(problem.raw), ~problem.wild
+    sds = np.sqrt(found.variance + found.noise)
+    errors = ((problem.panel.value - found.mean[:n_read]) / sds[:n_read]).clip(-10, 10)[tame]
+    panel, mean, sd = problem.panel.where(tame), found.mean[n_read:], sds[n_read:]
+    axis = Axis.of(panel, at, shared.period)
+    subject, place = axis.place(at)
+    series = {
+        j: (Series.of(panel.where(rows := panel.signal == j), axis), np.pad(errors[rows], 2))
+        for j in np.union1d(signals, at.signal)
+    }
+
+    own, beside = np.zeros((14, len(sd))), np.zeros((2, len(sd)))
+    for j in np.unique(at.signal):
+        rows = at.signal == j
+        own[:, rows], beside[:, rows] = _of_own_signal(
+            *series[j], subject[rows], place[rows], mean[rows], sd[rows]
+        )
+    terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
+    columns = [
+        *own,
+        mean,
+        np.log(sd) + 1,
+        found.variance[n_read:] / sd**2,
+        terms[:, 1].clip(-1, 1),
+        *terms.T[shared.mean.terms.waves][:2],
+    ]
+    for j in signals:
+        columns += _of_any_signal(*series[j], subject, place, beside, detailed=len(signals) <= _FEW_SIGNALS)
+    return np.stack(columns, axis=1, dtype=np.float32).clip(-6, 6)
+
+
+def _of_own_signal(
+    series: Series,
+    errors: np.ndarray,
+    subject: np.ndarray,
+    place: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Its neighbouring readings, how restless it is, and its level. Also the places of the nearest two."""
+    after, level, count = series.after(place), series.levels[subject], series.counts[subject]
+    near = after + np.array([-1, 0, -2, 1])[:, None]
+    exists = series.subject[near] == subject
+    departures = exists * (series.value[near] + level - mean) / sd
+    distances = np.where(exists, np.log1p(abs(series.place[near] - place)), 6)[:2] / 2 - 1
+    # A standard normal error has a mean size of 0.8.
+    first, sums = 2 + np.cumsum(series.counts)[subject] - count, np.r_[0, np.cumsum(abs(errors) / 0.8 - 1)]
+    reach = np.array(_NEARBY)[:, None]
+    start, stop = np.maximum(after - reach, first), np.minimum(after + reach, first + count)
+    restless = np.log1p((sums[stop] - sums[start]) / (stop - start + 2))
+    columns = [
+        *restless,
+        *departures,
+        *distances,
+        *(exists * errors[near])[:2],
+        level,
+        mean - level,
+        np.log1p(count) / 3 - 1,
+    ]
+    return columns, np.where(exists, series.place[near], place)[:2]
+
+
+def _of_any_signal(
+    series: Series,
+    errors: np.ndarray,
+    subject: np.ndarray,
+    place: np.ndarray,
+    beside: np.ndarray,
+    *,
+    detailed: bool,
+) -> list[np.ndarray]:
+    """Its value at the query, and how that differs from its values where the query's own signal was read."""
+    near, say = series.nearest(place)
+    is_read = abs(series.place[near] - place) < 0.5
+    places = np.array([place, *beside, *(place + lag for lag in _LAGS * detailed)])
+    now, before, later, *lagged = say * series.between(subject, places)
+    columns = [now, is_read * errors[near], is_read - 0.5, now - (before + later) / 2]
+    if detailed:
+        sums, here, ends = (
+            np.r_[0, np.cumsum(series.value)],
+            series.after(place),
+            series.after(place + np.array(_SPANS)[:, None]),
+        )
+        averages = (sums[ends] - sums[here]) / (abs(ends - here) + 1)
+        columns += [*(lagged - now), say - 0.5, before - later, series.levels[subject], *averages]
+    return columns

@@ -1,0 +1,169 @@
+"""The one loop over batches: runs of whole subjects on threads, each filtered in chunks of one shape.
+
+So a program that is compiled once serves records of any length, and any number of them.
+"""
+
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from idlfm_jax.auto.problem import Problem
+from idlfm_jax.auto.streams import Laid
+from idlfm_jax.core.joint import inference, kalman, mean, model
+from idlfm_jax.core.joint.kalman import Moments
+from idlfm_jax.core.joint.model import Data, Params
+from idlfm_jax.runtime import devices
+from idlfm_jax.runtime.devices import as_one_kernel, compiled, fetch
+from idlfm_jax.tables.panel import Panel
+
+Result = TypeVar("Result")
+CHUNK = 1024  # steps: enough work to hide the cost of a call
+_RUN = 2**14  # readings and queries
+
+
+class Smoothed(NamedTuple):
+    """At some points, the distribution of a z-score given all other readings."""
+
+    mean: np.ndarray
+    variance: np.ndarray  # of the curve
+    noise: np.ndarray
+    errors: np.ndarray  # (point, column): what the smoother misses of any further columns
+
+    def where(self, rows: np.ndarray | slice) -> "Smoothed":
+        """Some of the points."""
+        return Smoothed(*(x[rows] for x in self))
+
+
+def each_run(
+    function: Callable[[Problem, Panel], Result], problem: Problem, at: Panel | None = None, size: int = _RUN
+) -> list[Result]:
+    """Call a function on whole subjects' readings and queries, about `size` at a time. Both go by subject."""
+    at = problem.panel.where(slice(0)) if at is None else at
+    counts = sum(np.bincount(x.subject, minlength=len(at.subjects)) for x in (problem.panel, at))
+    present = np.flatnonzero(counts)
+    edges = np.r_[
+        present[np.unique((np.cumsum(counts) - counts)[present] // size, return_index=True)[1]],
+        len(at.subjects),
+    ]
+
+    def one(k: int) -> Result:
+        read, asked = (slice(*np.searchsorted(x.subject, edges[k : k + 2])) for x in (problem.panel, at))
+        with devices.in_turn(k):
+            return function(problem.where(read), at.where(asked))
+
+    return list(devices.each(one, range(len(edges) - 1)))
+
+
+def smooth(params: Params, laid: Laid, columns: np.ndarray | None = None) -> Smoothed:
+    """At the readings and then the queries. Further `columns` are values at all points, as `Laid.spread`."""
+    columns = laid.spread(np.zeros((0, 0))) if columns is None else columns
+    state, passed, found = _blank(params, laid, 1 + columns.shape[2]), [], []
+    later = state
+    for data, some in _chunks(laid, columns):
+        state, *rest = _forward(params, data, some, state)
+        passed.append(rest)
+    while passed:
+        stream, innovations, prior = passed.pop()
+        later, left_out = _backward(stream, innovations, later)
+        found.append((prior, left_out))
+    prior, left_out = jax.tree.map(lambda *x: np.concatenate(x[::-1]), *found)
+    rows = slice(laid.asked.stop)
+    places = laid.step[rows], laid.slot[rows]
+    means, noise = left_out.mean[places], np.exp(2 * params.log_noise)[laid.signal[rows]] / laid.weight[rows]
+    return Smoothed(
+        prior[places] + means[:, 0], left_out.variance[places], noise, columns[places] - means[:, 1:]
+    )
+
+
+def gram(params: Params, laid: Laid, columns: np.ndarray) -> np.ndarray:
+    """`mean.gram` of the readings' residuals and then of these columns."""
+    state, total = _blank(params, laid, 1 + columns.shape[2]), np.zeros((1 + columns.shape[2],) * 2)
+    for data, some in _chunks(laid, columns):
+        state, found = _gram(params, data, some, state)
+        total += fetch(found)
+    return total
+
+
+def simulate(problem: Problem, laid: Laid, n_draws: int, seed: list[int]) -> np.ndarray:
+    """Columns from the prior, about its mean, with noise at the readings. A subject's label fixes its own."""
+    params, (subjects, first, index) = (
+        problem.shared.params,
+        np.unique(laid.subject, return_index=True, return_inverse=True),
+    )
+    labels = np.array([zlib.crc32(str(label).encode()) for label in problem.panel.subjects[subjects]])
+    words = np.c_[labels[index], np.arange(len(index)) - first[index]].astype(np.uint32)
+    key, state, found = (
+        np.random.SeedSequence(seed).generate_state(2),
+        _blank(params, laid, n_draws).vector,
+        [],
+    )
+    for data, some in _chunks(laid, words):
+        state, values = _simulate(params, data, key, some, state)
+        found.append(values)
+    return np.pad(
+        np.concatenate(found)[: len(index)], [(0, 0), (0, laid.data.windows.shares.shape[1]), (0, 0)]
+    )
+
+
+def padded(steps: Any, size: int) -> Any:
+    """Arrays of steps, lengthened with zeros."""
+    return jax.tree.map(
+        lambda x: np.concatenate([x, np.zeros((size - len(x), *x.shape[1:]), x.dtype)]), steps
+    )
+
+
+def _chunks(laid: Laid, more: np.ndarray) -> Iterator[tuple[Data, np.ndarray]]:
+    leaves, structure = jax.tree.flatten((laid.data._replace(own=None), more))
+    for first in range(0, len(laid.subject), CHUNK):
+        chunk = [x[first : first + CHUNK] for x in leaves]
+        data, some = jax.tree.unflatten(structure, chunk if len(chunk[0]) == CHUNK else padded(chunk, CHUNK))
+        yield data._replace(own=laid.data.own), some
+
+
+def _blank(params: Params, laid: Laid, n_columns: int) -> Moments:
+    size = model.state_size(params, laid.data)
+    return devices.put(Moments(np.zeros((n_columns, size)), np.zeros((size, size))))
+
+
+def _with_columns(params: Params, data: Data, columns: Array) -> kalman.Stream:
+    transition, slots = model.stream(params, data)
+    in_slots, in_flows = jnp.split(columns, [data.value.shape[1]], axis=1)
+    transition = transition._replace(offset=jnp.concatenate([transition.offset, -in_flows], axis=2))
+    return kalman.Stream(transition, slots._replace(value=jnp.concatenate([slots.value, in_slots], axis=2)))
+
+
+@partial(compiled, one_core=True)
+def _forward(params: Params, data: Data, columns: Array, state: Moments) -> tuple:
+    stream = _with_columns(params, data, columns)
+    state, innovations = as_one_kernel(kalman.forward)(stream, state)
+    return state, stream, innovations, model.prior_mean(params, *data.points)
+
+
+_backward = compiled(as_one_kernel(kalman.backward), one_core=True)
+
+
+@partial(compiled, one_core=True)
+def _gram(params: Params, data: Data, columns: Array, state: Moments) -> tuple[Moments, Array]:
+    state, innovations = as_one_kernel(kalman.forward)(_with_columns(params, data, columns), state)
+    return state, mean.gram(innovations)
+
+
+@partial(compiled, one_core=True)
+def _simulate(params: Params, data: Data, key: Array, words: Array, state: Array) -> tuple[Array, Array]:
+    stream, (n_draws, size) = model.stream(params, data), state.shape
+
+    def normal(pair: Array) -> Array:
+        mine = jax.random.fold_in(
+            jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), pair[0]), pair[1]
+        )
+        return jax.random.normal(mine, (n_draws, size + data.value.shape[1]), jnp.float32).astype(state.dtype)
+
+    of_states, of_noise = jnp.split(jax.vmap(normal)(words), [size], axis=2)
+    state, curves = as_one_kernel(kalman.simulate)(stream, of_states, state)
+    return state, inference.with_noise(stream, curves, of_noise.mT)

@@ -1,0 +1,81 @@
+"""The curves of formats 1 to 3 as today's oscillators.
+
+On splines, a curve's weights were an autoregression of unit variance, given by partial autocorrelations. At
+visits, a curve was an oscillator already, with other parameters. Times count knot spacings.
+"""
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.optimize import minimize
+from scipy.signal import lfilter, lfiltic
+
+from idlfm_jax.auto.factors import correlations
+
+_LIMIT = 1 - 1e-6  # how near a unit root a partial autocorrelation could come
+_TIMES = np.r_[
+    np.arange(24.0), 23 + np.cumsum(2 ** (np.arange(2, 20) / 2)).round()
+]  # at which curves are compared
+
+
+def partials(stored: np.ndarray) -> np.ndarray:
+    """The partial autocorrelations that formats 2 and 3 meant by their (curve, order) dynamics."""
+    lag = np.arange(1, stored.shape[1] + 1)
+    low, high = np.where(lag % 2, np.where(lag == 1, -0.1, -0.6), -_LIMIT), np.where(lag % 2, _LIMIT, 0.6)
+    return low + (high - low) * (1 + np.tanh(stored / 2)) / 2
+
+
+def of_visits(stored: np.ndarray) -> np.ndarray:
+    """Today's dynamics for the same oscillators."""
+    if stored.shape[1] == 1:
+        stored = np.c_[stored - np.log(4), np.full(stored.shape, 15)]
+    speed, roughness = np.exp(stored[:, :2].clip(-15, 15) * [-1, 1]).T * [[1.1], [1.6]]
+    friction = roughness + speed**4 / (1 + speed**2)
+    frequency = np.sqrt(speed * (2 + friction / 4))
+    ratio = friction / 2 / frequency
+    return np.log(np.c_[(1 + 2 * ratio) / frequency, ratio])
+
+
+def of_splines(partial: np.ndarray, degree: int, step: float, noise: float) -> np.ndarray:
+    """The dynamics, and then the log variance, of the oscillator that is nearest to one curve.
+
+    That is by Kullback-Leibler divergence, where both are read `step` apart with this variance of noise.
+    """
+    lags, where = np.unique(step * abs(_TIMES[:, None] - _TIMES), return_inverse=True)
+    # Two splines overlap by the value, at their lag, of one of twice the order.
+    overlap = BSpline.basis_element(np.arange(-degree - 1, degree + 2), extrapolate=False)
+    near = lags.astype(int)[:, None] + np.arange(-degree - 1, degree + 2)
+    old = (
+        np.nan_to_num(overlap(lags[:, None] - near)) * _autocorrelations(partial, near.max() + 1)[abs(near)]
+    ).sum(1)
+    nugget = noise * np.eye(len(_TIMES))
+
+    def divergence(x: np.ndarray) -> float:
+        new = np.exp(x[2]) * correlations(x[None, :2], lags)[where, 0] + nugget
+        return np.trace(np.linalg.solve(new, old[where] + nugget)) + np.linalg.slogdet(new)[1]
+
+    memory = np.log(lags[np.argmax(np.r_[old[:-1], 0] < old[0] / np.e)])
+    starts = [
+        np.array([memory - shorter, ratio, np.log(old[0])])
+        for shorter in (0, 1)
+        for ratio in (-3.0, 0.0, 2.0)
+    ]
+    return minimize(
+        divergence, min(starts, key=divergence), method="Nelder-Mead", bounds=[(-8, 15), (-8, 8), (-8, 2)]
+    ).x
+
+
+def polynomial(partial: np.ndarray) -> np.ndarray:
+    """The filter that turns the weights into white innovations, by Levinson's recursion."""
+    taps = np.ones(1)
+    for x in partial:
+        taps = np.pad(taps, (0, 1))
+        taps = taps - x * taps[::-1]
+    return taps
+
+
+def _autocorrelations(partial: np.ndarray, n_lags: int) -> np.ndarray:
+    recent = np.ones(1)  # the latest first
+    for order in range(1, len(partial) + 1):
+        recent = np.r_[-polynomial(partial[:order])[1:] @ recent, recent]
+    taps = polynomial(partial)
+    return np.r_[recent[::-1], lfilter([1], taps, np.zeros(n_lags), zi=lfiltic([1], taps, recent))[0]]

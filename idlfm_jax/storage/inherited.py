@@ -1,0 +1,141 @@
+"""What only models from formats 1 to 3 have. It reaches the filter as inputs, offsets and scales."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from idlfm_jax.auto.context import Known
+from idlfm_jax.auto.factors import correlations
+from idlfm_jax.auto.filtering import Smoothed
+from idlfm_jax.auto.problem import Problem
+from idlfm_jax.record import Record
+from idlfm_jax.runtime.batching import lengthened
+from idlfm_jax.storage.predictors import PREDICTORS, Predictors
+from idlfm_jax.storage.schema import arrays_named, fields, optional
+from idlfm_jax.tables.panel import Panel
+
+FINE = 4  # values of `prior_factors` to a knot
+SCORES = np.linspace(-3, 3, 25)  # of the normal distribution, at which a calibration has its quantiles
+
+
+class Context(NamedTuple):
+    """The regression on many predictors, subjects' scales, and what a subject's `known` holds.
+
+    That can be `volatility`, `prior_factors` and `prior_coefficients`.
+    """
+
+    predictors: Predictors | None
+    regression: np.ndarray  # their usual coefficients. Subjects differ in the first few
+    activity: np.ndarray  # (2, signal): the usual step between readings, and how many steps that counts as
+    scaling: np.ndarray  # (2, signal): how far a subject's curves, and its noise, grow with its own steps
+    ends: np.ndarray  # (2, signal): of predictions
+
+    def elapsed(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """On the clocks of the splines, which skip most of a long gap."""
+        return problem.standardized.clocks.read(subject, time)
+
+    def known(self, problem: Problem, at: Panel) -> Known:
+        """At points."""
+        panel, (usual, steadying), terms = (
+            problem.panel.where(~problem.wild),
+            self.activity,
+            problem.shared.mean.terms,
+        )
+        steps = panel.sums((np.diff(panel.series, prepend=-1) == 0) * abs(np.diff(panel.value, prepend=0)))
+        activity = (steps / usual + steadying) / ((panel.sums() - 1).clip(0) + steadying)
+        scale, noise = activity[at.subject, at.signal] ** self.scaling[:, at.signal]
+
+        x, rows = np.zeros((len(at.time), len(self.regression))), at.signal == problem.record.target
+        x[rows] = self.predictors_at(problem, at.where(rows)) * scale[rows, None]
+        offset = x @ self.regression
+        for rows, coefficients in _stored(problem, at.subject, "prior_coefficients"):
+            of_terms, of_predictors = np.split(coefficients, [len(usual) * terms.size])
+            values = terms.at(at.time[rows], self.elapsed(problem, at.subject[rows], at.time[rows]))
+            offset[rows] += (
+                np.vecdot(values, of_terms.reshape(len(usual), -1)[at.signal[rows]]) + x[rows] @ of_predictors
+            )
+        return Known(x[:, : len(problem.shared.params.input_sd)], offset, scale, noise**-2)
+
+    def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
+        """A subject's own prior mean, which fades past its record's ends, and its bursts."""
+        params, splines, standardized = (
+            problem.shared.params,
+            problem.record.frame.splines,
+            problem.standardized,
+        )
+        mean, variance = (
+            np.zeros((len(time), *params.dynamics.T.shape)),
+            np.zeros((len(time), len(params.spread))),
+        )
+        position = standardized.position(subject, time)
+        for rows, values in _stored(problem, subject, "prior_factors"):
+            knot = np.arange(values.shape[1]) / FINE
+            beyond = abs(position[rows] - position[rows].clip(0, knot[-1]))
+            fading = correlations(params.dynamics, lengthened(beyond))[: len(rows)]
+            mean[rows, 0] = np.transpose([np.interp(position[rows], knot, x) for x in values]) * fading
+        for rows, volatility in _stored(problem, subject, "volatility"):
+            knot = np.arange(-1, volatility.shape[1] + 1) - (splines.degree - 1) / 2
+            ratios = [np.interp(position[rows], knot, np.r_[1, x, 1]) for x in volatility]
+            variance[rows] = params.spread**2 * (np.transpose(ratios) - 1)
+        return mean, variance
+
+    def limits(self, record: Record) -> np.ndarray:
+        """The signals' bounds, and a ceiling for those that are transformed."""
+        return self.ends
+
+    def predictors_at(self, problem: Problem, at: Panel) -> np.ndarray:
+        """The (point, predictor) matrix, which has no columns if there is no regression."""
+        found = np.zeros((len(at.time), len(self.regression)))
+        if self.predictors:
+            panel = problem.panel._replace(value=problem.raw).where(~problem.wild)
+            edges, scores = panel.edges(), self.predictors.standardize(panel, problem.record.design)
+            for i in np.unique(at.subject):
+                found[at.subject == i] = self.predictors.at(
+                    at.time[at.subject == i], edges[i], panel.time, scores
+                )
+        return found
+
+
+class Calibration(NamedTuple):
+    """The size of held-out errors where the model was surer and less sure. Subjects may have `widths` too."""
+
+    sd: np.ndarray  # (2, signal): the model's, in each half
+    size: np.ndarray  # (2, signal): of the errors there, over that
+    shape: np.ndarray  # (signal, score): their quantiles, over that size
+    extra: np.ndarray  # (signal,): a variance that is added to the model's first
+    times: np.ndarray
+    common: np.ndarray  # (signal, time): likewise, for the error of the common curves
+
+    def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
+        """No shift, and a scale."""
+        variance = (found.variance + found.noise)[len(problem.raw) :]
+        low, high, size = self.sd[0, at.signal], self.sd.max(0)[at.signal], self.size[:, at.signal]
+        extra = self.extra[at.signal]
+        for j in np.unique(at.signal):
+            extra[at.signal == j] += np.interp(at.time[at.signal == j], self.times, self.common[j])
+        sd = np.sqrt(variance + extra)
+        between, near = sd.clip(low, high), low * size[0]
+        error = near + (np.maximum(high * size[1], near) - near) * (between - low) / np.maximum(
+            high - low, 1e-9 * high
+        )
+        scale = error / between * sd / np.sqrt(variance)
+        for rows, widths in _stored(problem, at.subject, "widths"):
+            scale[rows] *= widths[at.signal[rows]]
+        return 0 * scale, scale
+
+    def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """From its table."""
+        table = np.array([np.interp(scores, SCORES, row) for row in self.shape])
+        return (table * np.maximum(abs(scores) / SCORES[-1], 1))[signal].T
+
+
+def _stored(problem: Problem, subject: np.ndarray, key: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows of each subject that has this in its `known`, and what it has."""
+    for i in np.unique(subject) if problem.record.individuals else ():
+        if key in (known := problem.record.individuals[i].known or {}):
+            yield np.flatnonzero(subject == i), known[key]
+
+
+CONTEXT = fields(Context, predictors=optional(PREDICTORS), **arrays_named("regression activity scaling ends"))
+CALIBRATION = fields(Calibration, **arrays_named("sd size shape extra times common"))

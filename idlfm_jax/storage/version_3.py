@@ -1,0 +1,233 @@
+"""Model files of versions 2 and 3, as today's records.
+
+Their parameters are mapped, and nothing is learned. The readings of other processes, which such a file could
+hold, are left behind.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from idlfm_jax.auto import factors, filtering, sites, streams
+from idlfm_jax.auto.problem import linked, prepare, usable
+from idlfm_jax.core.joint import Params
+from idlfm_jax.core.joint.link import Link, Sites
+from idlfm_jax.options import PARTS
+from idlfm_jax.record import Common, Individual, Joint, Mean, Record
+from idlfm_jax.storage import autoregressions, inherited, schema
+from idlfm_jax.storage.predictors import PREDICTORS, WARPS
+from idlfm_jax.storage.schema import (
+    ARRAY,
+    FLAG,
+    NUMBER,
+    RAGGED,
+    TEXT,
+    WHOLE,
+    Arrays,
+    arrays_named,
+    fields,
+    optional,
+    several,
+)
+from idlfm_jax.tables import curves, kinds, support
+from idlfm_jax.tables.clock import sampling_periods
+
+_FAINT = 1e10  # the variance of a reading with next to no weight
+_Z90 = 1.645  # the intervals that a calibration's scale keeps as they were
+_SHARED = fields(
+    SimpleNamespace,
+    params=fields(
+        SimpleNamespace,
+        **arrays_named("loadings own dynamics spread log_noise scaling population individual linked"),
+        **arrays_named("factor_levels regression regression_sd"),
+    ),
+    own=ARRAY,
+    terms=schema.TERMS,
+    activity=fields(lambda usual, steadying: np.array([usual, steadying]), usual=ARRAY, steadying=ARRAY),
+    fences=ARRAY,
+    limits=ARRAY,
+    without=several(TEXT),
+    predictors=optional(PREDICTORS),
+    common=optional(fields(SimpleNamespace, start=NUMBER, mean=ARRAY, variance=ARRAY)),
+    calibration=optional(fields(SimpleNamespace, **arrays_named("sd quantiles extra"))),
+    support=optional(schema.SUPPORT),
+    kinds=optional(schema.KINDS),
+    n_fitted=optional(WHOLE),
+    visit_limit=optional(WHOLE),
+    reach=optional(NUMBER),
+    prior=schema.function("prior"),
+    given=FLAG,
+)
+
+
+def read(stored: dict, arrays: Arrays) -> Record:
+    """The record of a header's `record`."""
+    known = {key: RAGGED.read(name, arrays) for key, name in stored["individuals"].items()}
+    common = fields(dict, **schema.EVERY_VERSION).read(stored, arrays)
+    record = Record(**common, shared=None, individuals=tuple(map(Individual, known.pop("weights"))))  # type: ignore[arg-type]
+    if record.method != "auto":
+        return record._replace(shared=schema.PENALIZED.read(stored["shared"], arrays))
+    old = _SHARED.read(stored["shared"], arrays)
+    if not old.visit_limit:
+        old.params.dynamics = autoregressions.partials(old.params.dynamics)
+    known.pop("prior_weights")  # they hold only under the splines' prior
+    return with_prior_factors(migrated(record, old, WARPS.read(stored["frame"]["warps"], arrays), known))
+
+
+def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Record:
+    """A record with the `old` shared parts, and with what is `known` of each subject under version 3's keys.
+
+    The old dynamics are partial autocorrelations, unless they are those of visits.
+    """
+    n_signals, stated = len(old.params.loadings), old.kinds or kinds.plain(len(record.panel.signals))
+    without = tuple(part for part in PARTS if part.replace("correction", "calibration") in old.without)
+    context = inherited.Context(
+        old.predictors, old.params.regression, old.activity, old.params.scaling, old.limits
+    )
+    shared = Joint(
+        *(None, link, old.own, record.frame.splines.spacing, 1, None, context),  # type: ignore[arg-type]
+        *(old.support or support.unlimited(n_signals), stated, old.fences, without),
+        common=old.common and _common(old.common, record),
+        correction=_calibration(old, record),
+        n_fitted=old.n_fitted,
+        prior=old.prior,
+        given=bool(old.given),
+    )
+    problem = linked(record := record._replace(shared=shared), *usable(record))
+    panel, params = problem.panel, _params(record, old, problem.panel)
+
+    # Of the mean's error, only the intercepts' can be told without solving it again.
+    coefficients, root = (
+        old.params.population.reshape(n_signals, -1),
+        np.zeros((n_signals, old.params.population[0].size, 1)),
+    )
+    between = (params.levels[:, :1] ** 2).sum(1) + (params.level_loadings[:, :1] ** 2).sum((1, 2))
+    root[:, 0, 0] = np.sqrt(between / len(panel.subjects) + 1 / panel.signal_sums().clip(1))
+    record = record.sharing(
+        params=params, n_slots=streams.best_slots(panel), mean=Mean(old.terms, coefficients, root)
+    )
+
+    problem = problem._replace(sites=Sites(*(problem.inexact * x for x in problem.sites)))
+    (shift, extra), firsts = problem.sites, np.searchsorted(panel.subject, range(len(panel.subjects)))
+    if stored := [x for x in known.pop("sites", []) if x is not None]:
+        shift[problem.inexact], extra[problem.inexact] = np.hstack(stored)
+    for first, misfits in zip(firsts, known.pop("misfits", []), strict=False):
+        if misfits is not None:
+            extra[first + misfits[0].astype(int)] = misfits[1]
+    if old.reach is None:  # wild readings were left out, and so not counted among the sites
+        extra[problem.wild] = _FAINT
+    mine = [
+        {key: column[i] for key, column in known.items() if column[i] is not None} for i in range(len(firsts))
+    ]
+    individuals = zip(record.weights, sites.individuals(problem), mine, strict=True)
+    return record._replace(
+        individuals=tuple(Individual(weights, one.sites, x or None) for weights, one, x in individuals)
+    )
+
+
+def with_prior_factors(record: Record) -> Record:
+    """Where a subject comes from version 1, the prior mean under which its factors' posterior is as stored.
+
+    That is the stored factors, less their prior covariance times the likelihood's gradient there.
+    """
+    chosen = np.flatnonzero(["prior_coefficients" in (one.known or {}) for one in record.individuals])
+    if not len(chosen):
+        return record
+    part, splines = record.only(chosen), record.frame.splines
+    problem, sizes = prepare(part), [(w.shape[1] - splines.degree) * inherited.FINE + 1 for w in part.weights]
+    subject, position = (
+        np.arange(len(sizes)).repeat(sizes),
+        [np.arange(size) / inherited.FINE for size in sizes],
+    )
+    time = np.concatenate(
+        [problem.standardized.clocks.times(i, x * splines.spacing) for i, x in enumerate(position)]
+    )
+    stored = curves.evaluate(part.weights, splines, subject, np.concatenate(position))
+
+    def with_prior(values: np.ndarray, *dropped: str) -> tuple[Individual, ...]:
+        pairs = zip(part.individuals, np.split(values, np.cumsum(sizes)[:-1]), strict=True)
+        kept = [
+            (one, {key: x for key, x in (one.known or {}).items() if key not in dropped}, mine)
+            for one, mine in pairs
+        ]
+        return tuple(one._replace(known=known | {"prior_factors": mine.T}) for one, known, mine in kept)
+
+    # With the factors held at the stored ones, the gradient is each left-out error over its variance.
+    held = part._replace(individuals=with_prior(stored, "volatility"))
+    held = held.sharing(params=part.joint.params._replace(spread=0 * part.joint.params.spread), common=None)
+    found = filtering.each_run(
+        lambda x, _: filtering.smooth(x.shared.params, streams.lay(x))[:3], problem._replace(record=held)
+    )
+    mean, variance, noise = np.hstack(found)
+    gradient = (problem.panel.value - mean) / (variance + noise + problem.sites.extra)
+    # Readings with next to no weight move a posterior by the prior covariance times their gradient.
+    faint = problem._replace(sites=Sites(gradient * _FAINT, np.full(len(gradient), _FAINT)))
+    changed = dict(
+        zip(chosen, with_prior(stored - factors.states(faint, subject, time)[0, :, 0]), strict=True)
+    )
+    return record._replace(individuals=tuple(changed.get(i, one) for i, one in enumerate(record.individuals)))
+
+
+def _params(record: Record, old: Any, panel: Any) -> Params:
+    params, (spacing, degree, _) = old.params, record.frame.splines
+    (n_signals, rank), noise = params.loadings.shape, np.exp(2 * params.log_noise)
+    if old.visit_limit:
+        dynamics, sds = autoregressions.of_visits(params.dynamics), params.spread
+    else:
+        # Each curve is matched at the precision with which the readings show it.
+        steps = np.nan_to_num(sampling_periods(panel, 0.5) / spacing, nan=1)
+        step = float(steps.min().clip(0.5, 1)) / 2  # queries fall between the readings
+        loadings = np.c_[params.loadings, np.eye(n_signals)[:, old.own] * params.own] * params.spread
+        precision = (np.minimum(step / steps, 1) / noise @ loadings**2).clip(1, 1e8)
+        found = np.array(
+            [
+                autoregressions.of_splines(x, degree, step, 1 / y)
+                for x, y in zip(params.dynamics, precision, strict=True)
+            ]
+        )
+        dynamics, sds = found[:, :2], params.spread * np.exp(found[:, 2] / 2)
+    # A window's noise was that of its mean, where now it is that of the fine signal.
+    n_cells = (record.kinds.length[record.kinds.source] / spacing).clip(1)
+    return Params(
+        loadings=params.loadings,
+        leads=0 * params.loadings,
+        dynamics=dynamics[:rank],
+        spread=sds[:rank],
+        own=params.own * sds[rank:],
+        own_dynamics=dynamics[rank:],
+        intercept=np.zeros(n_signals),
+        levels=params.individual,
+        level_loadings=params.linked,
+        factor_levels=params.factor_levels,
+        input_sd=params.regression_sd,
+        log_noise=params.log_noise + np.log(n_cells) / 4,
+    )
+
+
+def _common(old: Any, record: Record) -> Common:
+    """The splines, twice to a knot, as the curves of a single group."""
+    splines = record.frame.splines
+    position = np.arange(0, old.mean.shape[1] - splines.degree + 0.25, 0.5)
+    mean = curves.evaluate([old.mean], splines, np.zeros(len(position), int), position)
+    return Common(old.start, splines.spacing / 2, 0, np.stack([mean, 0 * mean], 1)[None], 0 * mean[None])
+
+
+def _calibration(old: Any, record: Record) -> inherited.Calibration:
+    """Its tables of quantiles, as the scales that give the same 90% intervals, and a shape."""
+    (spacing, degree, _), ones = record.frame.splines, np.ones((2, len(old.params.loadings)))
+    found = inherited.Calibration(
+        ones, ones, np.tile(inherited.SCORES, (ones.shape[1], 1)), 0 * ones[0], np.zeros(1), 0 * ones[:1].T
+    )
+    if common := old.common:
+        times = common.start + spacing * (np.arange(common.variance.shape[1]) - (degree - 1) / 2)
+        found = found._replace(times=times, common=common.variance)
+    if table := old.calibration:
+        ends = np.apply_along_axis(
+            lambda row: np.interp([-_Z90, _Z90], inherited.SCORES, row), 2, table.quantiles
+        )
+        size = np.diff(ends) / (2 * _Z90)
+        found = found._replace(
+            sd=table.sd, size=size[..., 0], shape=(table.quantiles / size).mean(0), extra=table.extra
+        )
+    return found
