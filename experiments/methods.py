@@ -11,7 +11,7 @@ METHODS = {
     "spline_gcv": Method(baselines.gcv_spline, REPLICATIONS),
     "als": Method(partial(fits.interpolate, method="als"), REPLICATIONS, revision=3),
     "agd": Method(partial(fits.interpolate, method="agd"), REPLICATIONS, revision=3),
-    "auto": Method(partial(fits.interpolate, method="auto"), REPLICATIONS, revision=5),
+    "auto": Method(partial(fits.interpolate, method="auto"), REPLICATIONS, revision=4),
     "fpca": Method(baselines.functional_pca, REPLICATIONS),
     "boosted": Method(baselines.boosted_trees, REPLICATIONS),
     "rnn": Method(baselines.rnn, REPLICATIONS),

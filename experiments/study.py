@@ -103,7 +103,7 @@ def _describe(value: object) -> object:
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if inspect.isfunction(value):
-        if (value.__module__ or "").split(".")[0] in ("experiments", "idlfm_jax"):
+        if (value.__module__ or "").split(".")[0] in ("experiments", "idlfm_experiments", "idlfm_jax"):
             return [value.__qualname__, value.__kwdefaults__]
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell.cell_contents is not value]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, cells]

@@ -120,9 +120,9 @@ STUDY = Study(
     summary="The error of auto with each of its parts switched off",
     settings=["1.1", "2.1", "own", "rare", "trend", "liver", "random", "gaps", *_OTHER_TARGETS],
     methods={
-        "auto": Method(fit_without, _DRAWS, revision=5),
+        "auto": Method(fit_without, _DRAWS, revision=4),
         **{
-            f"no_{part}": Method(partial(fit_without, part=part), _DRAWS, revision=5)
+            f"no_{part}": Method(partial(fit_without, part=part), _DRAWS, revision=4)
             for part in (*_PARTS, "transforms")
         },
     },

@@ -50,7 +50,7 @@ STUDY = Study(
         "als": Method(partial(fits.fit, method="als", rank=3), REPLICATIONS, revision=2),
         "als_fixed": Method(partial(fits.fit, method="als", rank=3, penalty=1.0), REPLICATIONS),
         "agd": Method(partial(fits.fit, method="agd", rank=3), REPLICATIONS),
-        "auto": Method(partial(fits.fit, method="auto"), REPLICATIONS, revision=3),
+        "auto": Method(partial(fits.fit, method="auto"), REPLICATIONS, revision=2),
     },
     run=run,
     options={"I": 4, "J": 5, "K": 50, "growth": [1, 2, 4, 8, 16], "noise": None},

@@ -84,7 +84,7 @@ def _coverage(table: pd.DataFrame) -> float:
 STUDY = Study(
     summary="Coverage of daily means, times above a threshold, sds and maxima, from draws",
     settings=[*_SIMULATED, *_REAL],
-    methods={"auto": Method(auto, reps=5, revision=2)},
+    methods={"auto": Method(auto, reps=5)},
     run=run,
     options={"source": None, "n_subjects": 12, "days": 10, "n_draws": 100},
     quick={"n_subjects": 4, "days": 1, "n_draws": 20},

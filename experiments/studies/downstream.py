@@ -55,7 +55,7 @@ STUDY = Study(
     methods={
         "als": Method(partial(fits.fit, method="als"), REPLICATIONS, revision=2),
         "agd": Method(partial(fits.fit, method="agd"), REPLICATIONS),
-        "auto": Method(partial(fits.fit, method="auto"), REPLICATIONS, revision=5),
+        "auto": Method(partial(fits.fit, method="auto"), REPLICATIONS, revision=4),
     },
     run=run,
     options={"n_subjects": 30, "noise": None},

@@ -55,7 +55,7 @@ STUDY = Study(
         "als_held": Method(partial(forecast, method="als", extend=False), REPLICATIONS, revision=2),
         "agd": Method(partial(forecast, method="agd", extend=True), REPLICATIONS),
         "agd_wide": Method(partial(forecast_within_knots, method="agd"), REPLICATIONS),
-        "auto": Method(partial(forecast, method="auto", extend=False), REPLICATIONS, revision=5),
+        "auto": Method(partial(forecast, method="auto", extend=False), REPLICATIONS, revision=4),
     },
     run=run,
     options={"n_subjects": 30, "n_times": 1000, "noise": None},

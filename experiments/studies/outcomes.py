@@ -84,10 +84,7 @@ def run(job: Job) -> list[Row]:
 STUDY = Study(
     summary="Death predicted from features of the curves, and from summaries of the raw readings",
     settings=["liver", "icu"],
-    methods={
-        method.__name__: Method(method, SPLITS, revision=1 + (method is features))
-        for method in (last_values, summaries, features)
-    },
+    methods={method.__name__: Method(method, SPLITS) for method in (last_values, summaries, features)},
     run=run,
     options={"source": None, "simulated": None},
     quick={"simulated": 60},

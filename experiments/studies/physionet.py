@@ -48,7 +48,7 @@ STUDY = Study(
     methods={
         "linear": Method(stays.linear, SPLITS, revision=2),
         "boosted": Method(stays.boosted_trees, SPLITS, revision=2),
-        "auto": Method(auto, SPLITS, revision=3),
+        "auto": Method(auto, SPLITS, revision=2),
     },
     run=run,
     options={"table": "physionet", "source": None},

@@ -123,7 +123,7 @@ STUDY = Study(
         "als": Method(partial(model_of, method="als"), SPLITS, revision=3),
         "agd": Method(partial(model_of, method="agd"), SPLITS),
         "boosted": Method(baselines.boosted_trees, SPLITS),
-        "auto": Method(partial(model_of, method="auto"), SPLITS, revision=6),
+        "auto": Method(partial(model_of, method="auto"), SPLITS, revision=5),
         "rnn": Method(baselines.rnn, SPLITS),
         "drnn": Method(baselines.deep_rnn, SPLITS),
     },

@@ -105,7 +105,7 @@ def run(job: Job) -> list[Row]:
 STUDY = Study(
     summary="Groups of courses, found by `subtypes` and by a mixture on the fitted curves",
     settings=list(DESIGNS),
-    methods={"auto": Method(auto, SPLITS, revision=2)},
+    methods={"auto": Method(auto, SPLITS)},
     run=run,
     options={"n_subjects": None},
     quick={"n_subjects": 40},

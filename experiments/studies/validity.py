@@ -166,7 +166,7 @@ STUDY = Study(
         "full_data": Method(full_data, _REPLICATIONS),
         "complete_cases": Method(complete_cases, _REPLICATIONS),
         "chained": Method(chained, _REPLICATIONS),
-        "auto": Method(auto, _REPLICATIONS, revision=3),
+        "auto": Method(auto, _REPLICATIONS, revision=2),
     },
     run=run,
     options={"n_subjects": 20, "n_patients": 200, "n_draws": 20},
