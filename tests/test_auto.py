@@ -128,7 +128,7 @@ def test_the_likelihood_of_a_fitted_model_is_right_under_jit_vmap_and_grad(model
 
 def test_explain_gives_the_noise_its_share_of_each_signal(data, model):
     noise = idlfm.explain(model).query("part == 'noise'").share
-    np.testing.assert_allclose(noise, 0.25 / data.train.groupby("signal").value.var(), rtol=0.35)
+    np.testing.assert_allclose(noise, 0.25 / model.readings.groupby("signal").value.var(), rtol=0.35)
     bars = idlfm.plot.explain(model).patches
     np.testing.assert_allclose(sum(bar.get_width() for bar in bars), 5, atol=0.05)
 

@@ -97,7 +97,12 @@ _JOINT = fields(
 SCHEMA = fields(
     Record,
     **schema.EVERY_VERSION,
-    shared=one_of(joint=(parts.Joint, _JOINT), penalized=(parts.Penalized, schema.PENALIZED)),
+    shared=Kind(
+        lambda shared, *where: (_JOINT if isinstance(shared, parts.Joint) else schema.PENALIZED).write(
+            shared, *where
+        ),
+        lambda value, arrays: (_JOINT if "params" in value else schema.PENALIZED).read(value, arrays),
+    ),
     individuals=Kind(_write_individuals, _read_individuals),
 )
 # Version 2 lacks only keys that are optional in version 3, whose absence means what its files meant.
