@@ -128,7 +128,10 @@ def test_the_likelihood_of_a_fitted_model_is_right_under_jit_vmap_and_grad(model
 
 def test_explain_gives_the_noise_its_share_of_each_signal(data, model):
     noise = idlfm.explain(model).query("part == 'noise'").share
-    np.testing.assert_allclose(noise, 0.25 / model.readings.groupby("signal").value.var(), rtol=0.35)
+    expected = 0.25 / model.readings.groupby("signal").value.var()
+    plain = record_of(model).joint.link.power > 0.9  # a transformed signal's shares are on another scale
+    assert plain.sum() >= 4
+    np.testing.assert_allclose(noise[plain], expected[plain], rtol=0.35)
     bars = idlfm.plot.explain(model).patches
     np.testing.assert_allclose(sum(bar.get_width() for bar in bars), 5, atol=0.05)
 
