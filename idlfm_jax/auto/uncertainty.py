@@ -1,7 +1,7 @@
 """What is unknown of the shared parameters: a normal distribution, from the information in the readings.
 
 The information is the covariance of the likelihood's gradient over data that are simulated from the model.
-Parameters are taken in blocks: the factors' own first, and then those of a few signals at a time.
+Each signal's parameters are taken as a block, and the factors' own as another.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,6 @@ from idlfm_jax.core.joint import inference, kalman, learning, model
 from idlfm_jax.record import Record, Uncertainty
 from idlfm_jax.runtime.devices import compiled, each, fetch, one_blas_thread
 
-_BLOCK = 64  # parameters, about, whose errors are drawn jointly
 _BATCHES = 64  # that are simulated: several gradients for each parameter of a block
 _EFFECT_SD = 0.1  # the prior's, of a size that the fit took for idle: a small effect, in z-scores
 _LOG_SD = 1.0  # likewise, of a logarithm
@@ -59,8 +58,6 @@ def of_problem(problem: Problem, prior: Callable | None) -> Uncertainty:
         firmer
     ).clip(0)
 
-    counts = np.bincount(block, is_free)
-    block = np.unique((np.cumsum(counts) - counts) // _BLOCK, return_inverse=True)[1][block]
     roots, centre = [], np.zeros(len(block))
     for rows in (np.flatnonzero(block == k) for k in range(block.max() + 1)):
         # The inverse of an estimated covariance is too large, by a known factor.
