@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -123,20 +124,20 @@ def with_gradient(stream: Stream) -> tuple[Float[Array, ""], Stream, LeftOut]:
 
     def step(carry: tuple[Moments, Moments], at: tuple) -> tuple[tuple[Moments, Moments], tuple]:
         (later, after), (transition, loading, mine, before) = carry, at
-        later, (shift, shrinkage, pull) = lax.scan(_unread, later, (loading, mine), reverse=True)
+        later, (shift, shrinkage, in_covariance) = lax.scan(_unread, later, (loading, mine), reverse=True)
         # The state that a slot read is the step's last one, less what it and the later slots added.
-        undone = jnp.triu(jnp.ones((len(pull), len(pull)), pull.dtype)) * mine.weight[None]
         score = mine.weight[:, None] * (mine.error - shift)
-        undone *= _product(pull, mine.covariance.T) - score * mine.error.T
-        in_loading = score * after.vector + _product(pull, after.matrix) + _product(undone, mine.covariance)
-        in_state = Moments(later.vector, (later.vector.T * later.vector - later.matrix) / 2)
-        (in_transition,) = jax.vjp(lambda x: _moved(x, before), transition)[1](in_state)
-        return (_moved_back(transition, later), before), (in_transition, in_loading, shift, shrinkage)
+        undone = np.triu(np.ones((len(score),) * 2, bool)) * mine.weight[None]
+        undone *= _inner(in_covariance, mine.covariance) - score * mine.error.T
+        in_loading = score * after.vector + _inner(in_covariance, after.matrix)
+        in_loading += _product(undone, mine.covariance)
+        found = _in_transition(transition, before, later), in_loading, shift, shrinkage
+        return (_moved_back(transition, later), before), found
 
     steps = stream.transition, stream.slots.loading, innovations, states
-    in_transition, in_loading, shift, shrinkage = lax.scan(step, (blank(stream), last), steps, reverse=True)[
-        1
-    ]
+    _, (in_transition, in_loading, shift, shrinkage) = lax.scan(
+        step, (blank(stream), last), steps, reverse=True
+    )
     weight, precision = innovations.weight, stream.slots.precision
     score = weight[..., None] * (innovations.error - shift)
     in_noise = (score[..., 0] ** 2 - weight * (1 + weight * shrinkage)) / 2
@@ -152,14 +153,15 @@ def simulate(
 
     def step(state: Array, at: tuple) -> tuple[Array, Array]:
         (keep, mix, variance, source, sink, _), loading, shock = at
-        # A Cholesky factor of each pair's noise, I - TT', from the second state's corner, which is larger.
-        own, shared = (1 - keep**2 - mix**2).clip(0), -(keep * _partner(mix) + mix * _partner(keep))
+        # A Cholesky factor of each pair's noise, from the second state's corner, which is larger.
+        own, shared = _noise(keep, mix, 1)
+        own = own.clip(0)
         is_first = jnp.arange(len(keep)) < len(keep) // 2
         across = jnp.where(is_first, shared * lax.rsqrt(_partner(own) + jnp.finfo(keep.dtype).eps), 0)
         noise = jnp.sqrt((own - across**2).clip(0))[None] * shock + across[None] * _partner(shock)
         state = keep[None] * state + mix[None] * _partner(state) + jnp.sqrt(variance)[None] * noise
         state = _flowed(source, sink, state)
-        return state, _product(loading, state.T)
+        return state, _inner(loading, state)
 
     return lax.scan(step, state, (stream.transition, stream.slots.loading, shocks))
 
@@ -194,9 +196,9 @@ def _unread(later: Moments, slot: Sequence) -> tuple[Moments, Any]:
     shift, shrinkage = _dots(score, covariance), (covariance * informed).sum()
     own, curvature = weight * (error - shift), weight * (1 + weight * shrinkage)
     score, half = score + jnp.outer(own, loading), loading * (curvature / 2) - informed * weight
-    pull = own[0] * score[0] - loading * curvature + informed * weight
+    in_covariance = own[0] * score[0] - loading * curvature + informed * weight
     information += jnp.outer(loading, half) + jnp.outer(half, loading)
-    return Moments(score, information), (shift, shrinkage, pull)
+    return Moments(score, information), (shift, shrinkage, in_covariance)
 
 
 def _left_out(slots: Slots, innovations: Innovations, shift: Array, shrinkage: Array) -> LeftOut:
@@ -211,12 +213,37 @@ def _log_density(slots: Slots, innovations: Innovations) -> Array:
     return (jnp.log(weight / (2 * jnp.pi)) - innovations.weight * innovations.error[..., 0] ** 2).sum() / 2
 
 
+def _noise(keep: Array, mix: Array, variance: Array | int) -> tuple[Array, Array]:
+    """Of each state's noise, the variance and the covariance with its partner's: those of I - TT', scaled."""
+    return variance * (1 - keep**2 - mix**2), -variance * (keep * _partner(mix) + mix * _partner(keep))
+
+
 def _moved(transition: Transition, state: Moments) -> Moments:
     keep, mix, variance, source, sink, offset = transition
-    stationary = jnp.diag(variance)
-    vector, matrix = _paired(keep, mix, Moments(state.vector, state.matrix - stationary))
-    vector, matrix = _both_flowed(source, sink, Moments(vector, matrix + stationary))
+    (vector, matrix), (own, shared) = _paired(keep, mix, state), _noise(keep, mix, variance)
+    states = np.arange(len(keep))
+    entries = np.r_[states, states], np.r_[states, np.roll(states, len(keep) // 2)]
+    matrix = matrix.at[entries].add(jnp.r_[own, shared], mode="promise_in_bounds", unique_indices=True)
+    vector, matrix = _both_flowed(source, sink, Moments(vector, matrix))
     return Moments(vector + _product(offset.T, sink) if len(sink) else vector, matrix)
+
+
+def _in_transition(transition: Transition, before: Moments, later: Moments) -> Transition:
+    """The gradient in a transition, given the state before it and r and N after it."""
+    keep, mix, variance, source, sink, _ = transition
+    in_moved = Moments(later.vector, (later.vector.T * later.vector - later.matrix) / 2)
+    flows = jax.vjp(lambda *x: _moved(Transition(keep, mix, variance, *x), before), *transition[3:])[1](
+        in_moved
+    )
+    # The pairs' share is written out, as sums along rows. Automatic differentiation's take thrice as long.
+    score, information = _both_flowed(sink, source, later)
+    twice = score.T * score - information
+    half_moved = keep[None] * before.matrix + mix[None] * _partner(before.matrix)
+    in_noise = tuple(x.ravel()[:: len(keep) + 1] / 2 for x in (twice, _partner(twice)))
+    in_keep, in_mix, in_variance = jax.vjp(_noise, keep, mix, variance)[1](in_noise)
+    in_keep += (score * before.vector)[0] + (twice * half_moved).sum(1)
+    in_mix += (score * _partner(before.vector))[0] + (twice * _partner(half_moved, 0)).sum(1)
+    return Transition(in_keep, in_mix, in_variance, *flows)
 
 
 def _moved_back(transition: Transition, later: Moments) -> Moments:
@@ -239,7 +266,7 @@ def _both_flowed(source: Array, sink: Array, moments: Moments) -> Moments:
 
 
 def _flowed(source: Array, sink: Array, rows: Array) -> Array:
-    return rows + _product(_product(rows, source.T), sink) if len(source) else rows
+    return rows + _product(_inner(rows, source), sink) if len(source) else rows
 
 
 def _partner(x: Array, axis: int = -1) -> Array:
@@ -251,6 +278,11 @@ def _partner(x: Array, axis: int = -1) -> Array:
 # Products are written as sums, which XLA fuses with their neighbours. At these sizes `dot` costs more.
 def _dots(rows: Array, vector: Array) -> Array:
     return (rows * vector[None]).sum(1)
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """left @ right.T, whose sums along rows are vectorized."""
+    return (left[:, None] * right[None]).sum(2)
 
 
 def _product(left: Array, right: Array) -> Array:
