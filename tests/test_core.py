@@ -236,8 +236,8 @@ def test_sweep_vmaps_over_replications_and_isolates_divergence():
     assert np.isinf(scores.validation_mse[:, 2]).all()
 
 
-def test_a_large_triangle_is_inverted_by_halves():
-    factors = draws(2, 261, 300)
+def test_the_inverse_root_is_scipys():
+    factors = draws(2, 30, 40)
     matrices = factors @ factors.mT
     expected = [linalg.inv(linalg.cholesky(matrix, lower=True)) for matrix in matrices]
     np.testing.assert_allclose(jax.jit(jax.vmap(inverse_root))(matrices), expected, atol=1e-12)

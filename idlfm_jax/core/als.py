@@ -69,7 +69,7 @@ def update_weights(
     matrix = _identity(moments) if matrix is None else matrix
     if isinstance(moments, DenseMoments):
         return _dense_weights(loadings, moments, matrix * penalty)
-    return banded.solve(*normal_equations(loadings, moments, matrix[None] * penalty)).T
+    return banded.solve(*normal_equations(loadings, moments, matrix * penalty)).T
 
 
 @jax.jit

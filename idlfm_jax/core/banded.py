@@ -4,13 +4,11 @@ A matrix A with R x R blocks is stored by block row, from the diagonal rightward
 `band[m, r, k] = A[m R + r, m R + k]`, with zeros past the end. Its factor A = U'U is stored the
 same way, except that each diagonal block holds the inverse of its transpose, so that every later
 pass is made of plain products. Each function handles one matrix; `vmap` it over subjects.
-Each pass can also take the matrix a stretch of rows at a time, carrying what the next stretch needs.
 """
 
 import chex
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from idlfm_jax.core.dense import inverse_root
@@ -20,7 +18,6 @@ __all__ = ["cholesky", "inverse_band", "log_determinant", "solve"]
 
 Band = Float[Array, "block rank width"]
 Vector = Float[Array, "block rank"]
-Columns = Float[Array, "block rank column"]
 # Loops carry blocks apart, since joining and cutting them costs more than their products.
 Blocks = list[Array]
 
@@ -58,86 +55,39 @@ def _eliminate(row: Float[Array, "rank width"]) -> Float[Array, "rank width"]:
 def cholesky(band: Band) -> Band:
     """Factor A. A matrix that is not positive definite gives NaN, as in `jnp.linalg.cholesky`."""
     _check(band)
-    _, rank, width = band.shape
-    return cholesky_after(no_rows(rank, width, band.dtype), band)[1]
-
-
-def cholesky_after(above: Float[Array, "reach width"], band: Band) -> tuple[Array, Band]:
-    """Factor a stretch. `above` holds the last rows of U, cut to start at the stretch's first column."""
     n_blocks, rank, width = band.shape
 
     def step(above: Array, block: Array) -> tuple[Array, Array]:
+        """`above` holds the last rows of U, cut to start at this block's column."""
         # Indexing spares the transposed copy of the band that a scan over it makes under vmap.
         row = lax.dynamic_index_in_dim(band, block, keepdims=False, allow_negative_indices=False)
         row = _eliminate(row - _product(above[:, :rank], above) if width > rank else row)
         above = jnp.concatenate([row, above])[: width - rank, rank:]
         return jnp.pad(above, ((0, 0), (0, rank))), row
 
-    return lax.scan(step, above, jnp.arange(n_blocks))
-
-
-def forward(factor: Band, right: Columns) -> Columns:
-    """Solve U'z = right, for several columns at once."""
-    _, rank, width = factor.shape
-    return forward_after(no_blocks(rank, width, right.shape[2], right.dtype), factor, right)[1]
-
-
-def forward_after(pending: Blocks, factor: Band, right: Columns) -> tuple[Blocks, Columns]:
-    """`forward` on a stretch. `pending` is what earlier rows take from its first blocks of `right`."""
-
-    def step(pending: Blocks, inputs: tuple[Array, Array]) -> tuple[Blocks, Array]:
-        (inverse, *blocks), (first, *rest) = _blocks(inputs[0]), [*pending, 0]
-        z = _product(inverse.T, inputs[1] - first)
-        return [earlier + _product(block, z) for earlier, block in zip(rest, blocks, strict=True)], z
-
-    return lax.scan(step, pending, (factor, right))
-
-
-def backward(factor: Band, z: Columns) -> Columns:
-    """Solve Ux = z. With standard normal z, each column of x is a draw from N(0, inv(A))."""
-    _, rank, width = factor.shape
-    return backward_before(no_blocks(rank, width, z.shape[2], z.dtype), factor, z)[1]
-
-
-def backward_before(later: Blocks, factor: Band, z: Columns) -> tuple[Blocks, Columns]:
-    """`backward` on a stretch. `later` holds the blocks of x that follow it."""
-
-    def step(later: Blocks, inputs: tuple[Array, Array]) -> tuple[Blocks, Array]:
-        (inverse, *blocks), z = _blocks(inputs[0]), inputs[1]
-        x = _product(inverse, z - sum(_product(block.T, x) for block, x in zip(blocks, later, strict=True)))
-        return [x, *later][:-1], x
-
-    return lax.scan(step, later, (factor, z), reverse=True)
-
-
-def no_rows(rank: int, width: int, dtype: DTypeLike) -> Float[Array, "reach width"]:
-    """What `cholesky_after` starts from."""
-    return jnp.zeros((width - rank, width), dtype)
-
-
-def no_blocks(rank: int, width: int, n_columns: int, dtype: DTypeLike) -> Blocks:
-    """What `forward_after` and `backward_before` start from."""
-    return [jnp.zeros((rank, n_columns), dtype)] * (width // rank - 1)
-
-
-def no_corner(rank: int, width: int, dtype: DTypeLike) -> Float[Array, "reach reach"]:
-    """What `inverse_before` starts from."""
-    return jnp.zeros((width - rank, width - rank), dtype)
-
-
-def _blocks(row: Float[Array, "rank width"]) -> Blocks:
-    return jnp.split(row, row.shape[1] // len(row), axis=1)
-
-
-def substitute(factor: Band, right: Vector) -> Vector:
-    """Solve Ax = right, given the factor of A."""
-    expect_shape("right", right, factor.shape[:2], "(blocks, rank)")
-    return backward(factor, forward(factor, right[..., None]))[..., 0]
+    return lax.scan(step, jnp.zeros((width - rank, width), band.dtype), jnp.arange(n_blocks))[1]
 
 
 def solve(band: Band, right: Vector) -> Vector:
-    """Solve Ax = right."""
-    return substitute(cholesky(band), right)
+    """Solve Ax = right: first U'z = right, and then Ux = z."""
+    factor = cholesky(band)
+    expect_shape("right", right, factor.shape[:2], "(blocks, rank)")
+    _, rank, width = factor.shape
+
+    def forward(pending: Blocks, row: tuple[Array, Array]) -> tuple[Blocks, Array]:
+        """`pending` is what earlier rows take from the next blocks of `right`."""
+        (inverse, *blocks), (first, *rest) = jnp.split(row[0], width // rank, axis=1), [*pending, 0]
+        z = _product(inverse.T, row[1] - first)
+        return [earlier + _product(block, z) for earlier, block in zip(rest, blocks, strict=True)], z
+
+    def backward(later: Blocks, row: tuple[Array, Array]) -> tuple[Blocks, Array]:
+        (inverse, *blocks), z = jnp.split(row[0], width // rank, axis=1), row[1]
+        x = _product(inverse, z - sum(_product(block.T, x) for block, x in zip(blocks, later, strict=True)))
+        return [x, *later][:-1], x
+
+    zeros = [jnp.zeros((rank, 1), right.dtype)] * (width // rank - 1)
+    z = lax.scan(forward, zeros, (factor, right[..., None]))[1]
+    return lax.scan(backward, zeros, (factor, z), reverse=True)[1][..., 0]
 
 
 def log_determinant(factor: Band) -> Float[Array, ""]:
@@ -149,15 +99,10 @@ def log_determinant(factor: Band) -> Float[Array, ""]:
 def inverse_band(factor: Band) -> Band:
     """The entries of inv(A) inside the band, by Takahashi's recursion."""
     _check(factor)
-    _, rank, width = factor.shape
-    return inverse_before(no_corner(rank, width, factor.dtype), factor)[1]
-
-
-def inverse_before(later: Float[Array, "reach reach"], factor: Band) -> tuple[Array, Band]:
-    """`inverse_band` on a stretch. `later` is the dense corner of inv(A) for the blocks that follow it."""
-    rank, size = factor.shape[1], len(later)
+    rank, size = factor.shape[1], factor.shape[2] - factor.shape[1]
 
     def step(later: Array, row: Array) -> tuple[Array, Array]:
+        """`later` is the dense corner of inv(A) for the blocks that follow."""
         solved = _product(row[:, :rank], row)
         corner, gain = solved[:, :rank], solved[:, rank:]
         if not size:
@@ -168,7 +113,7 @@ def inverse_before(later: Float[Array, "reach reach"], factor: Band) -> tuple[Ar
         rest = jnp.concatenate([side.T[: size - rank], later[: size - rank, : size - rank]], axis=1)
         return jnp.concatenate([top[:, :size], rest]), top
 
-    return lax.scan(step, later, factor, reverse=True)
+    return lax.scan(step, jnp.zeros((size, size), factor.dtype), factor, reverse=True)[1]
 
 
 def _check(band: Band) -> None:

@@ -17,24 +17,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 Square = Float[Array, "n n"]
-_HALVED = 128  # rows, from which a triangle is inverted by halves
 
 
 def _in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
     """A function of matrices, which `vmap` calls in a loop."""
     looped = sequential_vmap(lambda *transposes: function(*(x.T for x in transposes)).T)
     return lambda *matrices: looped(*(x.T for x in matrices)).T
-
-
-def _inverted(lower: Square) -> Square:
-    """A plain solve would spend two thirds of its time on the zeros above the diagonal."""
-    size, half = len(lower), len(lower) // 2 * (len(lower) >= _HALVED)
-    right = solve_triangular(lower[half:, half:], jnp.eye(size - half, dtype=lower.dtype), lower=True)
-    if not half:
-        return right
-    top = _inverted(lower[:half, :half])
-    corner = solve_triangular(lower[half:, half:], -lower[half:, :half] @ top, lower=True)
-    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, right]])
 
 
 _cholesky = _in_turn(partial(lax.linalg.cholesky, symmetrize_input=False))
@@ -61,7 +49,7 @@ def inverse_root(matrix: Square) -> Square:
 
 @jax.custom_jvp
 def _inverse(lower: Square) -> Square:
-    return _in_turn(_inverted)(lower)
+    return _forward(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
 
 @root.defjvp

@@ -148,18 +148,9 @@ def weight_products(weights: Float[Array, "rank basis"], width: int) -> Float[Ar
 def contract(
     band: Float[Array, "... basis band"], products: Float[Array, "basis band rank rank"]
 ) -> Float[Array, "... rank rank"]:
-    """W A W' for a symmetric banded A, from the `weight_products` or their expectation."""
+    """W A W' for a symmetric banded A, from the `weight_products`."""
     half = jnp.einsum("...md,mdrs->...rs", mirrored(band), products)
     return (half + half.mT) / 2
-
-
-def statistics(
-    weights: Float[Array, "rank basis"], products: Float[Array, "basis band rank rank"], moments: Moments
-) -> Statistics:
-    """One subject's share of the `Statistics`."""
-    return Statistics(
-        contract(moments.gram, products), moments.cross @ weights.T, moments.squares, moments.counts
-    )
 
 
 def residual_squares(loadings: Float[Array, "signal rank"], stats: Statistics) -> Float[Array, " signal"]:
@@ -168,22 +159,11 @@ def residual_squares(loadings: Float[Array, "signal rank"], stats: Statistics) -
     return stats.squares - 2 * (loadings * stats.cross).sum(-1) + fitted
 
 
-def normal_band(
-    loadings: Float[Array, "signal rank"],
-    gram: Float[Array, "signal basis band"],
-    prior: Float[Array, "#rank basis band"],
-) -> Float[Array, "basis rank width"]:
-    """The band of one subject's equations for W_i: sum_j G_ij (x) f_j f_j' + prior."""
-    n_basis, rank = gram.shape[1], loadings.shape[1]
-    band = jnp.einsum("jmd,jrs->mrds", gram, loadings[:, :, None] * loadings[:, None, :])
-    band += prior.swapaxes(0, 1)[..., None] * jnp.eye(rank, dtype=band.dtype)[None, :, None, :]
-    return band.reshape(n_basis, rank, -1)
-
-
 def normal_equations(
-    loadings: Float[Array, "signal rank"], moments: Moments, prior: Float[Array, "#rank basis band"]
+    loadings: Float[Array, "signal rank"], moments: Moments, prior: Float[Array, "basis band"]
 ) -> tuple[Float[Array, "basis rank width"], Float[Array, "basis rank"]]:
-    """That band, and the right side sum_j b_ij (x) f_j."""
-    if isinstance(moments, DenseMoments):
-        raise ValueError("A prior on neighbouring weights needs splines, not a global basis.")
-    return normal_band(loadings, moments.gram, prior), moments.cross.T @ loadings
+    """The equations for W_i: the band of sum_j G_ij (x) f_j f_j' + prior, and sum_j b_ij (x) f_j."""
+    n_basis, rank = len(prior), loadings.shape[1]
+    band = jnp.einsum("jmd,jrs->mrds", moments.gram, loadings[:, :, None] * loadings[:, None, :])
+    band += prior[:, None, :, None] * jnp.eye(rank, dtype=band.dtype)[None, :, None, :]
+    return band.reshape(n_basis, rank, -1), moments.cross.T @ loadings
