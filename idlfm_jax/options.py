@@ -28,23 +28,9 @@ _WHOLE = {
     "seed": (0, 2**63),
 }
 _ONLY_FOR = {
-    "penalty": ("als", "agd"),
-    "penalty_kind": ("als", "agd"),
-    "basis": ("als", "agd"),
-    "knots": ("als", "agd"),
-    "length_scale": ("als", "agd"),
-    "loss": ("agd",),
-    "step_size": ("agd",),
-    "optimizer": ("agd",),
-    "alternate": ("agd",),
-    "prior": ("auto",),
-    "without": ("auto",),
-    "bounds": ("auto",),
-    "discrete": ("auto",),
-    "windows": ("auto",),
-    "sd": ("auto",),
-    "circular": ("auto",),
-    "periods": ("auto",),
+    ("als", "agd"): ("penalty", "penalty_kind", "basis", "knots", "length_scale"),
+    ("agd",): ("loss", "step_size", "optimizer", "alternate"),
+    ("auto",): ("prior", "without", "bounds", "discrete", "windows", "sd", "circular", "periods"),
 }
 
 
@@ -86,7 +72,7 @@ class Options(NamedTuple):
         return (
             (self.without,)
             if isinstance(self.without, str)
-            else tuple(() if self.without is None else self.without)
+            else tuple([] if self.without is None else self.without)
         )
 
     def has(self, part: str) -> bool:
@@ -150,9 +136,11 @@ class Options(NamedTuple):
         """These options, or an error that names the impossible one."""
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}.")
-        for name, methods in _ONLY_FOR.items():
-            if getattr(self, name) is not None and self.method not in methods:
-                raise ValueError(f"{name} applies to method {' or '.join(methods)}, not to {self.method!r}.")
+        for methods, names in _ONLY_FOR.items():
+            if self.method not in methods and (given := [x for x in names if getattr(self, x) is not None]):
+                raise ValueError(
+                    f"{given[0]} applies to method {' or '.join(methods)}, not to {self.method!r}."
+                )
         for name, (low, high) in _WHOLE.items():
             value = getattr(self, name)
             if (value is not None or name == "seed") and not (

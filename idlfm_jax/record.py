@@ -63,13 +63,13 @@ class Joint(NamedTuple):
     period: float  # the usual time between readings, and the unit of time of all dynamics
     n_slots: int  # of a step of the filter
     mean: Mean
-    context: Any  # an `auto.context.Context`
+    context: Any  # an `auto.context.Companions`, or a migration's like of it
     support: Support
     kinds: Kinds
     fences: np.ndarray  # (2, signal): readings outside start with little weight, and enter no summary
     without: tuple[str, ...]  # the parts that were switched off, which a continued fit leaves so
     common: Common | None = None
-    correction: Any = None  # an `auto.correction.Corrects`
+    correction: Any = None  # likewise, an `auto.correction.Correction`
     n_fitted: int | None = None  # the subjects after so many were folded in
     uncertainty: Uncertainty | None = None  # if the model's own readings could not give it again
     prior: Callable | None = None  # the user's

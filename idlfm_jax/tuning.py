@@ -19,10 +19,8 @@ SIGN_READINGS = 10  # none negative, for a floor at zero; or all 0 or 1, for a y
 PILE_RUNS = 5  # at the lowest or highest value, since one stuck stretch is no bound
 PILE_MISSING = 10  # readings that the next value beyond would have, if the last two values' ratio held
 PILE_SHARE, PILE_HEIGHT = 0.01, 4  # of all readings, or times the next values' counts; less may be chance
-SCALE_RUNS, SCALE_STEPS = (
-    20,
-    15,
-)  # at least so many on at most so many even steps; finer is all but continuous
+SCALE_RUNS = 20  # at least, for a short scale
+SCALE_STEPS = 15  # at most, and even; a finer scale is all but continuous
 
 # Values that stand apart.
 WILD_SHARE = 0.05  # at most, at either end of a signal's values; more are a state of their own

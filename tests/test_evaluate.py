@@ -88,10 +88,6 @@ def test_the_default_takes_its_options_through_forecasts_and_contributions(walks
     )
     assert found.rmse["forecast", "model"] == pytest.approx(2, rel=0.3)
     assert found.rmse["random", "model"] < 0.8 * found.rmse["random", "target alone"]
-    if 0.5 < found.coverage["forecast", "model"] < 0.65:
-        pytest.xfail(
-            "A stationary curve that is learned from the start of a random walk is too sure of its future"
-        )
     assert found.coverage["forecast", "model"] == pytest.approx(0.8, abs=0.15)
 
 

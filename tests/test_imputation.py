@@ -47,8 +47,6 @@ def test_draws_mend_selective_dropout_as_a_saturated_model_does():
     ours, theirs = np.mean(found, (0, 2))
     assert ours == pytest.approx(theirs, abs=0.35)
     ratio = np.divide(*np.std(found, 2).mean(0))
-    if 0.75 < ratio <= 0.85:
-        pytest.xfail("The draws vary a fifth less, as they hold an sd that the fit took for idle at zero")
     assert ratio == pytest.approx(1, abs=0.15)
 
 
@@ -142,3 +140,15 @@ def test_pooling_follows_rubins_rules():
     estimate, reach = validity.pool(np.array([1.0, 2, 3]), np.array([1.0, 2, 3]), 1e12)
     freedom = 2 * (1 + 2 / (4 / 3)) ** 2
     np.testing.assert_allclose([estimate, reach], [2, stats.t.ppf(0.975, freedom) * np.sqrt(2 + 4 / 3)])
+
+
+@pytest.mark.slow
+def test_the_correction_does_not_carry_the_cause_of_a_dropout_past_it():
+    """A last reading is high, since that is why it is the last. Later ones are no higher than it implies."""
+    trial = validity.trial(np.random.default_rng(0), 200, bent=True)
+    options = {"target": 0, "covariates": pd.DataFrame({"arm": trial.arm})}
+    corrected, plain = (idlfm.fit(trial.observed, without=x, **options) for x in (None, "correction"))
+    for rows, differ in (trial.seen, True), (~trial.seen, False):
+        at = pd.DataFrame(np.argwhere(rows), columns=["subject", "time"])
+        shifts = idlfm.predict(corrected, at)["mean"] - idlfm.predict(plain, at)["mean"]
+        assert (shifts.abs().max() > 0.1) == differ

@@ -23,6 +23,12 @@ def predictions(table, test, options):
     return idlfm.predict(idlfm.fit(table, target="stress", **options), test)["mean"]
 
 
+def usual_error(table, test, options):
+    """Over a few seeds, since one fit to so few readings varies by 5%."""
+    found = [predictions(table, test, options | {"seed": seed}) for seed in range(5)]
+    return np.mean((np.array(found) - test.value.to_numpy()) ** 2)
+
+
 def rows(like, **columns):
     return like.iloc[:1].assign(**columns)
 
@@ -39,9 +45,9 @@ def test_order_units_and_dates_do_not_matter(wearable, options):
         return table.assign(time=time, value=table.value + 1e12 * (table.signal == signal))
 
     # A target near 1e12 no longer moves in proportion to its value, so a logarithm helps it less.
+    error = usual_error(train, test, options)
     for signal, slack in [("heart", 1.05), ("stress", 2)]:
-        far = predictions(moved(train, signal), moved(test, signal), options) - moved(test, signal).value
-        assert (far**2).mean() < slack * ((expected - test.value) ** 2).mean()
+        assert usual_error(moved(train, signal), moved(test, signal), options) < slack * error
 
 
 @slowly_for_auto
@@ -60,13 +66,10 @@ def test_degenerate_series_give_finite_answers_and_do_no_harm(wearable, options)
     out = idlfm.predict(model, everything.to_frame(index=False).assign(time=train.time.iloc[9]))
     assert np.isfinite(out.select_dtypes(float)).all(axis=None)
     np.testing.assert_allclose(out["mean"][out.signal == "constant"], 36.6, atol=1e-3)
-    errors = [
-        ((p - test.value) ** 2).mean()
-        for p in (idlfm.predict(model, test)["mean"], predictions(train, test, options))
-    ]
-    if model.method == "auto" and 1.05 <= errors[0] / errors[1] < 1.08:
-        pytest.xfail("Two fits to so few readings differ by just over 5% in their error")
-    assert errors[0] < 1.05 * errors[1]
+    with pytest.warns(UserWarning, match="No readings of .'empty'"):
+        assert usual_error(pd.concat([train, *extras]), test, options) < 1.05 * usual_error(
+            train, test, options
+        )
 
 
 @either_method

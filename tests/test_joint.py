@@ -316,7 +316,8 @@ def test_the_network_starts_from_its_first_feature_and_learns_a_bend_and_a_scale
         )
 
     np.testing.assert_allclose(trained(examples, 0), [np.zeros(1000), x[-1000:, 0].clip(-3, 3)])
-    assert (trained(examples, 600) - np.array([shift, log_scale])[:, -1000:]).std(1).max() < 0.15
+    uncorrected = np.log(np.hypot(shift, np.exp(log_scale)))
+    assert (trained(examples, 600) - np.array([shift, uncorrected])[:, -1000:]).std(1).max() < 0.15
 
 
 @pytest.mark.parametrize("name", ["leads", "own_dynamics", "levels", "log_noise"])

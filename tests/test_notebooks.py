@@ -50,7 +50,7 @@ def test_a_notebook_is_readable_as_committed(name):
                 r"\| `kernel` \| 3 \|[\s\S]*waves, test",
                 r"Simulated stand-in",
                 r"0\.4[0-3] with the prior",
-                r"pooled draws +-9\.[0-3]",
+                r"pooled draws +-9\.[2-5]",
                 r"largest gap between an hour's estimates and its total: 0\.000",
                 r"tuned by gradient: test MSE 0\.4[\s\S]*Huber: test MSE 0\.[56]",
                 r"features: AUC 0\.[789][\s\S]*3 subtypes",

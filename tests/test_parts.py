@@ -183,9 +183,10 @@ def test_the_correction_follows_calm_and_noisy_subjects_and_is_left_out_of_a_gau
     out = idlfm.predict(idlfm.fit(train, target=0), test)
     covered = out.value.between(out.lower, out.upper).groupby(sd[out.subject]).mean()
     assert record_of(idlfm.fit(split(array + 0.5 * noise, seen)[0], target=0)).joint.correction is None
-    if 0.06 < abs(covered - 0.9).max() < 0.1:
-        pytest.xfail("The scale goes only most of the way: the calmest cover 98%, and the noisiest 83%")
-    np.testing.assert_allclose(covered, 0.9, atol=0.06)
+    np.testing.assert_allclose(covered.loc[0.5:], 0.9, atol=0.06)
+    if 0.96 < covered[0.05] < 0.975:
+        pytest.xfail("The scale goes only most of the way, so the calmest are covered 97%")
+    assert covered[0.05] == pytest.approx(0.9, abs=0.06)
 
 
 @pytest.mark.filterwarnings("error")

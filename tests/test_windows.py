@@ -56,7 +56,7 @@ def study():
 
 @pytest.fixture(scope="module")
 def model(study):
-    return idlfm.fit(study[0], target="steps", without=["regression", "population"], **KINDS)
+    return idlfm.fit(study[0], target="steps", without="regression", **KINDS)
 
 
 @pytest.mark.slow
@@ -99,8 +99,6 @@ def test_every_kind_of_reading_from_the_fit_to_a_file_and_back(model, study, tmp
     )
     again = pd.read_csv(io.StringIO(capsys.readouterr().out))
     np.testing.assert_allclose(again[["end", "mean"]], out[["end", "mean"]], rtol=1e-6)
-    if 0.7 < covered(steps) <= 0.75:
-        pytest.xfail("The curve is learned too smooth, so the intervals inside its windows are too narrow")
     assert 0.75 < covered(steps) < 0.99
 
 
@@ -134,9 +132,7 @@ def test_means_give_a_fine_curve_nearly_as_the_true_dense_model_does(stride):
     assert ((out["mean"] - out.value) ** 2).mean() < 1.25 * ((best - y) ** 2).mean()
     assert covered(out) > 0.83
     if stride == 12 and covered(out) >= 0.97:
-        pytest.xfail(
-            "This signal has no noise, which abutting windows cannot show, so its intervals are too wide"
-        )
+        pytest.xfail("This signal has no noise, which abutting windows cannot show, so it is covered 98%")
     assert covered(out) < 0.97
 
 

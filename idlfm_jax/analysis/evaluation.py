@@ -9,12 +9,10 @@ import pandas as pd
 from scipy.special import stdtr
 
 import idlfm_jax as idlfm
-from idlfm_jax import seeds
 from idlfm_jax.analysis import past, rivals, trials
 from idlfm_jax.analysis.trials import Trial
 from idlfm_jax.api import arguments, fits
 from idlfm_jax.api.model import Model, record_of
-from idlfm_jax.options import Options
 from idlfm_jax.tables import grids
 from idlfm_jax.tables.covariates import design
 from idlfm_jax.tables.foreign import as_pandas, limits_of
@@ -63,7 +61,7 @@ def evaluate(
     if contributions and target is None:
         raise ValueError("Contributions are to one signal: name the target.")
     panel = arguments.readings(data, times, None, options.get("windows"), options.get("sd"))
-    code, seed = fits.target_code(panel, target), int(Options(seed=seeds.from_key(seed)).checked().seed)
+    code, seed = fits.target_code(panel, target), arguments.seed(seed)
     tasks, sets = _tasks(panel, code, seed, horizons), _signal_sets(panel, code, contributions)
     turns = np.array([(options.get("circular") or {}).get(label, 0) for label in panel.signals])
     options |= {"target": target, "seed": seed}

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.vq import kmeans, vq
 
-from idlfm_jax import seeds
+from idlfm_jax.api import arguments
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import courses
 from idlfm_jax.core import mixture
 from idlfm_jax.core.mixture import Mixture, Noisy
-from idlfm_jax.options import Options
 from idlfm_jax.runtime.devices import one_blas_thread
 from idlfm_jax.tables.panel import Panel
 
@@ -46,7 +45,7 @@ def subtypes(model: Model, n: int | None = None, *, seed: Any = 0) -> pd.DataFra
     record = record_of(model)
     if record.method != "auto":
         raise ValueError(f"Method {record.method!r} has no likelihood to group by; fit with method='auto'.")
-    rng = np.random.default_rng(Options(seed=seeds.from_key(seed)).checked().seed)
+    rng = np.random.default_rng(arguments.seed(seed))
     n_subjects, chances = check_number(n, record.panel), np.ones((len(record.panel.subjects), 1))
     if n is None and n_subjects < _SUBJECTS_PER_AXIS:
         message = (

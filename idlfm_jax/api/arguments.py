@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from idlfm_jax import seeds
+from idlfm_jax.options import Options
 from idlfm_jax.tables.columns import warn_of_ends
 from idlfm_jax.tables.foreign import as_pandas
 from idlfm_jax.tables.panel import Panel, to_panel
@@ -51,11 +53,19 @@ def check_level(level: Any) -> None:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
 
 
-def knots(given: Any) -> Any:
-    """A list of times. Anything else is left for the options to judge."""
-    return parsed(given) if np.ndim(given) == 1 else given
+def options(given: Mapping[str, Any]) -> Options:
+    """The options among a call's arguments. Odd ones are left for `Options.checked` to refuse."""
+    found = Options(**{name: given[name] for name in Options._fields if name in given})
+    knots, ends, periods = found.knots, cast(Any, found.time_range), found.periods
+    return found._replace(
+        knots=parsed(knots) if np.ndim(knots) == 1 else knots,
+        time_range=tuple(parsed(list(ends))) if np.shape(ends) == (2,) else ends,
+        seed=seeds.from_key(found.seed),
+        discrete=[found.discrete] if isinstance(found.discrete, str) else found.discrete,
+        periods=periods if periods is None or pd.api.types.is_list_like(periods) else [periods],
+    )
 
 
-def time_range(ends: Any) -> Any:
-    """A pair of times. Anything else is left for the options to refuse."""
-    return tuple(parsed(list(ends))) if np.shape(ends) == (2,) else ends
+def seed(given: Any) -> int:
+    """A whole number or a JAX key, as a number."""
+    return int(options({"seed": given}).checked().seed)

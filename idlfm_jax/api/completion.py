@@ -49,9 +49,8 @@ def complete(
     if mice and n_draws is None:
         raise ValueError("The layout for mice is one of draws: say how many.")
     signals = [signals] if isinstance(signals, str) else signals
-    labels = (
-        panel.signals if signals is None else panel.signals[lookup(panel.signals, list(signals), "signal")]
-    )
+    chosen = slice(None) if signals is None else lookup(panel.signals, list(signals), "signal")
+    labels = panel.signals[chosen]
     rows, marks = _rows(panel, at, every, len(labels)), [f"{label}_measured" for label in labels]
     numbering = [".imp", ".id"] if mice else ["draw"] * (n_draws is not None)
     names = pd.Index([*numbering, *rows.columns, *labels, *marks], tupleize_cols=False)
@@ -63,11 +62,8 @@ def complete(
     lookup(panel.subjects, rows["subject"].unique(), "subject")
     measured = grids.measured(panel, cells, arguments.parsed)
     gaps = np.isnan(measured)
-    filled = (
-        best(model, cells[gaps])
-        if n_draws is None
-        else sample(model, cells[gaps], n_draws, seed=seed)["value"]
-    )
+    asked = cells[gaps]
+    filled = best(model, asked) if n_draws is None else sample(model, asked, n_draws, seed=seed)["value"]
     n_filled, n_copies = n_draws or 1, (n_draws or 1) + mice
     values = np.tile(measured, (n_copies, 1))
     values[-n_filled:, gaps] = np.reshape(filled, (n_filled, gaps.sum()))
@@ -91,9 +87,8 @@ def _rows(panel: Panel, at: Any, every: Any, n_signals: int) -> pd.DataFrame:
             raise ValueError(
                 "Give the times as at or as every, not both. Beside every, at may list subjects."
             )
-        return grids.times(
-            panel.only(np.unique(lookup(panel.subjects, at["subject"], "subject"))), every, n_signals
-        )
+        subjects = np.unique(lookup(panel.subjects, at["subject"], "subject"))
+        return grids.times(panel.only(subjects), every, n_signals)
     if not isinstance(at := as_pandas(at), pd.DataFrame):
         if np.ndim(at) != 1:
             raise ValueError(f"at must be a list of times, or a table of subjects and times; got {at!r}.")

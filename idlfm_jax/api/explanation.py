@@ -37,19 +37,17 @@ def explain(model: Model) -> pd.DataFrame:
         raise ValueError(f"Method {record.method!r} has only factors to show; fit with method='auto'.")
     problem, signals = prepare(record), record.panel.signals
     panel = problem.panel
-    rows = np.flatnonzero(
-        ranks(panel.signal, keyed_uniform(panel.subjects, panel.subject, panel.time)) < _READINGS
-    )
+    chance = keyed_uniform(panel.subjects, panel.subject, panel.time)
+    rows = np.flatnonzero(ranks(panel.signal, chance) < _READINGS)
     names, variances, time_scales = zip(*_parts(problem, rows), strict=True)
     sums = np.array([panel.where(rows).signal_sums(variance) for variance in variances]).T[: len(signals)]
     sums[sums.sum(1) == 0, -1] = 1  # a signal with no reading is all noise
+    scales = np.array([np.broadcast_to(scale, len(panel.signals)) for scale in time_scales], float)
     columns = {
         "signal": signals.repeat(len(names)),
         "part": np.tile(names, len(signals)),
         "share": (sums / sums.sum(1, keepdims=True)).ravel(),
-        "time_scale": np.array(
-            [np.broadcast_to(scale, len(panel.signals))[: len(signals)] for scale in time_scales], float
-        ).T.ravel(),
+        "time_scale": scales.T[: len(signals)].ravel(),
     }
     return pd.DataFrame(columns)
 
@@ -76,9 +74,8 @@ def _parts(problem: Problem, rows: np.ndarray) -> Iterator[Part]:
     sizes = (factor_loadings(params) ** 2).sum(1) * (params.spread**2 + common.var(0))
     for r, time_scale in enumerate(shared.period * _memory(params.dynamics)):
         yield f"factor_{r + 1}", sizes[signal, r] * places.scale**2, time_scale
-    own, weighted = (
-        np.bincount(shared.own, params.own**2 * x, n_signals) for x in (1, _memory(params.own_dynamics))
-    )
+    own = np.bincount(shared.own, params.own**2, n_signals)
+    weighted = np.bincount(shared.own, params.own**2 * _memory(params.own_dynamics), n_signals)
     yield "own", own[signal] * places.scale**2, shared.period * weighted / np.maximum(own, 1e-300)
     yield "noise", np.exp(2 * params.log_noise[signal]) / weight, 0.0
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from idlfm_jax import seeds
 from idlfm_jax.api import arguments
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import estimate as auto
@@ -28,6 +27,9 @@ from idlfm_jax.tables.panel import Panel, lookup, merge
 if TYPE_CHECKING:
     import jax
     import optax
+
+_KEPT_FROM_INIT = """rank basis knots length_scale n_basis degree time_range standardize transform
+without bounds discrete windows sd circular periods"""
 
 
 def fit(
@@ -132,35 +134,8 @@ def fit(
             once a fit takes five seconds.
     """
     start = None if init is None else record_of(init)
-    options = Options(
-        method=(start.method if start else "auto") if method is None else method,
-        rank=rank,
-        penalty=penalty,
-        penalty_kind=penalty_kind,
-        basis=basis,
-        knots=arguments.knots(knots),
-        length_scale=length_scale,
-        loss=loss,
-        prior=prior,
-        n_basis=n_basis,
-        degree=degree,
-        time_range=arguments.time_range(time_range),
-        standardize=standardize,
-        transform=transform,
-        step_size=step_size,
-        optimizer=optimizer,
-        alternate=alternate,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seeds.from_key(seed),
-        without=without,
-        bounds=bounds,
-        discrete=[discrete] if isinstance(discrete, str) else discrete,
-        windows=windows,
-        sd=sd,
-        circular=circular,
-        periods=periods if periods is None or pd.api.types.is_list_like(periods) else [periods],
-    ).checked()
+    method = (start.method if start else "auto") if method is None else method
+    options = arguments.options(locals()).checked()
     if options.method == "agd" and processes.count() > 1:
         raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
     like, stated = (start.panel, (init.windows, init.sd)) if start and init else (None, (windows, sd))
@@ -192,21 +167,19 @@ def estimate(
         rows = [design(terms, covariates, part.subjects) for part in (panel, subsample)]
     if options.method != "auto":
         outliers.warn(panel, outliers.wild(panel, outliers.fences(subsample)), "are fitted as they are")
-        frame, options = (
-            (start.frame, options) if start else paper.choose(subsample, rows[1], target, options, share)
-        )
+        if start:
+            frame = start.frame
+        else:
+            frame, options = paper.choose(subsample, rows[1], target, options, share)
         return paper.fit(panel, rows[0], target, frame, options, start)._replace(terms=terms)
-    problem = (
-        resumed(start, subsample, rows[1], options)
-        if start
-        else starts(subsample, rows[1], target, [options])[0]
-    )
+    if start:
+        problem = resumed(start, subsample, rows[1], options)
+    else:
+        (problem,) = starts(subsample, rows[1], target, [options])
     check_readings(problem.record, panel)
     problem = auto.corrected(auto.learned([problem], [options], resumed=start is not None)[0], options.seed)
-    if (
-        prior := problem.shared.prior
-    ) or processes.count() > 1:  # a file holds neither code nor others' readings
-        problem = problem.sharing(uncertainty=uncertainty.of_problem(problem, prior))
+    if problem.shared.prior or processes.count() > 1:  # a file holds neither code nor others' readings
+        problem = problem.sharing(uncertainty=uncertainty.of_problem(problem, problem.shared.prior))
     if subsample is not panel:
         problem = sites.settled(prepare(problem.record._replace(panel=panel, design=rows[0])))
     unruly.warn(problem, np.ones(len(panel.subjects), bool))
@@ -288,24 +261,7 @@ def _check_continuation(start: Record, options: Options, target: int | None) -> 
         raise ValueError(f"method {options.method!r} cannot continue a model fitted by {start.method!r}.")
     if target != start.target:
         raise ValueError("A fit that continues from init keeps that model's target.")
-    for name in (
-        "rank",
-        "basis",
-        "knots",
-        "length_scale",
-        "n_basis",
-        "degree",
-        "time_range",
-        "standardize",
-        "transform",
-        "without",
-        "bounds",
-        "discrete",
-        "windows",
-        "sd",
-        "circular",
-        "periods",
-    ):
+    for name in _KEPT_FROM_INIT.split():
         if getattr(options, name) is not None:
             raise ValueError(f"{name} comes from the model in init; leave it out.")
 

@@ -58,9 +58,8 @@ class Model:
     @property
     def weights(self) -> np.ndarray:
         """The paper's W, of shape (subjects, rank, n_basis). Shorter records are padded with zeros."""
-        weights = np.stack(
-            [np.pad(w, ((0, 0), (0, self.n_basis - w.shape[1]))) for w in self._with_weights.weights]
-        )
+        size = self.n_basis
+        weights = np.stack([np.pad(w, ((0, 0), (0, size - w.shape[1]))) for w in self._with_weights.weights])
         weights.flags.writeable = False
         return weights
 
@@ -116,18 +115,14 @@ class Model:
     @property
     def windows(self) -> dict[Any, str]:
         """As given to `fit`: "mean", "total" or "running", for each signal that is not read at points."""
-        return {
-            x: kind for x, kind in zip(self.signals.tolist(), self._record.kinds.windows, strict=True) if kind
-        }
+        kinds = zip(self.signals.tolist(), self._record.kinds.windows, strict=True)
+        return {signal: kind for signal, kind in kinds if kind}
 
     @property
     def circular(self) -> dict[Any, float]:
         """As given to `fit`: the full turn of each angle."""
-        return {
-            x: turn
-            for x, turn in zip(self.signals.tolist(), self._record.kinds.turn.tolist(), strict=True)
-            if turn
-        }
+        turns = zip(self.signals.tolist(), self._record.kinds.turn.tolist(), strict=True)
+        return {signal: turn for signal, turn in turns if turn}
 
     @property
     def sd(self) -> str | None:

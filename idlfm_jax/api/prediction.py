@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from idlfm_jax import seeds
 from idlfm_jax.api import arguments
 from idlfm_jax.api.model import Model, record_of, uncertainty_of
 from idlfm_jax.auto import angles, factors, integrals
 from idlfm_jax.auto.problem import prepare
-from idlfm_jax.options import Options
 from idlfm_jax.paper import estimate as paper
 from idlfm_jax.record import Record
 from idlfm_jax.tables import curves, grids
 from idlfm_jax.tables.columns import NotTimes, ends_of, errors_of
 from idlfm_jax.tables.foreign import as_pandas
-from idlfm_jax.tables.kinds import WINDOWS
 from idlfm_jax.tables.panel import Panel, lookup, require_columns
 
 _MAX_DRAWN = 2**29
@@ -65,13 +62,10 @@ def predict(
         return at.assign(**dict.fromkeys(names, np.zeros(0)))
     if record.method == "auto":
         unknown = None if noise else uncertainty_of(model)
-        columns = angles.summarize(
-            prepare(record), where, [(1 - level) / 2, (1 + level) / 2, *shares], noise=noise, unknown=unknown
-        )
+        shares = [(1 - level) / 2, (1 + level) / 2, *shares]
+        columns = angles.summarize(prepare(record), where, shares, noise=noise, unknown=unknown)
     else:
-        columns = integrals.means(
-            record, where, lambda x: paper.mean(record, x.subject, x.signal, x.time, extend)
-        )[None]
+        columns = integrals.means(record, where, lambda x: paper.mean(record, x, extend))[None]
     return at.assign(**dict(zip(names, columns, strict=True)))
 
 
@@ -81,9 +75,8 @@ def best(model: Model, at: pd.DataFrame) -> np.ndarray:
     if record.method != "auto" or at.empty:
         return predict(model, at)["mean"].to_numpy()
     is_level = record.support.discrete[where.signal] & (where.lengths == 0)
-    return angles.summarize(prepare(record), where, [0.5] * bool(is_level.any()))[
-        2 * is_level, np.arange(len(at))
-    ]
+    found = angles.summarize(prepare(record), where, [0.5] * bool(is_level.any()))
+    return np.where(is_level, found[-1], found[0])
 
 
 def sample(
@@ -105,7 +98,7 @@ def sample(
         raise ValueError(
             f"n_draws must be a positive whole number, at most {_MAX_DRAWN:,} values in all; got {n_draws!r}."
         )
-    seed = int(Options(seed=seeds.from_key(seed)).checked().seed)
+    seed = arguments.seed(seed)
     record, where = locate(record, at)
     values = np.zeros(0)
     if len(at):
@@ -150,7 +143,7 @@ def queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
 
 def _shares(record: Record, quantiles: Any) -> list[float]:
     shares = (
-        [] if quantiles is None else list(quantiles if pd.api.types.is_list_like(quantiles) else [quantiles])
+        list(quantiles) if pd.api.types.is_list_like(quantiles) else [quantiles] * (quantiles is not None)
     )
     if not all(isinstance(share, numbers.Real) and 0 < float(share) < 1 for share in shares):
         raise ValueError(f"quantiles must lie between 0 and 1, as in [0.5]; got {quantiles!r}.")
@@ -177,5 +170,5 @@ def locate(record: Record, at: pd.DataFrame) -> tuple[Record, Panel]:
             warnings.warn(f"{error} It is left as it is, and the rows are points.", stacklevel=3)
     if kinds.column:
         stated = errors_of(at[kinds.column]) if kinds.column in at else None
-        where = where._replace(sd=kinds.errors(where._replace(sd=stated)) * ~kinds.are(*WINDOWS)[signal])
+        where = where._replace(sd=kinds.errors(where._replace(sd=stated)) * ~kinds.windowed[signal])
     return record.only(chosen), where

@@ -45,6 +45,8 @@ def points(model: Model, at: pd.DataFrame) -> joint.Points:
     if where.lengths.any():
         raise ValueError("points takes no windows. Leave out the column end, or call predict.")
     problem = prepare(record)
-    return joint.Points(
-        streams.moments(problem, where.subject, where.time), streams.described(problem, where)[0]
+    moments, places = (
+        streams.moments(problem, where.subject, where.time),
+        streams.described(problem, where)[0],
     )
+    return joint.Points(moments, places)

@@ -81,32 +81,10 @@ def sweep(
     """
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive whole number, not {chunk_size!r}.")
-    options = Options(
-        method,
-        basis=basis,
-        knots=arguments.knots(knots),
-        loss=loss,
-        prior=prior,
-        n_basis=n_basis,
-        degree=degree,
-        time_range=arguments.time_range(time_range),
-        standardize=standardize,
-        transform=transform,
-        without=without,
-        penalty_kind=penalty_kind,
-        optimizer=optimizer,
-        alternate=alternate,
-        tol=tol,
-        max_iter=max_iter,
-    )
-    grid = _grid(
-        options,
-        rank=rank,
-        penalty=penalty,
-        length_scale=length_scale,
-        step_size=step_size,
-        seed=[*map(seeds.from_key, seed)] if isinstance(seed, list | tuple) else seeds.from_key(seed),
-    )
+    seed = [*map(seeds.from_key, seed)] if isinstance(seed, list | tuple) else seeds.from_key(seed)
+    axes = dict(rank=rank, penalty=penalty, length_scale=length_scale, step_size=step_size, seed=seed)
+    options = arguments.options({name: value for name, value in locals().items() if name not in axes})
+    grid = _grid(options, **axes)
     if staged and method == "auto":
         raise ValueError("staged applies to method als or agd: 'auto' has no penalty to search first.")
     if gradient and method != "als":
@@ -115,25 +93,20 @@ def sweep(
     slopes = continuous if gradient else ()
     data, validation = as_pandas(data), as_pandas(validation)
     panel, options = arguments.readings(data, times), options._replace(limits=limits_of(data))
-    grid["length_scale"] = [
-        options._replace(length_scale=x).in_units(panel.timeline).length_scale for x in grid["length_scale"]
-    ]
+    scaled = (options._replace(length_scale=x).in_units(panel.timeline) for x in grid["length_scale"])
+    grid["length_scale"] = [x.length_scale for x in scaled]
     code = target_code(panel, target)
-    folds = splits.folds(
-        data, panel, code, validation, holdout, seeds.from_key(split_seed), arguments.readings
-    )
+    split_seed = seeds.from_key(split_seed)
+    folds = splits.folds(data, panel, code, validation, holdout, split_seed, arguments.readings)
     with reporting.showing(progress):
         if method != "auto":
             options = paper.completed(folds[0][0], code, options._replace(**_middle(grid)))
-            grid = {
-                name: [getattr(options, name)] if values == [None] else values
-                for name, values in grid.items()
-            }
+            grid |= {name: [getattr(options, name)] for name, values in grid.items() if values == [None]}
         reporting.stage("sweeping")
 
         def run(grid: dict[str, list]) -> pd.DataFrame:
-            axes = {name: values for name, values in grid.items() if values != [None] or name == "rank"}
-            table = pd.DataFrame(list(itertools.product(*axes.values())), columns=list(axes))
+            varied = {name: values for name, values in grid.items() if values != [None] or name == "rank"}
+            table = pd.DataFrame(list(itertools.product(*varied.values())), columns=list(varied))
             if method == "auto":
                 results = [auto.scores(table, *fold, code, options, chunk_size) for fold in folds]
             else:
@@ -142,9 +115,7 @@ def sweep(
             return table.assign(**_pooled(results, [len(held.value) for _, held in folds]))
 
         if staged:
-            first = run(
-                {name: [value] for name, value in _middle(grid).items()} | {"penalty": grid["penalty"]}
-            )
+            first = run({name: [x] for name, x in _middle(grid).items()} | {"penalty": grid["penalty"]})
             best = first.get("validation_loss", first.validation_mse).idxmin()
             second = run(grid | {"penalty": [first.penalty[best]]})
             table = pd.concat([first.assign(stage=1), second.assign(stage=2)], ignore_index=True)

@@ -35,10 +35,8 @@ def summarize(
 ) -> np.ndarray:
     """As `integrals.summarize`. An angle's quantiles lie about its mean, and so may pass where it wraps."""
     kinds, rows = problem.shared.kinds, np.flatnonzero(problem.shared.kinds.turn[at.signal])
-    found, cosine = np.hsplit(
-        integrals.summarize(problem, _components(kinds, at), shares, noise=noise, unknown=unknown),
-        [len(at.time)],
-    )
+    both = integrals.summarize(problem, _components(kinds, at), shares, noise=noise, unknown=unknown)
+    found, cosine = np.hsplit(both, [len(at.time)])
     (mean, sd), per_radian = _Direction.of(found[:, rows], cosine), kinds.turn[at.signal[rows]] / (2 * np.pi)
     # Nothing is less sure than the uniform distribution.
     sides = np.array(shares)[:, None] - 0.5
@@ -56,9 +54,8 @@ def draw(
     found = integrals.draw(problem, _components(kinds, at), unknown, n_draws, seed, noise=noise)
     if not len(rows):
         return found
-    moments = integrals.summarize(
-        problem, _components(kinds, at.where(rows)), [0.5], noise=noise, unknown=None if noise else unknown
-    )
+    parts = _components(kinds, at.where(rows))
+    moments = integrals.summarize(problem, parts, [0.5], noise=noise, unknown=None if noise else unknown)
     (sine, cosine), (found, cosines) = np.hsplit(moments, 2), np.hsplit(found, [len(at.time)])
     mean, sd = _Direction.of(sine, cosine)
     along = np.cos(mean) * (found[:, rows] - sine[0]) - np.sin(mean) * (cosines - cosine[0])
@@ -69,11 +66,8 @@ def draw(
 
 def _components(kinds: Kinds, at: Panel) -> Panel:
     """The queries in the model's signals. An angle's two take equal shares of its stated error."""
-    return (
-        kinds.components(at._replace(value=kinds.heading[at.signal] + kinds.turn[at.signal] / 8))
-        if kinds.turn.any()
-        else at
-    )
+    diagonal = at._replace(value=kinds.heading[at.signal] + kinds.turn[at.signal] / 8)
+    return kinds.components(diagonal) if kinds.turn.any() else at
 
 
 def _wrapped(kinds: Kinds, signal: np.ndarray, radians: np.ndarray) -> np.ndarray:

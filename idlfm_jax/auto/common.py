@@ -24,28 +24,21 @@ def solved(problem: Problem) -> Problem:
         return problem
     firsts, lasts = panel.ends()
     first, last, present = firsts.min(1), lasts.max(1), np.flatnonzero(panel.sums().any(1))
-    start, stop = (
-        np.quantile(first[present], 0.05, method="lower"),
-        np.quantile(last[present], 0.95, method="higher"),
-    )
+    start = np.quantile(first[present], 0.05, method="lower")
+    stop = np.quantile(last[present], 0.95, method="higher")
     n_values = min(_VALUES / params.dynamics.size, 4 * len(panel.time))
     spacing = shared.period * np.ceil((last - first)[present].sum() / shared.period / n_values + 1e-9)
     spacing = max(spacing, (stop - start) / n_values * _GROUPS)
     margin = np.ceil((stop - start) / spacing / 8)  # in which the curves fade
     grid = start + spacing * np.arange(-margin, (stop - start) / spacing + margin + 1)
-    lows, highs = (
-        np.searchsorted(grid, x[present] + side * margin * spacing) for x, side in ((first, -1), (last, 1))
-    )
-    subject, index = (
-        present.repeat(highs - lows),
-        np.concatenate([np.arange(*x) for x in zip(lows, highs, strict=True)]),
-    )
+    lows, highs = np.searchsorted(grid, [first[present] - margin * spacing, last[present] + margin * spacing])
+    subject = present.repeat(highs - lows)
+    index = np.concatenate([np.arange(*x) for x in zip(lows, highs, strict=True)])
     curves, variance = factors.states(problem, subject, grid[index], params.dynamics.shape[1])
 
     n_groups = min(2 * len(present), _GROUPS)
-    salt = min(
-        range(_SALTS), key=lambda x: (np.bincount(streams.groups(problem, n_groups, x)[present]) ** 2).sum()
-    )
+    sizes = (np.bincount(streams.groups(problem, n_groups, salt)[present]) for salt in range(_SALTS))
+    salt = int(np.argmin([(x**2).sum() for x in sizes]))
     group = streams.groups(problem, n_groups, salt)[subject]
 
     def of_others(values: np.ndarray) -> np.ndarray:
@@ -75,13 +68,12 @@ def _are_alike(problem: Problem) -> bool:
     residual = panel.value - streams.described(problem, panel)[0].mean
     residual -= (panel.sums(residual) / np.maximum(panel.sums(), 1)).ravel()[panel.series]
     cell = np.round(panel.time / problem.shared.period)
-    once = (np.diff(cell, prepend=np.nan) != 0) | (np.diff(panel.series, prepend=-1) != 0)
+    once = (np.diff(cell, prepend=np.nan) != 0) | ~panel.follows
     signal, _, cell = panel._replace(subject=panel.signal, time=cell).where(once).moments()
     sums, squares, counts = (np.bincount(cell, x) for x in (residual[once], residual[once] ** 2, None))
-    products, scale, pairs = (
-        np.bincount(signal, x) for x in (sums**2 - squares, squares * (counts - 1), counts * (counts - 1))
-    )
+    products, scale = np.bincount(signal, sums**2 - squares), np.bincount(signal, squares * (counts - 1))
+    pairs = np.bincount(signal, counts * (counts - 1) / 2)
     # Successive residuals go together, so that they are worth fewer pairs.
-    lagged = panel.signal_sums((np.diff(panel.series, prepend=-1) == 0) * residual * np.roll(residual, 1))
+    lagged = panel.signal_sums(panel.follows * residual * np.roll(residual, 1))
     memory = (lagged / (panel.signal_sums(residual**2) + 1e-12))[: len(pairs)] ** 2
     return bool((products > scale * (_SHARE + 3 / np.sqrt(pairs * (1 - memory) / (1 + memory) + 1))).any())

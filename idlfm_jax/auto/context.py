@@ -1,6 +1,6 @@
 """What the model takes as known of a subject at a time, beside the mean: its clock, and its inputs."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,27 +20,11 @@ class Known(NamedTuple):
     weight: np.ndarray | float = 1.0  # divides the noise variance
 
 
-class Context(Protocol):
-    """A fit's is `Companions`. A migration brings its own."""
-
-    def elapsed(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """The time since each subject's record began."""
-
-    def known(self, problem: Problem, at: Panel) -> Known:
-        """At points."""
-
-    def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
-        """What is added to the factors' `Moment.common`, and to their `Moment.unknown`."""
-
-    def limits(self, record: Record) -> np.ndarray:
-        """The lowest and the highest value of each signal's predictions."""
-
-
 class Companions(NamedTuple):
     """The signals on which each subject's target has a regression of its own.
 
     Loadings give the link between signals that is usual, and the mean the usual cycle. These inputs let a
-    subject depart from both.
+    subject depart from both. A migration brings a class of its own, with the same four methods.
     """
 
     signals: np.ndarray
@@ -60,26 +44,23 @@ class Companions(NamedTuple):
         """A signal is taken as straight lines between its readings, which fade to its level in long gaps."""
         inputs, rows = np.zeros((len(at.time), self.n_inputs)), at.signal == problem.record.target
         if self.n_inputs and rows.any():
-            panel, found = (
-                problem.panel.where(~problem.wild) if problem.wild.any() else problem.panel,
-                [waves(at.time[rows], self.cycles, at.timeline.zone)],
-            )
+            found, panel = [waves(at.time[rows], self.cycles, at.timeline.zone)], problem.panel
             axis = Axis.of(panel, at, problem.shared.period)
             subject, place = axis.place(at.where(rows))
             for j in self.signals:
-                series = Series.of(panel.where(panel.signal == j), axis)
+                series = Series.of(panel.where((panel.signal == j) & ~problem.wild), axis)
                 value, say = series.between(subject, place), series.nearest(place)[1]
-                usual = np.bincount(
-                    series.subject[2:-2], abs(series.value[2:-2]), len(series.counts)
-                ) / series.counts.clip(1)
-                found.append(say[:, None] * np.c_[value, abs(value) - usual[subject]])
+                sizes = np.bincount(series.subject[2:-2], abs(series.value[2:-2]), len(series.counts))
+                found.append(
+                    say[:, None] * np.c_[value, abs(value) - (sizes / series.counts.clip(1))[subject]]
+                )
             inputs[rows] = np.hstack(found)
         return Known(inputs)
 
     def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
-        """Nothing."""
+        """What is added to the factors' `Moment.common`, and to their `Moment.unknown`: nothing."""
         return 0.0, 0.0
 
     def limits(self, record: Record) -> np.ndarray:
-        """The signals' bounds."""
+        """The lowest and the highest value of each signal's predictions: its bounds."""
         return record.support.bounds

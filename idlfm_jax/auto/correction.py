@@ -5,22 +5,21 @@ linear Gaussian model lacks: bends, delays, and calm and restless spells. Each i
 has not seen, and a correction that does not win there is left out.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
+from scipy.special import stdtrit
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import filtering, streams
 from idlfm_jax.auto.description import describe
 from idlfm_jax.auto.filtering import Smoothed
-from idlfm_jax.auto.learning import key_of, words_of
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint import link, network
 from idlfm_jax.core.joint.network import Examples, Weights
-from idlfm_jax.runtime.devices import compiled, each, fetch
+from idlfm_jax.runtime.devices import compiled, each, fetch, key_of, words_of
 from idlfm_jax.tables.clock import sampling_periods
-from idlfm_jax.tables.kinds import WINDOWS
 from idlfm_jax.tables.panel import Panel, keyed_uniform
 
 _PASSES = 4, 10  # in which readings are hidden, each in other places; a small table can afford more
@@ -29,49 +28,38 @@ _NETWORKS, _FOLDS = 2, 8  # each network does without one fold, on which it is j
 _EPOCHS, _STEPS = 6, (200, 12_000)
 _FEWEST = 300, 1000  # readings, for the shift and the scale. Fewer flatter a model that was fitted to them
 _MOST_SIGNALS = 40  # that describe a query
-_EVIDENCE = 1.64  # standard errors, by which it must win
+_CHANCE = 0.05  # of a false win, for the shift and again for the scale
 _AT_ONCE = 4096  # queries
 
 
-class Corrects(Protocol):
-    """A fit's is a `Correction`. A migration brings its own."""
-
-    def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
-        """The shift in z-scores and the scale at points, given what was `found` at the readings and there."""
-
-    def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """The (score, point) errors, over their scale, that have the ranks of these normal scores."""
-
-
 class Correction(NamedTuple):
-    """The mean of a few networks."""
+    """The mean of a few networks. A migration brings a class of its own, with the same two methods."""
 
     networks: tuple[Weights, ...]
     signals: np.ndarray  # that describe a query
     trust: np.ndarray  # (2, signal): the share of the shift, and of the log scale, that is applied
+    narrowing: np.ndarray  # (signal,): what the shift adds to the log scale, since it leaves smaller errors
 
     def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
         """The shift in z-scores and the scale at points, given what was `found` at the readings and there."""
-        features, (_, variance, noise, _) = (
-            describe(problem, at, found, self.signals),
-            found.where(slice(len(problem.raw), None)),
-        )
-        shift, log_scale = (
-            np.mean([_outputs(x, features, at.signal) for x in self.networks], 0) * self.trust[:, at.signal]
-        )
-        return shift * np.sqrt(variance + noise), np.exp(log_scale)
+        features = describe(problem, at, found, self.signals)
+        shift, log_scale = np.mean([_outputs(x, features, at.signal) for x in self.networks], 0)
+        # A record may end because of its last values. What those examples teach is untrue of later times.
+        within = at.time <= problem.panel.ends()[1].max(1)[at.subject]
+        shift *= within * np.sqrt(found.variance + found.noise)[len(problem.raw) :]
+        shift, log_scale = self.trust[:, at.signal] * [shift, log_scale + within * self.narrowing[at.signal]]
+        return shift, np.exp(log_scale)
 
     def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """The errors stay normal."""
+        """The (score, point) errors, over their scale, that have the ranks of these normal scores."""
         return scores[:, None]
 
 
 def learn(problem: Problem, seed: int) -> Correction | None:
     """From a problem whose sites are settled. None if it does not win."""
     panel, n_signals = problem.panel, len(problem.panel.signals)
-    signals = np.sort(
-        np.argsort(-panel.signal_sums(), kind="stable")[: _MOST_SIGNALS if n_signals <= _MOST_SIGNALS else 8]
-    )
+    commonest = np.argsort(-panel.signal_sums(), kind="stable")
+    signals = np.sort(commonest if n_signals <= _MOST_SIGNALS else commonest[:8])
     enough = _are_examples(problem).sum() >= np.array(_FEWEST)[:, None]
     if not enough.any():
         return None
@@ -93,18 +81,15 @@ def learn(problem: Problem, seed: int) -> Correction | None:
 
     networks, outputs = zip(*each(one, range(_NETWORKS)), strict=True)
     held = np.concatenate([np.flatnonzero(fold == k) for k in range(_NETWORKS)])
-    trust = enough * _trust(
-        Examples(*(x[held] for x in examples)), cluster[held], np.hstack(outputs), n_signals
-    )
-    return Correction(networks, signals, trust) if trust.any() else None
+    unseen = Examples(*(x[held] for x in examples))
+    trust, narrowing = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
+    return Correction(networks, signals, enough * trust, narrowing) if (enough * trust).any() else None
 
 
 def _are_examples(problem: Problem) -> np.ndarray:
     """Which readings can be examples: points of the target, or of any signal without one, less wild ones."""
-    kinds, signal, target = problem.shared.kinds, problem.panel.signal, problem.record.target
-    return (
-        ~problem.wild & ~kinds.are(*WINDOWS)[kinds.source][signal] & ((signal == target) | (target is None))
-    )
+    signal, target = problem.panel.signal, problem.record.target
+    return ~problem.wild & ~problem.shared.kinds.windowed[signal] & ((signal == target) | (target is None))
 
 
 def _examples(
@@ -145,12 +130,14 @@ def _examples(
     return found
 
 
-def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: int) -> np.ndarray:
-    """How much of the shift and of the scale to apply, from their gains on examples that were held out."""
+def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: int) -> tuple:
+    """A correction's `trust` and `narrowing`, from its gains on examples that were held out."""
     cluster, (shift, log_scale) = np.unique(cluster, return_inverse=True)[1], outputs
 
     def wins(gains: np.ndarray) -> bool:
-        return bool(gains.sum() > _EVIDENCE * np.sqrt(len(sums := np.bincount(cluster, gains)) * sums.var()))
+        """By a t-test on the clusters' sums."""
+        sums, freedom = np.bincount(cluster, gains), cluster.max(initial=0)
+        return freedom > 0 and sums.mean() * np.sqrt(freedom) > stdtrit(freedom, 1 - _CHANCE) * sums.std()
 
     def by_signal(values: np.ndarray) -> np.ndarray:
         return np.bincount(held.signal, values, n_signals)
@@ -158,12 +145,14 @@ def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: 
     # Each signal's regression of the errors on the shifts is drawn towards that of all signals.
     products, squares = by_signal(held.error * shift), by_signal(shift**2)
     usual = products.sum() / max(squares.sum(), 1e-12)
-    of_shift = (
-        ((products + 10 * usual) / (squares + 10)).clip(0, 1) * (squares > 0) * wins(held.error * shift)
-    )
-    left = (held.error - of_shift[held.signal] * shift) ** 2 + held.variance
+    slopes = ((products + 10 * usual) / (squares + 10)).clip(0, 1)
+    of_shift = slopes * (squares > 0) * wins(held.error * shift)
+    whole, left = ((held.error - x * shift) ** 2 + held.variance for x in (0, of_shift[held.signal]))
+    before, after = (by_signal(x * np.exp(-2 * log_scale)) + 10 for x in (whole, left))
+    narrowing = np.log(after / before) / 2
+    log_scale = log_scale + narrowing[held.signal]
     gains = left * (1 - np.exp(-2 * log_scale)) / 2 - log_scale
-    return np.array([of_shift, (by_signal(gains) > 0) * wins(gains)])
+    return np.array([of_shift, (by_signal(gains) > 0) * wins(gains)]), narrowing
 
 
 def _outputs(weights: Weights, features: np.ndarray, signal: np.ndarray) -> np.ndarray:

@@ -31,18 +31,11 @@ def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) 
     own, beside = np.zeros((14, len(sd))), np.zeros((2, len(sd)))
     for j in np.unique(at.signal):
         rows = at.signal == j
-        own[:, rows], beside[:, rows] = _of_own_signal(
-            *series[j], subject[rows], place[rows], mean[rows], sd[rows]
-        )
+        mine = (x[rows] for x in (subject, place, mean, sd))
+        own[:, rows], beside[:, rows] = _of_own_signal(*series[j], *mine)
     terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
-    columns = [
-        *own,
-        mean,
-        np.log(sd) + 1,
-        found.variance[n_read:] / sd**2,
-        terms[:, 1].clip(-1, 1),
-        *terms.T[shared.mean.terms.waves][:2],
-    ]
+    columns = [*own, mean, np.log(sd) + 1, found.variance[n_read:] / sd**2]
+    columns += [terms[:, 1].clip(-1, 1), *terms.T[shared.mean.terms.waves][:2]]
     for j in signals:
         columns += _of_any_signal(*series[j], subject, place, beside, detailed=len(signals) <= _FEW_SIGNALS)
     return np.stack(columns, axis=1, dtype=np.float32).clip(-6, 6)
@@ -67,15 +60,8 @@ def _of_own_signal(
     reach = np.array(_NEARBY)[:, None]
     start, stop = np.maximum(after - reach, first), np.minimum(after + reach, first + count)
     restless = np.log1p((sums[stop] - sums[start]) / (stop - start + 2))
-    columns = [
-        *restless,
-        *departures,
-        *distances,
-        *(exists * errors[near])[:2],
-        level,
-        mean - level,
-        np.log1p(count) / 3 - 1,
-    ]
+    columns = [*restless, *departures, *distances, *(exists * errors[near])[:2]]
+    columns += [level, mean - level, np.log1p(count) / 3 - 1]
     return columns, np.where(exists, series.place[near], place)[:2]
 
 
@@ -95,11 +81,8 @@ def _of_any_signal(
     now, before, later, *lagged = say * series.between(subject, places)
     columns = [now, is_read * errors[near], is_read - 0.5, now - (before + later) / 2]
     if detailed:
-        sums, here, ends = (
-            np.r_[0, np.cumsum(series.value)],
-            series.after(place),
-            series.after(place + np.array(_SPANS)[:, None]),
-        )
+        sums, here = np.r_[0, np.cumsum(series.value)], series.after(place)
+        ends = series.after(place + np.array(_SPANS)[:, None])
         averages = (sums[ends] - sums[here]) / (abs(ends - here) + 1)
         columns += [*(lagged - now), say - 0.5, before - later, series.levels[subject], *averages]
     return columns

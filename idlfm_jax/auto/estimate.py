@@ -11,7 +11,7 @@ from idlfm_jax.core.joint.model import factor_loadings
 from idlfm_jax.core.spectral import upright
 from idlfm_jax.options import Options, traced_shape
 from idlfm_jax.runtime import progress
-from idlfm_jax.runtime.devices import has_slope, make_room, one_blas_thread
+from idlfm_jax.runtime.devices import has_slope, make_room, one_blas_thread, words_of
 
 # A first run finds rough curves, from which the mean is solved. Each run goes until its rate is below these.
 _FIRST_RATE, _ROUGH_RATE, _LAST_RATE = 0.1, 0.09, 0.01
@@ -25,26 +25,26 @@ def learned(problems: list[Problem], candidates: list[Options], *, resumed: bool
     progress.stage("learning what subjects share")
     make_room()
     options, shared, seeds = candidates[0], problems[0].shared, [x.seed for x in candidates]
-    (tol, max_iter), prior = options.stopping, Partial(shared.prior or joint.log_prior)
+    prior = Partial(shared.prior or joint.log_prior)
     if shared.prior:
         _check(prior, shared.params)
 
-    def run(problems: list[Problem], rates: tuple[float, float], tol: float) -> list[Problem]:
+    def run(problems: list[Problem], rates: tuple[float, float]) -> list[Problem]:
         jobs = []
         for problem, seed in zip(problems, seeds, strict=True):
             pool, length = learning.pooled(problem, seed)
             sizes = learning.step_sizes(problem, powers=options.transform is None and not resumed)
-            words = learning.words_of(seed, len(problem.record.history))
-            jobs.append(Job(words, problem.shared.params, pool, sizes, rates, (tol, max_iter)))
+            words = words_of(seed, len(problem.record.history))
+            jobs.append(Job(words, problem.shared.params, pool, sizes, rates, options.stopping))
         found = map(learning.updated, problems, learning.run(jobs, prior, length))
         return list(map(mean.solved, found, seeds))
 
     if resumed:
-        return run(problems, (_RESUMING_RATE, _LAST_RATE), tol)
-    problems = run(list(map(mean.solved, problems, seeds)), (_FIRST_RATE, _ROUGH_RATE), np.inf)
+        return run(problems, (_RESUMING_RATE, _LAST_RATE))
+    problems = run(list(map(mean.solved, problems, seeds)), (_FIRST_RATE, _ROUGH_RATE))
     if options.has("population"):
         problems = list(map(common.solved, problems))
-    problems = run(problems, (_FIRST_RATE / 2, _LAST_RATE), tol)
+    problems = run(problems, (_FIRST_RATE / 2, _LAST_RATE))
     if shared.prior and options.rank:  # the prior may tell the curves apart by their places
         return problems
     return [_without_idle_curves(problem, keep_rank=options.rank is not None) for problem in problems]
@@ -78,10 +78,8 @@ def _without_idle_curves(problem: Problem, *, keep_rank: bool) -> Problem:
     shared, params = problem.shared, problem.shared.params
     signs = np.where((upright(params.loadings) == params.loadings).all(0), 1, -1)
     variance = params.spread**2 + (shared.common.mean[:, :, 0].var((0, 1)) if shared.common else 0)
-    noise, sizes = (
-        np.exp(2 * params.log_noise),
-        (factor_loadings(params) ** 2).sum(1) * variance + (params.loadings * params.factor_levels) ** 2,
-    )
+    noise = np.exp(2 * params.log_noise)
+    sizes = (factor_loadings(params) ** 2).sum(1) * variance + (params.loadings * params.factor_levels) ** 2
     order = np.argsort(-sizes.sum(0), kind="stable")
     factors = order[keep_rank | ((sizes / noise[:, None]).sum(0)[order] > _IDLE) | (order == order[0])]
     own = params.own**2 / noise[shared.own] > _IDLE

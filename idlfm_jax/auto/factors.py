@@ -17,16 +17,15 @@ def states(problem: Problem, subject: np.ndarray, time: np.ndarray, order: int =
 
     def run(part: Problem, at: Panel) -> np.ndarray:
         laid = streams.lay(part, at, states=np.arange(len(at.time)) % size)
-        found = np.array(filtering.smooth(part.shared.params, laid).where(laid.asked)[:2]).reshape(
-            2, -1, order, rank
+        found = np.reshape(
+            filtering.smooth(part.shared.params, laid).where(laid.asked)[:2], (2, -1, order, rank)
         )
         found[0] += laid.data.points.moment.common[laid.queries[0][::size], :order]
         return found
 
     subject, time = subject.repeat(size), time.repeat(size)
-    return np.concatenate(
-        filtering.each_run(run, problem, Panel(*problem.panel[:3], subject, 0 * subject, time, 0 * time)), 1
-    )
+    at = Panel(*problem.panel[:3], subject, 0 * subject, time, 0 * time)
+    return np.concatenate(filtering.each_run(run, problem, at), axis=1)
 
 
 @one_blas_thread()
@@ -46,11 +45,8 @@ def with_weights(record: Record) -> Record:
     if not len(lacking):
         return record
     problem, solved = prepare(record.only(lacking)), list(record.individuals)
-    (spacing, degree, _), clocks, sizes = (
-        record.frame.splines,
-        problem.standardized.clocks,
-        problem.standardized.sizes,
-    )
+    (spacing, degree, _), clocks = record.frame.splines, problem.standardized.clocks
+    sizes = problem.standardized.sizes
     peaks = [clocks.times(i, (np.arange(size) - (degree - 1) / 2) * spacing) for i, size in enumerate(sizes)]
     found = states(problem, np.arange(len(sizes)).repeat(sizes), np.concatenate(peaks))[0, :, 0]
     for i, weights in zip(lacking, np.split(found, np.cumsum(sizes)[:-1]), strict=True):

@@ -43,18 +43,18 @@ class Smoothed(NamedTuple):
 def each_run(
     function: Callable[[Problem, Panel], Result], problem: Problem, at: Panel | None = None, size: int = _RUN
 ) -> list[Result]:
-    """Call a function on whole subjects' readings and queries, about `size` at a time. Both go by subject."""
+    """Call a function on whole subjects' readings and queries, `size` or so at a time. Both go by subject."""
     at = problem.panel.where(slice(0)) if at is None else at
-    counts = sum(np.bincount(x.subject, minlength=len(at.subjects)) for x in (problem.panel, at))
-    present = np.flatnonzero(counts)
-    edges = np.r_[
-        present[np.unique((np.cumsum(counts) - counts)[present] // size, return_index=True)[1]],
-        len(at.subjects),
-    ]
+    counts = np.bincount(np.r_[problem.panel.subject, at.subject], minlength=len(at.subjects))
+    present, n_threads = np.flatnonzero(counts), devices.n_threads()
+    # As many runs for each thread, so that none waits for the last.
+    n_runs = n_threads * -(-counts.sum() // (size * n_threads)) if counts.sum() > size else 1
+    run = (np.cumsum(counts) - counts / 2)[present] * n_runs // counts.sum()
+    edges = np.r_[present[np.unique(run, return_index=True)[1]], len(at.subjects)]
 
     def one(k: int) -> Result:
         read, asked = (slice(*np.searchsorted(x.subject, edges[k : k + 2])) for x in (problem.panel, at))
-        with devices.in_turn(k):
+        with devices.on_device(k):
             return function(problem.where(read), at.where(asked))
 
     return list(devices.each(one, range(len(edges) - 1)))
@@ -64,9 +64,9 @@ def smooth(params: Params, laid: Laid, columns: np.ndarray | None = None) -> Smo
     """At the readings and then the queries. Further `columns` are values at all points, as `Laid.spread`."""
     columns = laid.spread(np.zeros((0, 0))) if columns is None else columns
     state, passed, found = _blank(params, laid, 1 + columns.shape[2]), [], []
-    later = state
+    later, placed = state, devices.put(params)
     for data, some in _chunks(laid, columns):
-        state, *rest = _forward(params, data, some, state)
+        state, *rest = _forward(placed, data, some, state)
         passed.append(rest)
     while passed:
         stream, innovations, prior = passed.pop()
@@ -76,9 +76,8 @@ def smooth(params: Params, laid: Laid, columns: np.ndarray | None = None) -> Smo
     rows = slice(laid.asked.stop)
     places = laid.step[rows], laid.slot[rows]
     means, noise = left_out.mean[places], np.exp(2 * params.log_noise)[laid.signal[rows]] / laid.weight[rows]
-    return Smoothed(
-        prior[places] + means[:, 0], left_out.variance[places], noise, columns[places] - means[:, 1:]
-    )
+    errors = columns[places] - means[:, 1:]
+    return Smoothed(prior[places] + means[:, 0], left_out.variance[places], noise, errors)
 
 
 def gram(params: Params, laid: Laid, columns: np.ndarray) -> np.ndarray:
@@ -92,30 +91,20 @@ def gram(params: Params, laid: Laid, columns: np.ndarray) -> np.ndarray:
 
 def simulate(problem: Problem, laid: Laid, n_draws: int, seed: list[int]) -> np.ndarray:
     """Columns from the prior, about its mean, with noise at the readings. A subject's label fixes its own."""
-    params, (subjects, first, index) = (
-        problem.shared.params,
-        np.unique(laid.subject, return_index=True, return_inverse=True),
-    )
+    subjects, first, index = np.unique(laid.subject, return_index=True, return_inverse=True)
     labels = np.array([zlib.crc32(str(label).encode()) for label in problem.panel.subjects[subjects]])
     words = np.c_[labels[index], np.arange(len(index)) - first[index]].astype(np.uint32)
-    key, state, found = (
-        np.random.SeedSequence(seed).generate_state(2),
-        _blank(params, laid, n_draws).vector,
-        [],
-    )
+    params, key, found = problem.shared.params, devices.words_of(*seed), []
+    state, n_flows = _blank(params, laid, n_draws).vector, laid.data.windows.shares.shape[1]
     for data, some in _chunks(laid, words):
         state, values = _simulate(params, data, key, some, state)
         found.append(values)
-    return np.pad(
-        np.concatenate(found)[: len(index)], [(0, 0), (0, laid.data.windows.shares.shape[1]), (0, 0)]
-    )
+    return np.pad(np.concatenate(found)[: len(index)], [(0, 0), (0, n_flows), (0, 0)])
 
 
 def padded(steps: Any, size: int) -> Any:
     """Arrays of steps, lengthened with zeros."""
-    return jax.tree.map(
-        lambda x: np.concatenate([x, np.zeros((size - len(x), *x.shape[1:]), x.dtype)]), steps
-    )
+    return jax.tree.map(lambda x: np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)), steps)
 
 
 def _chunks(laid: Laid, more: np.ndarray) -> Iterator[tuple[Data, np.ndarray]]:
@@ -159,9 +148,7 @@ def _simulate(params: Params, data: Data, key: Array, words: Array, state: Array
     stream, (n_draws, size) = model.stream(params, data), state.shape
 
     def normal(pair: Array) -> Array:
-        mine = jax.random.fold_in(
-            jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), pair[0]), pair[1]
-        )
+        mine = jax.random.fold_in(jax.random.fold_in(devices.key_of(key), pair[0]), pair[1])
         return jax.random.normal(mine, (n_draws, size + data.value.shape[1]), jnp.float32).astype(state.dtype)
 
     of_states, of_noise = jnp.split(jax.vmap(normal)(words), [size], axis=2)

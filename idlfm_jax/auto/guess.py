@@ -27,23 +27,21 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
     """The parameters, the own curves' signals, and the target's companions."""
     panel, period, target = problem.panel.where(~problem.wild), problem.shared.period, problem.record.target
     rng, n_signals, z = np.random.default_rng(options.seed), len(panel.signals), panel.value
-    counts = panel.sums()
-    levels, read = panel.sums(z) / (counts + 0.2), np.nonzero(counts)
-    between, level_directions, _ = _directions(read[0], read[1], levels[read], n_signals)
+    levels = panel.sums(z) / (panel.sums() + 0.2)
 
     # Slow directions show in the residuals, and fast ones in the changes between readings.
     cell = panel._replace(time=np.round(panel.time / period)).moments()[2]
-    residuals, follows = z - levels[panel.subject, panel.signal], np.diff(panel.series, prepend=-1) == 0
-    changes = follows * np.diff(z, prepend=0)
-    within, slow, n_strong = _directions(cell, panel.signal, residuals, n_signals)
-    fast = _directions(cell, panel.signal, changes / np.sqrt(2), n_signals)[1]
-    rough = np.minimum((panel.signal_sums(abs(changes)) + 0.1) / (panel.signal_sums(follows) + 0.1), within)
+    residuals, follows = z - levels[panel.subject, panel.signal], panel.follows
+    # A series of few readings has next to no residual. So that is scaled up, and some of its level is kept.
+    freedom = 1 - 1 / (panel.sums() + 0.2)[panel.subject, panel.signal]
+    departures = residuals / np.sqrt(freedom) + 0.3 * (z - residuals)
+    within, slow, n_strong = _directions(cell, panel.signal, departures, n_signals)
+    fast = _directions(cell, panel.signal, panel.changes / np.sqrt(2), n_signals)[1]
+    rough = np.minimum(panel.roughness(), within)
     related = np.argsort(-abs(slow @ slow[target or 0]) / within, kind="stable")
     regressed = target is not None and options.has("regression")
-    companions = Companions(
-        np.sort(related[related != target][: _COMPANIONS * regressed]),
-        problem.shared.mean.terms.periods[: 1 * regressed],
-    )
+    related, terms = np.sort(related[related != target][: _COMPANIONS * regressed]), problem.shared.mean.terms
+    companions = Companions(related, terms.periods[: 1 * regressed])
 
     # A slow factor and a fast one for each direction that stands out of the noise, and a pair to spare.
     rank = options.rank or min(np.clip(2 * n_strong + 2, *_RANKS), n_signals + 2)
@@ -58,7 +56,7 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
         own = np.union1d(own, np.array([] if target is None else [target], int))  # which mends its centring
 
     gap = max(np.diff(panel.time, prepend=0)[follows].sum() / period / max(follows.sum(), 1), 1)
-    memory, span = gap * (2 * (within / rough) ** 2).clip(2, 1000), problem.shared.mean.terms.span / period
+    memory, span = gap * (2 * (within / rough) ** 2).clip(2, 1000), terms.span / period
     of_factors = np.r_[np.geomspace(4, 1, rank - n_fast) * np.median(memory), np.full(n_fast, gap * 0.7)]
     order = min(options.spline_degree, 2)
 
@@ -67,22 +65,23 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
 
     varying = np.array([options.has("levels"), True])  # a level, and perhaps a slope
     varying = varying[: (n_signals <= MANY_SIGNALS) + (options.has("slopes") and n_signals <= _FEW_SIGNALS)]
-    shared = (
-        0.03
-        * rough[:, None, None]
-        * rng.normal(size=(n_signals, len(varying), min(n_signals, _SHARED_LEVELS)))
-    )
-    shared[:, :1] += 0.8 * level_directions[:, None, :_SHARED_LEVELS]
+    line = terms.at(panel.time, companions.elapsed(problem, panel.subject, panel.time))[:, 1]
+    line -= (panel.sums(line) / panel.sums().clip(1))[panel.subject, panel.signal]
+    slopes = panel.sums(line * residuals) / (panel.sums(line**2) + 1)
+    between, shared = _between(panel, np.stack([levels, slopes], 2)[..., : len(varying)] * varying)
+    shared += 0.03 * rough[:, None, None] * rng.normal(size=shared.shape)
+    # A constant has next to no noise, so any loading of it would swamp the others' gradients.
+    varies = panel.signal_sums(z**2)[:, None] > 0
     params = joint.Params(
-        loadings=loadings * options.has("factors"),
-        leads=0.5 * leads * (options.has("factors") and options.has("leads") and order > 1),
+        loadings=loadings * varies * options.has("factors"),
+        leads=0.5 * leads * varies * (options.has("factors") and options.has("leads") and order > 1),
         dynamics=dynamics(of_factors, order),
         spread=np.ones(rank),
-        own=0.4 * within[own],
+        own=0.4 * within[own] * varies[own, 0],
         own_dynamics=dynamics(3 * memory[own], order if rank <= n_signals <= _FEW_SIGNALS else 1),
         intercept=np.zeros(n_signals),
-        levels=0.3 * np.c_[between, within][:, : len(varying)] * varying,
-        level_loadings=shared * varying[:, None],
+        levels=0.3 * between * varying * varies,
+        level_loadings=0.8 * shared * (varying * varies)[..., None],
         factor_levels=np.full(rank, 0.3) * (options.has("levels") and len(varying) > 0),
         input_sd=np.full(companions.n_inputs, 0.15),
         log_noise=np.log(0.6 * rough),
@@ -90,23 +89,29 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
     return params, own, companions
 
 
+def _between(panel: Panel, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sds of (subject, signal, term) coefficients, and the directions in which they vary together."""
+    (_, n_signals, n_terms), n_shared = lines.shape, min(lines.shape[1], _SHARED_LEVELS)
+    if not n_terms:
+        return np.zeros((n_signals, 0)), np.zeros((n_signals, 0, n_shared))
+    subject, column = np.nonzero(panel.sums().repeat(n_terms, axis=1))
+    values = lines.reshape(len(lines), -1)[subject, column]
+    sd, directions, _ = _directions(subject, column, values, n_signals * n_terms)
+    return sd.reshape(n_signals, n_terms), directions[:, :n_shared].reshape(n_signals, n_terms, n_shared)
+
+
 def _persistent(panel: Panel, cell: np.ndarray, z: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """The signals that have the most memory beyond these directions."""
     cell, basis = np.unique(cell, return_inverse=True)[1], np.linalg.qr(directions)[0]
-    seen, sums = (
-        sparse.csr_array((x, (cell, panel.signal)), (cell.max() + 1, len(basis)))
-        for x in (np.ones(len(z)), z)
-    )
+    where, shape = (cell, panel.signal), (cell.max() + 1, len(basis))
+    seen, sums = (sparse.csr_array((x, where), shape) for x in (np.ones(len(z)), z))
     outer = basis[:, :, None] * basis[:, None]
     gram = (seen @ outer.reshape(len(basis), -1)).reshape(-1, *outer.shape[1:])
     scores = np.linalg.solve(gram + 1e-3 * np.eye(basis.shape[1]), (sums @ basis)[..., None])[..., 0]
     left = z - np.vecdot(scores[cell], basis[panel.signal])
-    pairs = np.diff(panel.series) == 0
-    products, squares, count = (
-        np.bincount(panel.signal[1:][pairs], x, len(basis))
-        for x in ((left[:-1] * left[1:])[pairs], (left[:-1] ** 2 + left[1:] ** 2)[pairs] / 2, None)
-    )
-    excess = products / (squares + 1e-12) - _PERSISTENT - 3 / np.sqrt(count + 1)
+    pairs, earlier = panel.follows, np.roll(left, 1)
+    products, squares = (panel.signal_sums(pairs * x) for x in (left * earlier, (left**2 + earlier**2) / 2))
+    excess = products / (squares + 1e-12) - _PERSISTENT - 3 / np.sqrt(panel.signal_sums(pairs) + 1)
     return np.intersect1d(np.flatnonzero(excess > 0), np.argsort(-excess, kind="stable")[:MANY_SIGNALS])
 
 

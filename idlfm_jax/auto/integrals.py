@@ -18,7 +18,6 @@ from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Record, Uncertainty
 from idlfm_jax.tables import cells
 from idlfm_jax.tables.cells import Cells
-from idlfm_jax.tables.kinds import WINDOWS
 from idlfm_jax.tables.panel import Panel, joined
 from idlfm_jax.tables.repeats import averaged
 
@@ -55,25 +54,19 @@ def summarize(
     found, plans = _answers(problem.record, at, noise, fine)
     if not (shares and any(plan.weight.any() for plan in plans)):
         return found[:-1]
-    columns = [
-        (x.rows, x.spans, x.base, x.top, x.weight, np.tile([x.floor, x.ceiling], (len(x.rows), 1)))
-        for x in plans
-    ]
-    rows, spans, base, top, weight, bounds = map(np.concatenate, zip(*columns, strict=True))
-    rows, spans, base, top, weight, bounds = (
-        x[weight != 0] for x in (rows, spans, base, top, weight, bounds)
-    )
+    bounds = [np.tile([x.floor, x.ceiling], (len(x.rows), 1)) for x in plans]
+    columns = [*map(np.concatenate, zip(*(x[:5] for x in plans), strict=True)), np.concatenate(bounds)]
+    rows, spans, base, top, weight, limits = (x[columns[4] != 0] for x in columns)
     windows, sds = at.where(rows)._replace(time=spans.mean(1), span=spans), np.zeros(len(rows))
     if (lasts := windows.lengths > 0).any():
         sds[lasts] = predictive.window_sds(problem, windows.where(lasts), noise=noise)
     # The last row has added up how far the answer moves with the window's mean z-score.
     found[1, rows] = sds = sds * abs(found[-1, rows])
-    low, high = base + np.sort(bounds.T * np.where(lasts, weight * windows.lengths, 1e-300), axis=0)
+    low, high = base + np.sort(limits.T * np.where(lasts, weight * windows.lengths, 1e-300), axis=0)
     found[2:-1, rows] = _quantiles(found[0, rows], sds, low, shares).clip(low, np.minimum(high, top))
     # A running total never falls, so neither may its quantiles from one time to the next.
-    rows = np.flatnonzero(
-        problem.shared.kinds.are("running")[problem.shared.kinds.source[at.signal]] & (at.lengths == 0)
-    )
+    kinds = problem.shared.kinds
+    rows = np.flatnonzero(kinds.are("running")[kinds.source[at.signal]] & (at.lengths == 0))
     rows, bases = rows[np.argsort(at.time[rows], kind="stable")], np.zeros(len(at.time))
     for plan in plans:
         bases[plan.rows] = plan.spans[:, 0]
@@ -109,7 +102,7 @@ def _answers(
     record: Record, at: Panel, noise: bool, fine: Callable[[Panel], np.ndarray], n_draws: int = 0
 ) -> tuple[np.ndarray, list[_Series]]:
     """From `fine` values at points, whose rows are draws or else begin with a mean. Also gives the plans."""
-    if not (at.lengths.any() or record.kinds.are(*WINDOWS)[record.kinds.source[at.signal]].any()):
+    if not (at.lengths.any() or record.kinds.windowed[at.signal].any()):
         return fine(at), []
     plans, found = _plans(record, at, noise), []
     sizes = np.array([len(plan.rows) + plan.cells.used.sum() for plan in plans])
@@ -172,9 +165,8 @@ def _points(at: Panel, plan: _Series) -> tuple[Panel, Panel]:
     first = first._replace(time=middles, span=None, sd=None if at.sd is None else 0 * middles)
     points = at.where(plan.rows[plan.weight == 0])._replace(span=None)
     middle = np.r_[middles, 0][plan.cells.holding(points.time)]
-    return first, points._replace(
-        time=np.where(cells.within(plan.read.extent, points.time), middle, points.time)
-    )
+    is_inside = cells.within(plan.read.extent, points.time)
+    return first, points._replace(time=np.where(is_inside, middle, points.time))
 
 
 def _combined(plan: _Series, on_cells: np.ndarray, at_points: np.ndarray, *, drawn: bool) -> np.ndarray:
@@ -182,9 +174,8 @@ def _combined(plan: _Series, on_cells: np.ndarray, at_points: np.ndarray, *, dra
     is_point, read = plan.weight == 0, plan.read
     values = slice(None) if drawn else np.r_[0, 2 : len(on_cells) - 1]  # the other rows are sds
     if len(read.time):
-        gain, offset = plan.cells.agreeing(
-            on_cells if drawn else on_cells[:1], read.extent, read.value, plan.floor
-        )
+        curves = on_cells if drawn else on_cells[:1]
+        gain, offset = plan.cells.agreeing(curves, read.extent, read.value, plan.floor)
         cell = plan.cells.holding(plan.spans[is_point, 0])
         scale, shift = np.where(cell < 0, 1, gain[:, cell]), np.where(cell < 0, 0, offset[:, cell])
         on_cells[values] = (gain * on_cells[values] + offset).clip(plan.floor, plan.ceiling)

@@ -1,24 +1,22 @@
 """A problem's readings as a pool of streams, and runs of the learner on it."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
 
-from idlfm_jax.auto import filtering, streams
-from idlfm_jax.auto.problem import Problem, linked
+from idlfm_jax.auto import streams
+from idlfm_jax.auto.problem import Problem, linked, with_first_sites
 from idlfm_jax.auto.windows import MOST_CELLS
 from idlfm_jax.core import joint
 from idlfm_jax.core.joint import learning
 from idlfm_jax.core.joint.learning import Learned, Pool
 from idlfm_jax.core.joint.link import Sites
 from idlfm_jax.runtime.batching import rounded
-from idlfm_jax.runtime.devices import as_one_kernel, compiled, fetch
+from idlfm_jax.runtime.devices import compiled, each, fetch, in_turn, key_of
 from idlfm_jax.tables.panel import keyed_uniform
 
 _STRETCHES, _LENGTH = 8, 64  # in a batch, and the steps of each: enough, once steps are averaged
@@ -42,19 +40,17 @@ class Job(NamedTuple):
 def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
     """The pool, and the length of its stretches. Its streams hold ever fewer of each subject's times."""
     shared, sites = problem.shared, problem.sites
-    bare, parts, n_sums = problem._replace(sites=Sites(0 * sites.shift, 0 * sites.extra)), [], 0
-    for kept in _thinned(problem, seed):
-        laid = streams.lay(bare, kept=kept, least_sums=n_sums)
+    bare = problem._replace(sites=Sites(0 * sites.shift, 0 * sites.extra))  # the learner adds the sites
+
+    def stream(kept: np.ndarray) -> tuple:
+        laid = streams.lay(bare, kept=kept)
         raw, ends, shift, extra = (laid.in_slots(x[kept]) for x in (problem.raw, problem.ends, *sites))
-        parts.append(
-            (laid.data._replace(own=None), raw, ends, Sites(shift, extra), laid.in_slots(laid.reach))
-        )
-        n_sums = laid.data.windows.held.shape[1]
-    sizes, steps = (
-        np.array([len(part[1]) for part in parts]),
-        jax.tree.map(lambda *x: np.concatenate(x), *parts),
-    )
-    data, raw, ends, sites, reach = filtering.padded(steps, max(rounded(sizes.sum()), 3 * _STREAM_STEPS))
+        return laid.data._replace(own=None), raw, ends, Sites(shift, extra), laid.in_slots(laid.reach)
+
+    parts = list(each(stream, list(_thinned(problem, seed))))
+    sizes = np.array([len(part[1]) for part in parts])
+    n_steps = max(rounded(sizes.sum()), 3 * _STREAM_STEPS)
+    data, raw, ends, sites, reach = jax.tree.map(lambda *x: _joined(x, n_steps), *parts)
 
     # A stretch must hold enough times, and enough windows. The longer it is, the fewer there are.
     whole, reaches = parts[0][0], parts[0][-1][parts[0][-1] > 0]
@@ -62,10 +58,17 @@ def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
     length = _LENGTH * rounded(int(np.ceil(max(needed) / _LENGTH)))
     which = np.r_[np.arange(_STRETCHES // 2 + 1) % len(parts), np.zeros(_STRETCHES // 2 - 1, int)]
     which = which[: max(3 * _STRETCHES * _LENGTH // length, 2)]
-    first, data = (np.cumsum(sizes) - sizes)[which], data._replace(own=shared.own)
-    return Pool(
-        data, shared.link, raw, ends, sites, reach, first, sizes[which], float(len(problem.raw))
-    ), length
+    data, first, count = data._replace(own=shared.own), np.cumsum(sizes) - sizes, float(len(problem.raw))
+    return Pool(data, shared.link, raw, ends, sites, reach, first[which], sizes[which], count), length
+
+
+def _joined(arrays: tuple[np.ndarray, ...], n_steps: int) -> np.ndarray:
+    """End to end, and padded with zeros: to so many steps, and to the most accumulators that any has."""
+    found, first = np.zeros((n_steps, *max(x.shape[1:] for x in arrays)), arrays[0].dtype), 0
+    for x in arrays:
+        found[first:][tuple(map(slice, x.shape))] = x
+        first += len(x)
+    return found
 
 
 def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:
@@ -73,10 +76,8 @@ def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:
     panel, shared = problem.panel, problem.shared
     owner, time, moment = panel.moments()
     n_steps = np.bincount(owner, -(-np.bincount(moment) // shared.n_slots))
-    place, chance = (
-        np.arange(len(owner)) - np.searchsorted(owner, owner),
-        keyed_uniform(panel.subjects, owner, time, seed),
-    )
+    place = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    chance = keyed_uniform(panel.subjects, owner, time, seed)
     # Points that are very dense beside long windows would make a stretch endless.
     in_window = shared.kinds.length.max() / np.median(np.r_[np.diff(time)[place[1:] > 0], np.inf])
     chance *= np.where(np.bincount(moment, panel.lengths) > 0, 1, max(in_window / MOST_CELLS, 1))
@@ -91,12 +92,10 @@ def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:
 
 def run(jobs: list[Job], prior: Partial, length: int) -> list[Learned]:
     """Several jobs of one shape run as one vmapped program."""
-    max_rounds = max(128, *(job.stopping[1] for job in jobs))
+    static = {"length": length, "max_rounds": max(128, jobs[0].stopping[1])}
     if len(jobs) == 1:
-        return [fetch(_learn(jobs[0], prior, length=length, max_rounds=max_rounds))]
-    found = fetch(
-        _learn_many(jax.tree.map(lambda *x: np.stack(x), *jobs), prior, length=length, max_rounds=max_rounds)
-    )
+        return [fetch(_learn(jobs[0], prior, **static))]
+    found = fetch(_learn(jax.tree.map(lambda *x: np.stack(x), *jobs), prior, **static))
     return [jax.tree.map(itemgetter(k), found) for k in range(len(jobs))]
 
 
@@ -105,26 +104,21 @@ def updated(problem: Problem, learned: Learned) -> Problem:
     link, power = problem.shared.link, np.where(learned.power > _NO_TRANSFORM, 1, learned.power)
     record = problem.record.sharing(params=learned.params, link=link._replace(power=power))
     history = np.r_[record.history, learned.losses[: learned.n_rounds]]
-    record = record._replace(
-        history=history, status="converged" if learned.converged else "out of iterations"
-    )
+    status = "converged" if learned.converged else "out of iterations"
+    record = record._replace(history=history, status=status)
     if (power == link.power).all():
         return problem._replace(record=record)
     steepness = problem.steepness(problem.panel, problem.raw)
-    panel = problem.panel._replace(
-        value=problem.raw, sd=None if problem.panel.sd is None else problem.panel.sd / steepness
-    )
-    return linked(record, panel, problem.ends / steepness[:, None], problem.wild)
+    sd = None if problem.panel.sd is None else problem.panel.sd / steepness
+    panel = problem.panel._replace(value=problem.raw, sd=sd)
+    return with_first_sites(linked(record, panel, problem.ends / steepness[:, None], problem.wild))
 
 
 def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndarray]:
     """How far each parameter and power may move in a step at rate 1. A part that is at zero stays there."""
     shared, params = problem.shared, problem.shared.params
-    panel = problem.where(problem.heeded).panel
-    follows = np.diff(panel.series, prepend=-1) == 0
-    changes = panel.signal_sums(follows * abs(np.diff(panel.value, prepend=0)))
     # A smooth signal's parameters must move finely, since its noise is small.
-    rough = 0.4 * np.sqrt(np.minimum((changes + 0.1) / (panel.signal_sums(follows) + 0.1), 1))
+    rough = 0.4 * np.sqrt(np.minimum(problem.where(problem.heeded).panel.roughness(), 1))
     sizes = joint.Params(
         loadings=rough[:, None] * params.loadings.any(0),
         leads=rough[:, None] * params.leads.any(0) * 0.7,
@@ -142,35 +136,12 @@ def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndar
     return sizes, 0.4 * powers * ~(shared.support.discrete | shared.kinds.linear)
 
 
-def _one(job: Job, prior: Partial, length: int, max_rounds: int) -> Learned:
-    return learning.learn(
-        key_of(job.seed), *job[1:], prior, length=length, max_rounds=max_rounds, each=in_turn
-    )
+def _learned(jobs: Job, prior: Partial, length: int, max_rounds: int) -> Learned:
+    def one(job: Job) -> Learned:
+        key = key_of(job.seed)
+        return learning.learn(key, *job[1:], prior, length=length, max_rounds=max_rounds, each=in_turn)
+
+    return one(jobs) if jobs.seed.ndim == 1 else jax.vmap(one)(jobs)
 
 
-def in_turn(function: Callable) -> Callable:
-    """Map a function of the filter over stretches. A CPU is faster taking one at a time, in one kernel."""
-    return (
-        as_one_kernel(partial(jax.lax.map, function))
-        if jax.default_backend() == "cpu"
-        else jax.vmap(function)
-    )
-
-
-def key_of(words: Array | np.ndarray) -> Array:
-    """The JAX key of `words_of`."""
-    return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
-
-
-def words_of(*seeds: int) -> np.ndarray:
-    """Two random words that these numbers fix."""
-    return np.random.SeedSequence(list(map(int, seeds))).generate_state(2)
-
-
-def _many(jobs: Job, prior: Partial, length: int, max_rounds: int) -> Learned:
-    return jax.vmap(partial(_one, prior=prior, length=length, max_rounds=max_rounds))(jobs)
-
-
-_learn, _learn_many = (
-    compiled(function, "length", "max_rounds", one_core=True) for function in (_one, _many)
-)
+_learn = compiled(_learned, "length", "max_rounds", one_core=True)

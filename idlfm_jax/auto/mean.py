@@ -12,9 +12,7 @@ from idlfm_jax.record import Mean
 from idlfm_jax.tables.panel import Panel, keyed_uniform
 
 _BLOCK = 256  # coefficients that are solved together, of whole signals; a reading's cost grows with them
-_READINGS = (
-    2**14
-)  # in a block, at most. Neighbours say much the same of a slow mean, so thinning loses little
+_READINGS = 2**14  # in a block, at most. Neighbours say much the same of a slow mean
 
 
 def blocks(n_signals: int, n_columns: int) -> tuple[int, int]:
@@ -33,14 +31,13 @@ def solved(problem: Problem, seed: int) -> Problem:
     coefficients[:n_signals, 0] += shared.params.intercept
     group = np.where(group < 0, -1, group + (group.max() + 1) * np.arange(size)[:, None]).ravel()
     scale, counts, roots = np.tile(scale, size), panel.signal_sums(), []
+    in_a_run = max(len(panel.time), _READINGS) // 4  # since most readings are not kept
 
     def gram(k: int, part: Problem, _: Panel) -> np.ndarray:
         rows = np.flatnonzero(part.panel.signal // size == k)
         mine = part.panel.where(rows)
-        kept = rows[
-            keyed_uniform(mine.subjects, mine.subject, mine.time, seed)
-            < _READINGS / size / counts[mine.signal]
-        ]
+        chance = keyed_uniform(mine.subjects, mine.subject, mine.time, seed)
+        kept = rows[chance < _READINGS / size / counts[mine.signal]]
         if len(problem.record.history) and part.inexact[kept].any():  # a first site leans towards zero
             better = np.array(part.sites)
             better[:, kept] = sites.swept(part.where(kept))
@@ -51,9 +48,7 @@ def solved(problem: Problem, seed: int) -> Problem:
         return filtering.gram(shared.params, laid, columns)
 
     for k, block in enumerate(coefficients.reshape(n_blocks, -1)):
-        found = np.sum(
-            filtering.each_run(partial(gram, k), problem, size=max(len(panel.time), _READINGS) // 4), axis=0
-        )
+        found = np.sum(filtering.each_run(partial(gram, k), problem, size=in_a_run), axis=0)
         information, now = found[1:, 1:], block / np.where(scale > 0, scale, np.inf)
         best, covariance = mean.solve(information, found[0, 1:] + information @ now, group)
         variances, directions = np.linalg.eigh(covariance * np.outer(scale, scale))
@@ -86,8 +81,7 @@ def _priors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     terms, n_covariates = problem.shared.mean.terms, 1 + problem.record.design.shape[1]
     cycle, harmonic = terms.cycles()
     group = np.r_[0, 1, 3 + cycle.repeat(2), np.full(terms.n_bends, 2)]
-    scale = np.r_[
-        1, "population" not in problem.shared.without, 1 / harmonic.repeat(2), np.ones(terms.n_bends)
-    ]
+    has_line = "population" not in problem.shared.without
+    scale = np.r_[1, has_line, 1 / harmonic.repeat(2), np.ones(terms.n_bends)]
     group = (group + (group.max() + 1) * np.arange(n_covariates)[:, None]).ravel()
     return np.r_[-1, group[1:]], np.tile(scale, n_covariates)

@@ -102,12 +102,8 @@ def draw(
     A draw's error is a draw from the prior, less what the smoother makes of that draw's readings.
     """
     shared, rng, n_passes = problem.shared, np.random.default_rng([seed, 1]), -(-n_draws // _COLUMNS)
-    shocks = rng.normal(size=(n_passes, len(shared.mean.root), shared.mean.root.shape[2], _COLUMNS)) * bool(
-        unknown
-    )
-    sizes = (
-        uncertainty.scales(unknown, n_draws, seed) if unknown else np.ones((n_draws, len(shared.loadings)))
-    )
+    shocks = bool(unknown) * rng.normal(size=(n_passes, *shared.mean.root.shape[::2], _COLUMNS))
+    sizes = uncertainty.scales(unknown, n_draws, seed) if unknown else np.ones((1, len(shared.loadings)))
     n_changes = min(n_draws, _CHANGES)
     mixes = np.r_[np.eye(n_changes), rng.normal(size=(n_draws - n_changes, n_changes)) / np.sqrt(n_changes)]
 
@@ -115,30 +111,25 @@ def draw(
         laid, errors = streams.lay(part, at, noise=noise), []
         found = _normal(part, at, laid)
         for k, some in enumerate(shocks):
-            columns = filtering.simulate(part, laid, _COLUMNS, [seed, k]) + mean.at_points(
-                laid, mean.errors(shared.mean, some)
-            )
+            columns = filtering.simulate(part, laid, _COLUMNS, [seed, k])
+            columns += mean.at_points(laid, mean.errors(shared.mean, some))
             errors.append(filtering.smooth(shared.params, laid, columns).errors[laid.asked].T)
         z = found.scale * np.concatenate(errors)[:n_draws]
         # A point that is asked for twice is measured twice.
         repeat = pd.Series(at.series + 1j * at.time).groupby([at.series, at.time]).cumcount().to_numpy()
         apart = noise * found.noise + part.standardized.scales.centre_variance[at.subject, at.signal]
         for number, row in enumerate(z):
-            uniform = keyed_uniform(
-                at.subjects, at.subject, at.signal, at.time, repeat, *divmod(seed, 2**32), number
-            )
+            keys = at.signal, at.time, repeat, *divmod(seed, 2**32), number
+            uniform = keyed_uniform(at.subjects, at.subject, *keys)
             row += np.sqrt(apart) * ndtri(uniform.clip(2.0**-54))
         z = found.mean + sizes[:, at.signal] * z
         if unknown:
-            shifts = _shifts(
-                part, laid, np.r_[[unknown.centre], uncertainty.changes(unknown, n_changes, seed)]
-            )
+            changes = uncertainty.changes(unknown, n_changes, seed)
+            shifts = _shifts(part, laid, np.r_[[unknown.centre], changes])
             z += shifts[0] + mixes @ shifts[1:]
-        return (
-            shared.support.rounded(at.signal, _readings(part, at, z))
-            if noise
-            else _curves(part, at, z, found.noise)
-        )
+        if not noise:
+            return _curves(part, at, z, found.noise)
+        return shared.support.rounded(at.signal, _readings(part, at, z))
 
     return _in_runs(run, problem, at)
 
@@ -147,9 +138,8 @@ def _in_runs(function: Callable[[Problem, Panel], np.ndarray], problem: Problem,
     """Results along their last axis, in the queries' order."""
     order = np.argsort(at.subject, kind="stable")
     asked = problem.where(np.isin(problem.panel.subject, at.subject))
-    return np.concatenate(filtering.each_run(function, asked, at.where(order)), axis=-1)[
-        ..., np.argsort(order)
-    ]
+    found = filtering.each_run(function, asked, at.where(order))
+    return np.concatenate(found, axis=-1)[..., np.argsort(order)]
 
 
 def _smoothed(problem: Problem, laid: streams.Laid) -> filtering.Smoothed:
@@ -161,19 +151,16 @@ def _smoothed(problem: Problem, laid: streams.Laid) -> filtering.Smoothed:
     n_blocks, _, size = problem.shared.mean.root.shape
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (n_blocks, size, 1))
     shocks = signs * np.eye(_COLUMNS)[(np.arange(size) + np.arange(n_blocks)[:, None]) % _COLUMNS]
-    return filtering.smooth(
-        problem.shared.params, laid, mean.at_points(laid, mean.errors(problem.shared.mean, shocks))
-    )
+    columns = mean.at_points(laid, mean.errors(problem.shared.mean, shocks))
+    return filtering.smooth(problem.shared.params, laid, columns)
 
 
 def _normal(problem: Problem, at: Panel, laid: streams.Laid) -> Normal:
     found, correction = _smoothed(problem, laid), problem.shared.correction
     shift, scale = correction.apply(problem, at, found) if correction else (0, np.ones(len(at.time)))
     centre, variance, noise, errors = found.where(laid.asked)
-    variance = (
-        scale**2 * (variance + (errors**2).sum(1))
-        + problem.standardized.scales.centre_variance[at.subject, at.signal]
-    )
+    variance = scale**2 * (variance + (errors**2).sum(1))
+    variance += problem.standardized.scales.centre_variance[at.subject, at.signal]
     stated = 0 if at.sd is None else at.sd * problem.steepness(at, problem.values(at, centre))
     return Normal(centre + shift, variance, scale**2 * noise + stated**2, scale)
 

@@ -47,9 +47,8 @@ class Problem(NamedTuple):
     def where(self, rows: np.ndarray | slice) -> "Problem":
         """Some of the readings."""
         sites = Sites(*(x[rows] for x in self.sites))
-        return Problem(
-            *self[:2], self.panel.where(rows), self.raw[rows], self.ends[rows], self.wild[rows], sites
-        )
+        raw, ends, wild = (x[rows] for x in (self.raw, self.ends, self.wild))
+        return Problem(self.record, self.standardized, self.panel.where(rows), raw, ends, wild, sites)
 
     def sharing(self, **changes: object) -> "Problem":
         """With some of what the subjects share replaced."""
@@ -60,18 +59,14 @@ class Problem(NamedTuple):
         values = self.shared.link.values(at.signal, self.standardized.restore(at.subject, at.signal, z))
         # A bound that was inferred gives way to a subject whose readings lie beyond it.
         (low, high), signal, tame = self.shared.context.limits(self.record), self.panel.signal, ~self.wild
-        below, above = (
-            np.isin(at.series, self.panel.series[tame & x])
-            for x in (self.raw < low[signal], self.raw > high[signal])
-        )
+        below = np.isin(at.series, self.panel.series[tame & (self.raw < low[signal])])
+        above = np.isin(at.series, self.panel.series[tame & (self.raw > high[signal])])
         return values.clip(np.where(below, -np.inf, low[at.signal]), np.where(above, np.inf, high[at.signal]))
 
     def steepness(self, at: Panel, values: np.ndarray) -> np.ndarray:
         """How fast the z-scores grow with these values."""
-        return (
-            self.shared.link.derivative(at.signal, values)
-            / self.standardized.scales.scale[at.subject, at.signal]
-        )
+        scale = self.standardized.scales.scale[at.subject, at.signal]
+        return self.shared.link.derivative(at.signal, values) / scale
 
 
 def usable(record: Record) -> tuple[Panel, np.ndarray, np.ndarray]:
@@ -93,27 +88,30 @@ def prepare(record: Record) -> Problem:
     """With the sites that the record's individuals hold, or else with first guesses at them."""
     problem = linked(record, *usable(record))
     if not record.individuals:
-        return problem
-    sites, firsts = (
-        np.zeros((2, len(problem.raw))),
-        np.searchsorted(problem.panel.subject, range(len(record.individuals))),
-    )
+        return with_first_sites(problem)
+    firsts = np.searchsorted(problem.panel.subject, range(len(record.individuals)))
     for first, individual in zip(firsts, record.individuals, strict=True):
         if individual.sites is not None:
-            sites[:, first + individual.sites[0].astype(int)] = individual.sites[1:]
-    return problem._replace(sites=Sites(*sites))
+            rows = first + individual.sites[0].astype(int)
+            problem.sites.shift[rows], problem.sites.extra[rows] = individual.sites[1:]
+    return problem
 
 
 def linked(record: Record, panel: Panel, ends: np.ndarray, wild: np.ndarray) -> Problem:
-    """`usable` readings under the record's link, with sites that their z-scores alone suggest."""
+    """`usable` readings under the record's link. Their sites are zero."""
     scores = panel._replace(value=record.joint.link.scores(panel.signal, panel.value))
     standardized = record.frame.standardize(scores.where(~wild), record.design)
     scores = scores._replace(value=standardized.scales.standardize(scores))
     problem = Problem(record, standardized, scores, panel.value, ends, wild, Sites(*np.zeros((2, len(wild)))))
     steepness = problem.steepness(panel, panel.value)
     sd = None if panel.sd is None else panel.sd * steepness
-    ends, z, inexact, (shift, extra) = ends * steepness[:, None], scores.value, problem.inexact, problem.sites
-    extra[:] = link.outlying(z, 1.0)
-    extra *= outliers.are_few(panel, (extra > 0) & ~inexact)
-    shift[inexact], extra[inexact] = link.matching(ends[inexact].T, -z[inexact], 1.0)
-    return problem._replace(panel=scores._replace(sd=sd), ends=ends)
+    return problem._replace(panel=scores._replace(sd=sd), ends=ends * steepness[:, None])
+
+
+def with_first_sites(problem: Problem) -> Problem:
+    """With the sites that the z-scores alone suggest."""
+    z, inexact = problem.panel.value, problem.inexact
+    shift, extra = np.zeros(len(z)), link.outlying(z, 1.0)
+    extra *= outliers.are_few(problem.panel, (extra > 0) & ~inexact)
+    shift[inexact], extra[inexact] = link.matching(problem.ends[inexact].T, -z[inexact], 1.0)
+    return problem._replace(sites=Sites(shift, extra))

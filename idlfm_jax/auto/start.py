@@ -44,48 +44,28 @@ def starts(
     link = _link(panel, support, support.discrete | stated.linear | (options.transform is False))
     panel = panel._replace(value=link.scores(panel.signal, panel.value))
 
-    n_signals, period = (
-        len(panel.signals),
-        max(clock.base_period(panel, target), stated.length.max() / windows.MOST_CELLS),
-    )
+    n_signals = len(panel.signals)
+    period = max(clock.base_period(panel, target), stated.length.max() / windows.MOST_CELLS)
     rule, clocks, splines = lay_knots(panel, target, options)
     batching.check_size(splines.sizes(clocks.spans), 64, 16)
     # A level for each of very many signals would swamp the filter's state, so those are taken off beforehand.
     is_centred = n_signals > MANY_SIGNALS and options.has("levels")
-    scaling = (
-        scales.learn_rule(panel, design, "centre")
-        if is_centred
-        else scales.unscaled(n_signals, design.shape[1])
-    )
-    spans = (clocks.stop - clocks.start[np.searchsorted(clocks.subject, clocks.subject)])[
-        np.diff(clocks.subject, append=-1) != 0
-    ]
+    scaling = scales.unscaled(n_signals, design.shape[1])
+    if is_centred:
+        scaling = scales.learn_rule(panel, design, "centre")
+    is_last = np.diff(clocks.subject, append=-1) != 0
+    spans = (clocks.stop - clocks.start[np.searchsorted(clocks.subject, clocks.subject)])[is_last]
     periods = _periods(panel, period, quantile(spans, 0.5), options)
-    terms = Terms(
-        max(quantile(spans, 0.99), period), periods, panel.timeline.zone, _BENDS * options.has("population")
-    )
+    n_bends = _BENDS * options.has("population")
+    terms = Terms(max(quantile(spans, 0.99), period), periods, panel.timeline.zone, n_bends)
     n_columns = (1 + design.shape[1]) * terms.size
     n_blocks, size = mean.blocks(n_signals, n_columns)
     nothing = Mean(terms, np.zeros((n_signals, n_columns)), np.zeros((n_blocks, size * n_columns, 0)))
 
     later: Any = None  # these are guessed from the prepared readings
-    shared = Joint(
-        later,
-        link,
-        later,
-        period,
-        streams.best_slots(panel),
-        nothing,
-        later,
-        support,
-        stated,
-        fences,
-        options.left_out,
-        prior=options.prior,
-    )
-    problem = prepare(
-        Record("auto", readings, design, target, Frame(rule, splines, scaling), shared, (), np.zeros(0), "")
-    )
+    parts = later, link, later, period, streams.best_slots(panel), nothing, later, support, stated, fences
+    shared, frame = Joint(*parts, options.left_out, prior=options.prior), Frame(rule, splines, scaling)
+    problem = prepare(Record("auto", readings, design, target, frame, shared, (), np.zeros(0), ""))
     guesses = (guess(problem, candidate) for candidate in candidates)
     return [problem.sharing(params=params, own=own, context=context) for params, own, context in guesses]
 
@@ -114,10 +94,8 @@ def _link(panel: Panel, support: Support, linear: np.ndarray) -> Link:
     power = np.where(skewed & ~linear, _POWERS[abs(skews).argmin(0)], 1)
     weight = np.where(support.piled(panel).any(0), 1 / count[panel.signal], 1)
     centre, sd, _ = _moments(panel, bend(x, power[panel.signal]), weight)
-    pivot, sd = (
-        unbend(centre, power),
-        np.where(sd > 1e-12 * abs(centre + lowest / unit), sd / support.shown(panel), 1),
-    )
+    pivot = unbend(centre, power)
+    sd = np.where(sd > 1e-12 * abs(centre + lowest / unit), sd / support.shown(panel), 1)
     return Link(power, lowest, unit, pivot, sd * (1 + abs(pivot)) ** (1 - power))
 
 

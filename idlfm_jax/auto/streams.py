@@ -10,7 +10,6 @@ from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint.kernels import FOREVER
 from idlfm_jax.core.joint.model import Data, Moment, Places, Points, Windows
 from idlfm_jax.runtime.batching import rounded
-from idlfm_jax.tables.kinds import WINDOWS
 from idlfm_jax.tables.panel import Panel, joined, keyed_uniform
 
 _EXACT = 1e4  # the weight of a reading whose noise is a state of the filter
@@ -71,7 +70,6 @@ def lay(
     noise: bool = True,
     states: np.ndarray | None = None,
     kept: np.ndarray | slice = slice(None),
-    least_sums: int = 0,
 ) -> Laid:
     """The stream of a problem's readings, and of any queries.
 
@@ -81,23 +79,21 @@ def lay(
         noise: Whether queries hold the noise that is a state: that of windows, and of signals read over them.
         states: For each query the state of a factor, if they ask for those and not for signals.
         kept: The readings to lay out. Inputs still come from all.
-        least_sums: So that several streams have as many accumulators as one another.
     """
     shared, read = problem.shared, problem.where(kept)
     at = read.panel.where(slice(0)) if at is None else at
     rows, n_read = joined([read.panel._replace(sd=None), at._replace(sd=None)]), len(read.raw)
 
     # A flow is a signal with or without its noise.
-    is_windowed = shared.kinds.are(*WINDOWS)[shared.kinds.source]
-    is_window, is_noisy = rows.lengths > 0, (np.arange(len(rows.time)) < n_read) | noise
+    is_windowed, is_window = shared.kinds.windowed, rows.lengths > 0
+    is_noisy = (np.arange(len(rows.time)) < n_read) | noise
     kind = 2 * rows.signal + ~is_noisy
     flows = np.union1d(2 * np.flatnonzero(is_windowed), kind[is_window])
     flow = np.searchsorted(flows, kind)
     plan = windows.plan(rows._replace(signal=flow).where(is_window), shared.period)
-    cell_flow, n_sums = plan.cells.signal, max(rounded(plan.accumulator.max(initial=-1) + 1), least_sums)
-    points = joined(
-        [rows._replace(time=rows.extent[:, 1], span=None), plan.cells._replace(signal=flows[cell_flow] // 2)]
-    )
+    cell_flow, n_sums = plan.cells.signal, rounded(plan.accumulator.max(initial=-1) + 1)
+    ends = rows._replace(time=rows.extent[:, 1], span=None)
+    points = joined([ends, plan.cells._replace(signal=flows[cell_flow] // 2)])
 
     step, slot, subject, time = _steps(points, len(rows.time), shared.n_slots)
     slot[len(rows.time) :] = shared.n_slots + cell_flow
@@ -134,9 +130,8 @@ def lay(
     data = Data(None, Windows(None, memory, shares, held), gap, nowhere, nowhere, nowhere, shared.own)  # type: ignore[arg-type]
     laid = Laid(data, subject, step, slot, columns, points.signal, weight, reach, n_read, len(at.time))
     slots, cells = zip(*(np.split(laid.spread(x), [shared.n_slots], axis=1) for x in places), strict=True)
-    data = data._replace(
-        points=Points(when, Places(*slots)), windows=Windows(Places(*cells), memory, shares, held)
-    )
+    data = data._replace(points=Points(when, Places(*slots)))
+    data = data._replace(windows=Windows(Places(*cells), memory, shares, held))
     return laid._replace(data=data).reading(read)
 
 
@@ -161,27 +156,20 @@ def described(problem: Problem, at: Panel) -> tuple[Places, np.ndarray, np.ndarr
     known = shared.context.known(problem, at)
     mean = np.vecdot(columns, shared.mean.coefficients[at.signal]) + known.offset
     terms, state = terms[:, : shared.params.levels.shape[1]].copy(), np.zeros(len(ones), int)
-    return (
-        Places(at.signal, mean, known.scale * ones, terms, known.inputs, state, 0 * ones),
-        columns,
-        known.weight * ones,
-    )
+    places = Places(at.signal, mean, known.scale * ones, terms, known.inputs, state, 0 * ones)
+    return places, columns, known.weight * ones
 
 
 def moments(problem: Problem, subject: np.ndarray, time: np.ndarray) -> Moment:
     """What holds at these times."""
     shared, curves = problem.shared, problem.shared.common
-    mean, unknown = (
-        np.zeros((len(time), *shared.params.dynamics.T.shape)),
-        np.zeros((len(time), len(shared.params.spread))),
-    )
+    mean = np.zeros((len(time), *shared.params.dynamics.T.shape))
+    unknown = np.zeros((len(time), len(shared.params.spread)))
     if curves:
         size = curves.mean.shape[1]
         place = ((time - curves.start) / curves.spacing).clip(0, size - 1)
-        left, group = (
-            np.minimum(place.astype(int), size - 2),
-            groups(problem, len(curves.mean), curves.salt)[subject],
-        )
+        left = np.minimum(place.astype(int), size - 2)
+        group = groups(problem, len(curves.mean), curves.salt)[subject]
         for index, share in (left, left + 1 - place), (left + 1, place - left):
             mean += share[:, None, None] * curves.mean[group, index]
             unknown += share[:, None] * curves.unknown[group, index]

@@ -25,20 +25,13 @@ def scores(
     chunk_size: int | None,
 ) -> pd.DataFrame:
     """Every candidate's scores on one fold, and the rank and the number of splines that it came to."""
-    candidates = [
-        options._replace(rank=rank, seed=seed) for rank, seed in zip(table["rank"], table.seed, strict=True)
-    ]
+    candidates = [options._replace(rank=x.rank, seed=x.seed) for x in table.itertuples()]
     problems = starts(train, np.zeros((len(train.subjects), 0)), target, candidates)
 
     def run(chunk: np.ndarray) -> pd.DataFrame:
         found = estimate.learned([problems[k] for k in chunk], [candidates[k] for k in chunk])
-        return pd.DataFrame(
-            [
-                _scores(estimate.corrected(x, candidates[k].seed), held)
-                for x, k in zip(found, chunk, strict=True)
-            ],
-            chunk,
-        )
+        found = [estimate.corrected(x, candidates[k].seed) for x, k in zip(found, chunk, strict=True)]
+        return pd.DataFrame([_scores(problem, held) for problem in found], chunk)
 
     # A CPU takes a vmapped round no faster than its parts in turn, and a chunk waits for its slowest part.
     size, chunks = chunk_size or (1 if jax.default_backend() == "cpu" else 4), []

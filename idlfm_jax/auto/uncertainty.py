@@ -18,7 +18,7 @@ from idlfm_jax.auto.problem import Problem, prepare
 from idlfm_jax.core import joint
 from idlfm_jax.core.joint import inference, kalman, learning, model
 from idlfm_jax.record import Record, Uncertainty
-from idlfm_jax.runtime.devices import compiled, each, fetch, one_blas_thread
+from idlfm_jax.runtime.devices import compiled, each, fetch, key_of, one_blas_thread, words_of
 
 _BATCHES = 64  # that are simulated: several gradients for each parameter of a block
 _EFFECT_SD = 0.1  # the prior's, of a size that the fit took for idle: a small effect, in z-scores
@@ -38,38 +38,30 @@ def of_problem(problem: Problem, prior: Callable | None) -> Uncertainty:
     """With the curvature of a user's `prior` along each parameter, where that exceeds the default's."""
     params, own, (pool, length) = problem.shared.params, problem.shared.own, runs.pooled(problem, 0)
     pool = pool._replace(first=0 * pool.first, size=np.full_like(pool.size, pool.size[0]))  # none is thinned
-    found = each(lambda k: fetch(_gradients(runs.words_of(k), params, pool, length=length)), range(_BATCHES))
+    found = each(lambda k: fetch(_gradients(words_of(k), params, pool, length=length)), range(_BATCHES))
     gradients, counts = map(np.concatenate, zip(*found, strict=True))
     gradients *= np.sqrt(pool.n_readings / max(counts.sum(), 1))
 
     signals, curves = 1 + np.arange(len(params.loadings)), np.zeros(len(params.spread), int)
     target = np.full(len(params.input_sd), signals[problem.record.target or 0])
-    owners = joint.Params(
-        signals, signals, curves, curves, 1 + own, 1 + own, signals, signals, signals, curves, target, signals
-    )
+    of_curves = signals, signals, curves, curves, 1 + own, 1 + own
+    owners = joint.Params(*of_curves, signals, signals, signals, curves, target, signals)
     block = _flat([np.broadcast_to(x, y.T.shape).T for x, y in zip(owners, params, strict=True)])
-    is_log = _flat(
-        [np.full(x.shape, "dynamics" in name or name == "log_noise") for name, x in params._asdict().items()]
-    )
+    logs = "dynamics", "own_dynamics", "log_noise"
+    is_log = _flat([np.full(x.shape, name in logs) for name, x in params._asdict().items()])
     sizes = runs.step_sizes(problem, powers=False)[0]
     is_free = _flat(sizes._replace(intercept=0 * sizes.intercept)) != 0  # the mean has the intercept's error
     pull, firmer = fetch(_of_priors(Partial(prior or joint.log_prior), params))
-    precision = np.where(is_log, _LOG_SD, np.hypot(_EFFECT_SD, _flat(params))) ** -2 + np.nan_to_num(
-        firmer
-    ).clip(0)
+    precision = np.where(is_log, _LOG_SD, np.hypot(_EFFECT_SD, _flat(params))) ** -2
+    precision += np.nan_to_num(firmer).clip(0)
 
     roots, centre = [], np.zeros(len(block))
     for rows in (np.flatnonzero(block == k) for k in range(block.max() + 1)):
         # The inverse of an estimated covariance is too large, by a known factor.
-        some = (
-            gradients[:, rows]
-            * is_free[rows]
-            / np.sqrt(1 - is_free[rows].sum() / max(len(gradients), 2 * len(rows)))
-        )
-        root = (
-            is_free[rows, None]
-            * np.linalg.inv(np.linalg.cholesky(some.T @ some + np.diag(precision[rows]))).T
-        )
+        some = gradients[:, rows] * is_free[rows]
+        information = some.T @ some / (1 - is_free[rows].sum() / max(len(gradients), 2 * len(rows)))
+        lower = np.linalg.cholesky(information + np.diag(precision[rows]))
+        root = is_free[rows, None] * np.linalg.inv(lower).T
         centre[rows] = root @ root.T @ (pull * ~is_log)[rows]
         roots.append(root)
     return Uncertainty(block, tuple(roots), centre, problem.panel.signal_sums())
@@ -103,7 +95,7 @@ def _simulated_gradients(
     words: Array, params: joint.Params, pool: learning.Pool, length: int
 ) -> tuple[Array, Array]:
     """A flat gradient for each stretch of a batch, and the stretches' numbers of readings."""
-    of_rows, of_values = jax.random.split(runs.key_of(words))
+    of_rows, of_values = jax.random.split(key_of(words))
     batch = learning.taken(pool, learning.stretches(of_rows, pool, length))
     batch_data = batch.data._replace(extra=batch.data.extra + batch.sites.extra)
 
@@ -113,9 +105,8 @@ def _simulated_gradients(
         values = inference.simulated(key, centred)[1]
         return ravel_pytree(back(kalman.with_gradient(inference.with_values(centred, values))[1]))[0]
 
-    return jax.vmap(one)(jax.random.split(of_values, len(batch_data.gap)), batch_data), (
-        batch_data.weight > 0
-    ).sum((1, 2))
+    keys = jax.random.split(of_values, len(batch_data.gap))
+    return jax.vmap(one)(keys, batch_data), (batch_data.weight > 0).sum((1, 2))
 
 
 def _priors(prior: Partial, params: joint.Params) -> tuple[Array, Array]:
@@ -129,7 +120,5 @@ def _priors(prior: Partial, params: joint.Params) -> tuple[Array, Array]:
     return -jax.grad(lambda x: joint.log_prior(shaped(x)))(flat), curvatures
 
 
-_gradients, _of_priors = (
-    compiled(_simulated_gradients, "length", one_core=True),
-    compiled(_priors, light=True),
-)
+_gradients = compiled(_simulated_gradients, "length", one_core=True)
+_of_priors = compiled(_priors, light=True)

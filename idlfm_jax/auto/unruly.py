@@ -29,9 +29,8 @@ def warn(problem: Problem, named: np.ndarray) -> None:
     ratio = excess(panel, record.design) * named[:, None]
     if len(worst := np.flatnonzero(ratio.max(1) > _TIMES)):
         worst, labels = worst[np.argsort(-ratio.max(1)[worst])], record.panel.signals[record.kinds.source]
-        cases = [
-            f"{panel.subjects[i]} in {labels[ratio[i].argmax()]} ({ratio[i].max():.0f} times)" for i in worst
-        ]
+        times, label = ratio.max(1), labels[ratio.argmax(1)]
+        cases = [f"{panel.subjects[i]} in {label[i]} ({times[i]:.0f} times)" for i in worst]
         warnings.warn(
             f"{len(worst)} subject(s) fit far worse than the rest: {'; '.join(cases[:20])}. Check their "
             "units and sensors. They are fitted as they are, and may widen the others' intervals.",
@@ -44,10 +43,8 @@ def excess(panel: Panel, design: np.ndarray) -> np.ndarray:
 
     It may stray from what the covariates and the other signals imply, or from one reading to the next.
     """
-    follows = np.diff(panel.series, prepend=-1) == 0
-    sums, counts = panel.sums(follows * abs(np.diff(panel.value, prepend=0))), (panel.sums() - 1).clip(0)
-    found, steadying = np.zeros(panel.shape), _STEADYING
-    steps = (sums + steadying * sums.sum(0) / counts.sum(0).clip(1)) / (counts + steadying)
+    counts, found = panel.sums(panel.follows), np.zeros(panel.shape)
+    steps = (panel.sums(abs(panel.changes)) + _STEADYING * panel.roughness()) / (counts + _STEADYING)
     for sizes in _departures(panel, design), np.where(counts > 0, steps, np.nan):
         samples = [column[~np.isnan(column)] for column in sizes.T]
         samples = [x if len(x) >= _FEWEST_PEERS else x[:0] for x in samples]
@@ -63,10 +60,8 @@ def _departures(panel: Panel, design: np.ndarray) -> np.ndarray:
     start, stop = first.min(1)[panel.subject], last.max(1)[panel.subject]
     elapsed = (panel.time - start) / np.maximum(stop - start, 1e-300)
     stretch = panel.subject * n + np.minimum(n * elapsed, n - 1).astype(int)
-    sums, counts = (
-        np.bincount(stretch * n_signals + panel.signal, x, n_subjects * n * n_signals).reshape(-1, n_signals)
-        for x in (panel.value, None)
-    )
+    cell, size = stretch * n_signals + panel.signal, n_subjects * n * n_signals
+    sums, counts = (np.bincount(cell, x, size).reshape(-1, n_signals) for x in (panel.value, None))
     seen, means = counts > 0, sums / np.maximum(counts, 1)
     samples = [column[rows] for column, rows in zip(means.T, seen.T, strict=True)]
     low, middle, high = np.nan_to_num(quantiles(samples, [0.1, 0.5, 0.9])).T
@@ -87,10 +82,8 @@ def _of_readings(problem: Problem, ignored: np.ndarray, named: np.ndarray) -> No
     panel = kinds.encode(record.panel)
     wild = outliers.wild(panel, record.joint.fences)
     if ignored.any() or wild.any():
-        given, heeded = (
-            2 * part.series + flag + 1j * part.time
-            for part, flag in ((panel, wild), (problem.panel, problem.wild))
-        )
+        given = 2 * panel.series + wild + 1j * panel.time
+        heeded = 2 * problem.panel.series + problem.wild + 1j * problem.panel.time
         # An angle cannot be wild, and a running total's glitch is named as a fall.
         plain = ((kinds.turn == 0) & ~kinds.are("running"))[kinds.source]
         rows = ~np.isin(given, heeded[~ignored]) & named[panel.subject] & plain[panel.signal]

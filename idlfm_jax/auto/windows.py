@@ -24,9 +24,8 @@ class Plan(NamedTuple):
 
 def plan(windows: Panel, period: float) -> Plan:
     """For windows whose `signal` holds their flow. Cells are cut at their ends and at each `period`."""
-    starts, sums = np.unique(
-        np.c_[windows.subject, windows.signal, windows.extent[:, 0]], axis=0, return_inverse=True
-    )
+    keys = np.c_[windows.subject, windows.signal, windows.extent[:, 0]]
+    starts, sums = np.unique(keys, axis=0, return_inverse=True)
     subject, flow, stops = *starts[:, :2].T.astype(int), np.full(len(starts), -np.inf)
     np.maximum.at(stops, sums, windows.extent[:, 1])
     spans = np.c_[starts[:, 2], stops]
@@ -45,13 +44,8 @@ def plan(windows: Panel, period: float) -> Plan:
     counts = np.diff(ranges)[:, 0]
     offsets = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     middles = Panel(*windows[:3], owner.astype(int), signal.astype(int), middle, length)
-    return Plan(
-        accumulator[sums],
-        middles,
-        ranges[:, 0].repeat(counts) + offsets,
-        accumulator.repeat(counts),
-        offsets == 0,
-    )
+    cell = ranges[:, 0].repeat(counts) + offsets
+    return Plan(accumulator[sums], middles, cell, accumulator.repeat(counts), offsets == 0)
 
 
 def depths(windows: Panel) -> np.ndarray:

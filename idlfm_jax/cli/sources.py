@@ -79,10 +79,8 @@ def _check_flags(args: Namespace, *, seeded: bool) -> None:
 
 
 def _in_terms_of(model: "Model", table: pd.DataFrame) -> pd.DataFrame:
-    subject, signal = (
-        inputs.relabel(table["subject"], model.subjects),
-        inputs.relabel(table["signal"], model.signals),
-    )
+    subject = inputs.relabel(table["subject"], model.subjects)
+    signal = inputs.relabel(table["signal"], model.signals)
     if len(unknown := signal[~signal.isin(model.signals)].unique()):
         raise ValueError(
             f"The model has no signal {some(unknown)}; it has {some(model.signals, 40)}. "

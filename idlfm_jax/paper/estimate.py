@@ -93,16 +93,14 @@ def individuals(record: Record) -> tuple[Individual, ...]:
     return tuple(map(Individual, solvers.weights_given(pieces, record.loadings, options)))
 
 
-def mean(
-    record: Record, subject: np.ndarray, signal: np.ndarray, time: np.ndarray, extend: bool
-) -> np.ndarray:
+def mean(record: Record, at: Panel, extend: bool) -> np.ndarray:
     """The fitted curves, which past their range hold the edge value or `extend` the last polynomial."""
     standardized = record.frame.standardize(record.panel, record.design)
-    position = (standardized.position if extend else standardized.held)(subject, time)
+    position = (standardized.position if extend else standardized.held)(at.subject, at.time)
     with np.errstate(over="ignore", invalid="ignore"):
-        points = curves.Observations(subject, signal, position, time)
+        points = curves.Observations(at.subject, at.signal, position, at.value)
         z = curves.fitted(record.loadings, record.weights, record.frame.basis, points)
-        values = standardized.restore(subject, signal, z)
+        values = standardized.restore(at.subject, at.signal, z)
     if not np.isfinite(values).all():
         raise ValueError(
             "The extended polynomial overflows this far from the readings; leave out extend=True."

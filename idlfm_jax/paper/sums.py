@@ -66,9 +66,8 @@ def piece(
 def batch_readings(points: Observations, batch: Batch, basis: Basis) -> Readings:
     """A batch's points, in its rows and on its splines."""
     first, values = basis.basis(points.position, batch.sizes[points.segment])
-    rows = (
-        values.T if isinstance(basis, Global) else LocalBasis(first + batch.offsets[points.segment], values.T)
-    )
+    first += batch.offsets[points.segment]
+    rows = values.T if isinstance(basis, Global) else LocalBasis(first, values.T)
     return Readings(batch.rows[points.segment], points.signal, rows, points.value)
 
 
@@ -76,10 +75,8 @@ def batch_moments(points: Observations, batch: Batch, basis: Basis, n_signals: i
     """The moments of a batch's points, summed on the host a slice at a time."""
     step = max(batching.BATCH_FLOATS // (basis.degree + 1), 1)
     slices = (points.where(slice(first, first + step)) for first in range(0, len(points.value) or 1, step))
-    return add_up(
-        compute_moments(batch_readings(some, batch, basis), batch.width, n_signals, batch.length)
-        for some in slices
-    )
+    readings = (batch_readings(some, batch, basis) for some in slices)
+    return add_up(compute_moments(some, batch.width, n_signals, batch.length) for some in readings)
 
 
 def padded(readings: Readings, batch: Batch) -> Readings:

@@ -52,10 +52,8 @@ def subtypes(
     zero = axis.starts[0] * axis.shared
     view = _time_axis.View(timeline if axis.shared else elapsed, zero + np.array([[0, axis.length]]))
     figure = _canvas.new_figure(10, 1.1 + 1.45 * len(codes)) if figure is None else figure
-    axes, sizes = (
-        figure.subplots(len(codes), sharex=True, squeeze=False)[:, 0],
-        groups["subtype"].value_counts(),
-    )
+    axes = figure.subplots(len(codes), sharex=True, squeeze=False)[:, 0]
+    sizes = groups["subtype"].value_counts()
     for ax, code in zip(axes, codes, strict=True):
         for k, (name, rows) in enumerate(curves[curves["signal"] == code].groupby("subtype")):
             quartiles = rows.groupby("stretch")["value"].quantile([0.25, 0.5, 0.75]).unstack()

@@ -95,6 +95,22 @@ def as_one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
+def in_turn(function: Callable) -> Callable:
+    """Map such a function over a leading axis. A CPU is faster taking one item at a time, in one kernel."""
+    is_cpu = jax.default_backend() == "cpu"
+    return as_one_kernel(functools.partial(jax.lax.map, function)) if is_cpu else jax.vmap(function)
+
+
+def words_of(*seeds: int) -> np.ndarray:
+    """Two random words that these numbers fix. Unlike a key, they take no compiling to make."""
+    return np.random.SeedSequence(list(map(int, seeds))).generate_state(2)
+
+
+def key_of(words: jax.Array | np.ndarray) -> jax.Array:
+    """The JAX key of `words_of`."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
 def make_room() -> None:
     """Drop JAX's compiled programs if they have nearly used up the process's memory maps.
 
@@ -155,14 +171,14 @@ def put(tree: Item, device: Any = None) -> Item:
         return jax.device_put(tree, device)
 
 
-def in_turn(k: int) -> AbstractContextManager[Any]:
+def on_device(k: int) -> AbstractContextManager[Any]:
     """A block in which batch k runs on a device of its own, taking this process's in turn."""
     devices = jax.local_devices()
     return jax.default_device(devices[k % len(devices)]) if len(devices) > 1 else nullcontext()
 
 
 def n_threads() -> int:
-    """How many batches to run at once. A banded recursion keeps only one core busy."""
+    """How many batches to run at once. A recursion keeps only one core busy."""
     if jax.local_device_count() > 1 or jax.default_backend() != "cpu":
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

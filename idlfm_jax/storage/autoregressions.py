@@ -12,9 +12,8 @@ from scipy.signal import lfilter, lfiltic
 from idlfm_jax.auto.factors import correlations
 
 _LIMIT = 1 - 1e-6  # how near a unit root a partial autocorrelation could come
-_TIMES = np.r_[
-    np.arange(24.0), 23 + np.cumsum(2 ** (np.arange(2, 20) / 2)).round()
-]  # at which curves are compared
+# At which curves are compared.
+_TIMES = np.r_[np.arange(24.0), 23 + np.cumsum(2 ** (np.arange(2, 20) / 2)).round()]
 
 
 def partials(stored: np.ndarray) -> np.ndarray:
@@ -44,9 +43,8 @@ def of_splines(partial: np.ndarray, degree: int, step: float, noise: float) -> n
     # Two splines overlap by the value, at their lag, of one of twice the order.
     overlap = BSpline.basis_element(np.arange(-degree - 1, degree + 2), extrapolate=False)
     near = lags.astype(int)[:, None] + np.arange(-degree - 1, degree + 2)
-    old = (
-        np.nan_to_num(overlap(lags[:, None] - near)) * _autocorrelations(partial, near.max() + 1)[abs(near)]
-    ).sum(1)
+    of_weights = _autocorrelations(partial, near.max() + 1)[abs(near)]
+    old = np.vecdot(np.nan_to_num(overlap(lags[:, None] - near)), of_weights)
     nugget = noise * np.eye(len(_TIMES))
 
     def divergence(x: np.ndarray) -> float:
@@ -54,14 +52,9 @@ def of_splines(partial: np.ndarray, degree: int, step: float, noise: float) -> n
         return np.trace(np.linalg.solve(new, old[where] + nugget)) + np.linalg.slogdet(new)[1]
 
     memory = np.log(lags[np.argmax(np.r_[old[:-1], 0] < old[0] / np.e)])
-    starts = [
-        np.array([memory - shorter, ratio, np.log(old[0])])
-        for shorter in (0, 1)
-        for ratio in (-3.0, 0.0, 2.0)
-    ]
-    return minimize(
-        divergence, min(starts, key=divergence), method="Nelder-Mead", bounds=[(-8, 15), (-8, 8), (-8, 2)]
-    ).x
+    starts = [np.r_[memory - shorter, ratio, np.log(old[0])] for shorter in (0, 1) for ratio in (-3, 0, 2)]
+    bounds = (-8, 15), (-8, 8), (-8, 2)
+    return minimize(divergence, min(starts, key=divergence), method="Nelder-Mead", bounds=bounds).x
 
 
 def polynomial(partial: np.ndarray) -> np.ndarray:

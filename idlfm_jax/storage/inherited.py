@@ -37,13 +37,9 @@ class Context(NamedTuple):
 
     def known(self, problem: Problem, at: Panel) -> Known:
         """At points."""
-        panel, (usual, steadying), terms = (
-            problem.panel.where(~problem.wild),
-            self.activity,
-            problem.shared.mean.terms,
-        )
-        steps = panel.sums((np.diff(panel.series, prepend=-1) == 0) * abs(np.diff(panel.value, prepend=0)))
-        activity = (steps / usual + steadying) / ((panel.sums() - 1).clip(0) + steadying)
+        panel, terms = problem.panel.where(~problem.wild), problem.shared.mean.terms
+        (usual, steadying), steps = self.activity, panel.sums(abs(panel.changes))
+        activity = (steps / usual + steadying) / (panel.sums(panel.follows) + steadying)
         scale, noise = activity[at.subject, at.signal] ** self.scaling[:, at.signal]
 
         x, rows = np.zeros((len(at.time), len(self.regression))), at.signal == problem.record.target
@@ -52,22 +48,16 @@ class Context(NamedTuple):
         for rows, coefficients in _stored(problem, at.subject, "prior_coefficients"):
             of_terms, of_predictors = np.split(coefficients, [len(usual) * terms.size])
             values = terms.at(at.time[rows], self.elapsed(problem, at.subject[rows], at.time[rows]))
-            offset[rows] += (
-                np.vecdot(values, of_terms.reshape(len(usual), -1)[at.signal[rows]]) + x[rows] @ of_predictors
-            )
+            offset[rows] += np.vecdot(values, of_terms.reshape(len(usual), -1)[at.signal[rows]])
+            offset[rows] += x[rows] @ of_predictors
         return Known(x[:, : len(problem.shared.params.input_sd)], offset, scale, noise**-2)
 
     def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
         """A subject's own prior mean, which fades past its record's ends, and its bursts."""
-        params, splines, standardized = (
-            problem.shared.params,
-            problem.record.frame.splines,
-            problem.standardized,
-        )
-        mean, variance = (
-            np.zeros((len(time), *params.dynamics.T.shape)),
-            np.zeros((len(time), len(params.spread))),
-        )
+        params, splines = problem.shared.params, problem.record.frame.splines
+        standardized = problem.standardized
+        mean = np.zeros((len(time), *params.dynamics.T.shape))
+        variance = np.zeros((len(time), len(params.spread)))
         position = standardized.position(subject, time)
         for rows, values in _stored(problem, subject, "prior_factors"):
             knot = np.arange(values.shape[1]) / FINE
@@ -91,9 +81,8 @@ class Context(NamedTuple):
             panel = problem.panel._replace(value=problem.raw).where(~problem.wild)
             edges, scores = panel.edges(), self.predictors.standardize(panel, problem.record.design)
             for i in np.unique(at.subject):
-                found[at.subject == i] = self.predictors.at(
-                    at.time[at.subject == i], edges[i], panel.time, scores
-                )
+                rows = at.subject == i
+                found[rows] = self.predictors.at(at.time[rows], edges[i], panel.time, scores)
         return found
 
 
@@ -116,9 +105,8 @@ class Calibration(NamedTuple):
             extra[at.signal == j] += np.interp(at.time[at.signal == j], self.times, self.common[j])
         sd = np.sqrt(variance + extra)
         between, near = sd.clip(low, high), low * size[0]
-        error = near + (np.maximum(high * size[1], near) - near) * (between - low) / np.maximum(
-            high - low, 1e-9 * high
-        )
+        share = (between - low) / np.maximum(high - low, 1e-9 * high)
+        error = near + (np.maximum(high * size[1], near) - near) * share
         scale = error / between * sd / np.sqrt(variance)
         for rows, widths in _stored(problem, at.subject, "widths"):
             scale[rows] *= widths[at.signal[rows]]

@@ -40,6 +40,7 @@ from idlfm_jax.storage.schema import (
 
 FORMAT = "idlfm-jax model"
 VERSION = 4
+_DAMAGE = zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError
 
 
 def _write_individuals(individuals: tuple[Individual, ...], name: str, arrays: dict[str, np.ndarray]) -> dict:
@@ -50,14 +51,13 @@ def _write_individuals(individuals: tuple[Individual, ...], name: str, arrays: d
 
 def _read_individuals(names: dict, arrays: Arrays) -> tuple[Individual, ...]:
     columns = [RAGGED.read(name, arrays) for name in names.values()]
-    rows = (
-        {key: x for key, x in zip(names, row, strict=True) if x is not None}
-        for row in zip(*columns, strict=True)
-    )
+    named = (zip(names, row, strict=True) for row in zip(*columns, strict=True))
+    rows = ({key: x for key, x in row if x is not None} for row in named)
     return tuple(Individual(row.pop("weights"), row.pop("sites", None), row or None) for row in rows)
 
 
 _NETWORK = fields(Weights, **arrays_named("first second by_signal last shared_last"))
+_CORRECTION = fields(Correction, networks=several(_NETWORK), **arrays_named("signals trust narrowing"))
 _JOINT = fields(
     parts.Joint,
     params=fields(
@@ -82,10 +82,7 @@ _JOINT = fields(
         fields(parts.Common, start=NUMBER, spacing=NUMBER, salt=WHOLE, mean=ARRAY, unknown=ARRAY)
     ),
     correction=optional(
-        one_of(
-            networks=(Correction, fields(Correction, networks=several(_NETWORK), signals=ARRAY, trust=ARRAY)),
-            inherited=(inherited.Calibration, inherited.CALIBRATION),
-        )
+        one_of(networks=(Correction, _CORRECTION), inherited=(inherited.Calibration, inherited.CALIBRATION))
     ),
     n_fitted=optional(WHOLE),
     uncertainty=optional(
@@ -94,16 +91,12 @@ _JOINT = fields(
     prior=schema.function("prior"),
     given=FLAG,
 )
+_SHARED = Kind(
+    lambda x, *where: (_JOINT if isinstance(x, parts.Joint) else schema.PENALIZED).write(x, *where),
+    lambda x, arrays: (_JOINT if "params" in x else schema.PENALIZED).read(x, arrays),
+)
 SCHEMA = fields(
-    Record,
-    **schema.EVERY_VERSION,
-    shared=Kind(
-        lambda shared, *where: (_JOINT if isinstance(shared, parts.Joint) else schema.PENALIZED).write(
-            shared, *where
-        ),
-        lambda value, arrays: (_JOINT if "params" in value else schema.PENALIZED).read(value, arrays),
-    ),
-    individuals=Kind(_write_individuals, _read_individuals),
+    Record, **schema.EVERY_VERSION, shared=_SHARED, individuals=Kind(_write_individuals, _read_individuals)
 )
 # Version 2 lacks only keys that are optional in version 3, whose absence means what its files meant.
 _READERS = {1: version_1.read, 2: version_3.read, 3: version_3.read, VERSION: SCHEMA.read}
@@ -120,16 +113,6 @@ def write(record: Record, path: str | os.PathLike) -> None:
 
 def read(path: str | os.PathLike) -> Record:
     """Read a record, of this version or an earlier one."""
-    damage = (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    )
     with open(os.path.expanduser(path), "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -138,7 +121,7 @@ def read(path: str | os.PathLike) -> Record:
                     raise KeyError("format")
                 if header["version"] <= VERSION:
                     return _consistent(_READERS[header["version"]](header["record"], archive))
-        except damage as error:
+        except _DAMAGE as error:
             raise ValueError(f"{path} is damaged or is not an idlfm model file ({error}).") from error
     raise ValueError(
         f"{path} has format version {header['version']}, newer than this release reads ({VERSION}). "

@@ -5,18 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax.core.joint.link import Link
-from idlfm_jax.storage.schema import (
-    ARRAY,
-    FLAG,
-    NUMBER,
-    SCALING,
-    TEXT,
-    WHOLE,
-    arrays_named,
-    fields,
-    optional,
-    several,
-)
+from idlfm_jax.storage import schema
+from idlfm_jax.storage.schema import ARRAY, FLAG, NUMBER, TEXT, WHOLE, arrays_named, fields, optional, several
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.scales import ScaleRule, set_scales
 from idlfm_jax.tables.terms import waves
@@ -74,16 +64,14 @@ class Predictors(NamedTuple):
             columns += [np.tanh(now)[first] * np.tanh(now)[second], np.maximum(-now - 1, 0)]
             columns += [now * change.clip(0, 2), abs(lagged[:, middle - 1] - lagged[:, middle])]
         found = np.concatenate(columns).T
-        return (found if self.kept is None else found[:, self.kept]) - (
-            0 if self.centre is None else self.centre
-        )
+        found = found if self.kept is None else found[:, self.kept]
+        return found if self.centre is None else found - self.centre
 
 
 def _link(power: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> Link:
     """Those formats' transform, which left values as they were at a power of one."""
-    return Link(
-        power, np.where(power == 1, 0, origin), np.where(power == 1, 1, unit), 0 * power, 0 * power + 1
-    )
+    origin, unit = np.where(power == 1, 0, origin), np.where(power == 1, 1, unit)
+    return Link(power, origin, unit, 0 * power, 0 * power + 1)
 
 
 WARPS = fields(_link, **arrays_named("power origin unit"))
@@ -92,7 +80,7 @@ PREDICTORS = fields(
     **arrays_named("signals periods cycles"),
     step=NUMBER,
     warps=WARPS,
-    scaling=SCALING,
+    scaling=schema.SCALING,
     zone=optional(TEXT),
     lags=several(WHOLE),
     windows=several(WHOLE),
@@ -104,16 +92,13 @@ PREDICTORS = fields(
 
 def _distance(at: np.ndarray, times: np.ndarray) -> np.ndarray:
     after = np.searchsorted(times, at)
-    return np.minimum(
-        abs(at - times[np.maximum(after - 1, 0)]), abs(at - times[np.minimum(after, len(times) - 1)])
-    )
+    return abs(at - times[np.array([after - 1, after]).clip(0, len(times) - 1)]).min(0)
 
 
 def _near(at: np.ndarray, times: np.ndarray, z: np.ndarray, period: float, step: float) -> np.ndarray:
     """Straight lines between the readings, fading to the signal's mean far from them."""
-    return np.interp(at, times, z) * np.exp(
-        -np.maximum(_distance(at, times) - period, 0) / (12 * max(step, period))
-    )
+    beyond = np.maximum(_distance(at, times) - period, 0)
+    return np.interp(at, times, z) * np.exp(-beyond / (12 * max(step, period)))
 
 
 def _around(

@@ -60,18 +60,18 @@ def several(kind: Kind) -> Kind:
 
 def fields(build: Callable[..., Any], /, **kinds: Kind) -> Kind:
     """An object with these keys."""
-    return Kind(
-        lambda value, name, arrays: {
-            key: kind.write(getattr(value, kind.attribute or key), f"{name}.{key}", arrays)
-            for key, kind in kinds.items()
-        },
-        lambda value, arrays: build(
-            **{
-                kind.attribute or key: kind.read(value[key] if kind.required else value.get(key), arrays)
-                for key, kind in kinds.items()
-            }
-        ),
-    )
+    attributes = {key: kind.attribute or key for key, kind in kinds.items()}
+
+    def write(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict:
+        return {
+            key: kinds[key].write(getattr(value, x), f"{name}.{key}", arrays) for key, x in attributes.items()
+        }
+
+    def read(value: dict, arrays: Arrays) -> Any:
+        given = {key: value[key] if kind.required else value.get(key) for key, kind in kinds.items()}
+        return build(**{attributes[key]: kinds[key].read(x, arrays) for key, x in given.items()})
+
+    return Kind(write, read)
 
 
 def one_of(**choices: tuple[type, Kind]) -> Kind:
@@ -130,10 +130,7 @@ _PANEL = fields(
     subjects=_LABELS,
     signals=_LABELS,
     timeline=fields(Timeline, kind=TEXT, zone=optional(TEXT)),
-    subject=ARRAY,
-    signal=ARRAY,
-    time=ARRAY,
-    value=ARRAY,
+    **arrays_named("subject signal time value"),
     span=optional(ARRAY),
     sd=optional(ARRAY),
 )
@@ -167,12 +164,8 @@ EVERY_VERSION = {
         Frame,
         clock=fields(
             ClockRule,
-            origin=NUMBER,
-            latest_start=NUMBER,
-            longest_gap=NUMBER,
+            **dict.fromkeys(["origin", "latest_start", "longest_gap", "beat", "phase"], NUMBER),
             fixed_span=optional(NUMBER),
-            beat=NUMBER,
-            phase=NUMBER,
             open_ended=FLAG,
         ),
         splines=_BASIS._replace(attribute="basis"),

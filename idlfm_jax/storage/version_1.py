@@ -28,18 +28,13 @@ _OFFSET_READINGS = 10  # a series' offset was its sum of residuals over its coun
 _AFFORDABLE = 2**26  # numbers in the longest record's band or border
 _MOST_OWNERS = 40
 
+_REGRESSION = schema.arrays_named("signals periods cycles mean variance")
 _LEARNED = fields(
     SimpleNamespace,
-    **dict.fromkeys(["noise", "dynamics", "spread", "fences", "limits"], ARRAY),
+    **schema.arrays_named("noise dynamics spread fences limits"),
     calibration=optional(fields(dict, sd=ARRAY, quantiles=ARRAY)),
     population=optional(fields(SimpleNamespace, start=NUMBER, mean=ARRAY, variance=ARRAY)),
-    regression=optional(
-        fields(
-            SimpleNamespace,
-            step=NUMBER,
-            **dict.fromkeys(["signals", "periods", "cycles", "mean", "variance"], ARRAY),
-        )
-    ),
+    regression=optional(fields(SimpleNamespace, step=NUMBER, **_REGRESSION)),
     own=several(fields(SimpleNamespace, signal=WHOLE, loadings=ARRAY, noise=ARRAY, dynamics=ARRAY)),
 )
 _INDIVIDUALS = fields(
@@ -60,10 +55,8 @@ def read(stored: dict, arrays: Arrays) -> Record:
         penalty = fields(dict, penalty=NUMBER, kind=TEXT).read(stored["shared"], arrays)
         return Record(**record, shared=Penalized(loadings, **penalty))
     learned = _LEARNED.read(stored["shared"], arrays)
-    bare, link = (
-        Record(**record, shared=Penalized(loadings, 0.0, "")),
-        WARPS.read(stored["frame"]["warps"], arrays),
-    )
+    bare = Record(**record, shared=Penalized(loadings, 0.0, ""))
+    link = WARPS.read(stored["frame"]["warps"], arrays)
     shared = _joint(bare, learned, link)
     known = {"volatility": old.volatility} if old.volatility else {}
     return _with_priors(version_3.migrated(bare, shared, link, known), shared, learned, old)
@@ -152,9 +145,8 @@ def _with_priors(record: Record, shared: Any, learned: Any, old: Any) -> Record:
         mine = panel.signal == curve.signal
         design = sparse.hstack([size * basis[mine] for size in curve.loadings[0]], "csr")
         prior = sparse.block_diag([_precision(partials, sizes) for partials in curve.dynamics])
-        fitted = design @ spsolve(
-            (design.T @ design + curve.noise[0] * prior).tocsc(), design.T @ residuals[mine]
-        )
+        information = (design.T @ design + curve.noise[0] * prior).tocsc()
+        fitted = design @ spsolve(information, design.T @ residuals[mine])
         gradient[mine] = (residuals[mine] - fitted) / np.exp(2 * params.log_noise[curve.signal])
 
     terms = np.zeros((n_subjects, n_signals, 2))
@@ -171,29 +163,18 @@ def _with_priors(record: Record, shared: Any, learned: Any, old: Any) -> Record:
 
 def _basis(problem: Problem) -> sparse.csr_array:
     """The (reading, spline) matrix, with all subjects' splines side by side."""
-    standardized, subject = problem.standardized, problem.panel.subject
-    first, values = standardized.frame.splines.basis(
-        standardized.points.position, standardized.sizes[subject]
-    )
-    columns = (first + (np.cumsum(standardized.sizes) - standardized.sizes)[subject])[:, None] + np.arange(
-        len(values)
-    )
+    frame, _, _, points, sizes = problem.standardized
+    first, values = frame.splines.basis(points.position, sizes[points.segment])
+    columns = np.add.outer(first + (np.cumsum(sizes) - sizes)[points.segment], np.arange(len(values)))
     starts = np.arange(len(first) + 1) * len(values)
-    return sparse.csr_array(
-        (np.ravel(values, "F"), columns.ravel(), starts), (len(first), standardized.sizes.sum())
-    )
+    return sparse.csr_array((np.ravel(values, "F"), columns.ravel(), starts), (len(first), sizes.sum()))
 
 
 def _precision(partials: np.ndarray, sizes: np.ndarray) -> sparse.csc_array:
     """Of one curve's weights, for all subjects. A record's first weights have shorter filters."""
     order = np.minimum(np.concatenate([np.arange(size) for size in sizes]), len(partials))
-    taps = np.array(
-        [
-            np.pad(autoregressions.polynomial(partials[:k]), (0, len(partials) - k))
-            for k in range(len(partials) + 1)
-        ]
-    )
     lags = range(len(partials) + 1)
+    taps = np.array([np.pad(autoregressions.polynomial(partials[:k]), (0, lags[-1] - k)) for k in lags])
     whitening = sparse.diags_array([taps[order[lag:], lag] for lag in lags], offsets=[-lag for lag in lags])
     variances = np.r_[1, np.cumprod(1 - partials**2)][order]
     return (whitening.T @ sparse.diags_array(1 / variances) @ whitening).tocsc()

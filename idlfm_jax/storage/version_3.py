@@ -8,28 +8,17 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from idlfm_jax.auto import factors, filtering, sites, streams
-from idlfm_jax.auto.problem import linked, prepare, usable
+from idlfm_jax.auto.problem import linked, prepare, usable, with_first_sites
 from idlfm_jax.core.joint import Params
 from idlfm_jax.core.joint.link import Link, Sites
 from idlfm_jax.options import PARTS
 from idlfm_jax.record import Common, Individual, Joint, Mean, Record
 from idlfm_jax.storage import autoregressions, inherited, schema
 from idlfm_jax.storage.predictors import PREDICTORS, WARPS
-from idlfm_jax.storage.schema import (
-    ARRAY,
-    FLAG,
-    NUMBER,
-    RAGGED,
-    TEXT,
-    WHOLE,
-    Arrays,
-    arrays_named,
-    fields,
-    optional,
-    several,
-)
+from idlfm_jax.storage.schema import ARRAY, FLAG, NUMBER, TEXT, WHOLE, arrays_named, fields, optional, several
 from idlfm_jax.tables import curves, kinds, support
 from idlfm_jax.tables.clock import sampling_periods
 
@@ -61,9 +50,9 @@ _SHARED = fields(
 )
 
 
-def read(stored: dict, arrays: Arrays) -> Record:
+def read(stored: dict, arrays: schema.Arrays) -> Record:
     """The record of a header's `record`."""
-    known = {key: RAGGED.read(name, arrays) for key, name in stored["individuals"].items()}
+    known = {key: schema.RAGGED.read(name, arrays) for key, name in stored["individuals"].items()}
     common = fields(dict, **schema.EVERY_VERSION).read(stored, arrays)
     record = Record(**common, shared=None, individuals=tuple(map(Individual, known.pop("weights"))))  # type: ignore[arg-type]
     if record.method != "auto":
@@ -94,14 +83,12 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
         prior=old.prior,
         given=bool(old.given),
     )
-    problem = linked(record := record._replace(shared=shared), *usable(record))
+    problem = with_first_sites(linked(record := record._replace(shared=shared), *usable(record)))
     panel, params = problem.panel, _params(record, old, problem.panel)
 
     # Of the mean's error, only the intercepts' can be told without solving it again.
-    coefficients, root = (
-        old.params.population.reshape(n_signals, -1),
-        np.zeros((n_signals, old.params.population[0].size, 1)),
-    )
+    coefficients = old.params.population.reshape(n_signals, -1)
+    root = np.zeros((n_signals, old.params.population[0].size, 1))
     between = (params.levels[:, :1] ** 2).sum(1) + (params.level_loadings[:, :1] ** 2).sum((1, 2))
     root[:, 0, 0] = np.sqrt(between / len(panel.subjects) + 1 / panel.signal_sums().clip(1))
     record = record.sharing(
@@ -117,13 +104,11 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
             extra[first + misfits[0].astype(int)] = misfits[1]
     if old.reach is None:  # wild readings were left out, and so not counted among the sites
         extra[problem.wild] = _FAINT
-    mine = [
-        {key: column[i] for key, column in known.items() if column[i] is not None} for i in range(len(firsts))
-    ]
-    individuals = zip(record.weights, sites.individuals(problem), mine, strict=True)
-    return record._replace(
-        individuals=tuple(Individual(weights, one.sites, x or None) for weights, one, x in individuals)
-    )
+    individuals = []
+    for i, one in enumerate(sites.individuals(problem)):
+        mine = {key: column[i] for key, column in known.items() if column[i] is not None}
+        individuals.append(Individual(record.individuals[i].weights, one.sites, mine or None))
+    return record._replace(individuals=tuple(individuals))
 
 
 def with_prior_factors(record: Record) -> Record:
@@ -136,13 +121,10 @@ def with_prior_factors(record: Record) -> Record:
         return record
     part, splines = record.only(chosen), record.frame.splines
     problem, sizes = prepare(part), [(w.shape[1] - splines.degree) * inherited.FINE + 1 for w in part.weights]
-    subject, position = (
-        np.arange(len(sizes)).repeat(sizes),
-        [np.arange(size) / inherited.FINE for size in sizes],
-    )
-    time = np.concatenate(
-        [problem.standardized.clocks.times(i, x * splines.spacing) for i, x in enumerate(position)]
-    )
+    subject = np.arange(len(sizes)).repeat(sizes)
+    position = [np.arange(size) / inherited.FINE for size in sizes]
+    clocks = problem.standardized.clocks
+    time = np.concatenate([clocks.times(i, x * splines.spacing) for i, x in enumerate(position)])
     stored = curves.evaluate(part.weights, splines, subject, np.concatenate(position))
 
     def with_prior(values: np.ndarray, *dropped: str) -> tuple[Individual, ...]:
@@ -163,9 +145,8 @@ def with_prior_factors(record: Record) -> Record:
     gradient = (problem.panel.value - mean) / (variance + noise + problem.sites.extra)
     # Readings with next to no weight move a posterior by the prior covariance times their gradient.
     faint = problem._replace(sites=Sites(gradient * _FAINT, np.full(len(gradient), _FAINT)))
-    changed = dict(
-        zip(chosen, with_prior(stored - factors.states(faint, subject, time)[0, :, 0]), strict=True)
-    )
+    prior = stored - factors.states(faint, subject, time)[0, :, 0]
+    changed = dict(zip(chosen, with_prior(prior), strict=True))
     return record._replace(individuals=tuple(changed.get(i, one) for i, one in enumerate(record.individuals)))
 
 
@@ -180,12 +161,8 @@ def _params(record: Record, old: Any, panel: Any) -> Params:
         step = float(steps.min().clip(0.5, 1)) / 2  # queries fall between the readings
         loadings = np.c_[params.loadings, np.eye(n_signals)[:, old.own] * params.own] * params.spread
         precision = (np.minimum(step / steps, 1) / noise @ loadings**2).clip(1, 1e8)
-        found = np.array(
-            [
-                autoregressions.of_splines(x, degree, step, 1 / y)
-                for x, y in zip(params.dynamics, precision, strict=True)
-            ]
-        )
+        pairs = zip(params.dynamics, precision, strict=True)
+        found = np.array([autoregressions.of_splines(x, degree, step, 1 / y) for x, y in pairs])
         dynamics, sds = found[:, :2], params.spread * np.exp(found[:, 2] / 2)
     # A window's noise was that of its mean, where now it is that of the fine signal.
     n_cells = (record.kinds.length[record.kinds.source] / spacing).clip(1)
@@ -216,18 +193,14 @@ def _common(old: Any, record: Record) -> Common:
 def _calibration(old: Any, record: Record) -> inherited.Calibration:
     """Its tables of quantiles, as the scales that give the same 90% intervals, and a shape."""
     (spacing, degree, _), ones = record.frame.splines, np.ones((2, len(old.params.loadings)))
-    found = inherited.Calibration(
-        ones, ones, np.tile(inherited.SCORES, (ones.shape[1], 1)), 0 * ones[0], np.zeros(1), 0 * ones[:1].T
-    )
+    normal = np.tile(inherited.SCORES, (ones.shape[1], 1))
+    found = inherited.Calibration(ones, ones, normal, 0 * ones[0], np.zeros(1), 0 * ones[:1].T)
     if common := old.common:
         times = common.start + spacing * (np.arange(common.variance.shape[1]) - (degree - 1) / 2)
         found = found._replace(times=times, common=common.variance)
     if table := old.calibration:
-        ends = np.apply_along_axis(
-            lambda row: np.interp([-_Z90, _Z90], inherited.SCORES, row), 2, table.quantiles
-        )
+        ends = make_interp_spline(inherited.SCORES, table.quantiles, k=1, axis=2)([-_Z90, _Z90])
         size = np.diff(ends) / (2 * _Z90)
-        found = found._replace(
-            sd=table.sd, size=size[..., 0], shape=(table.quantiles / size).mean(0), extra=table.extra
-        )
+        shape = (table.quantiles / size).mean(0)
+        found = found._replace(sd=table.sd, size=size[..., 0], shape=shape, extra=table.extra)
     return found

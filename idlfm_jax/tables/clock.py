@@ -58,7 +58,7 @@ class Clocks(NamedTuple):
 def sampling_periods(panel: Panel, share: float = 0.25) -> np.ndarray:
     """Each signal's usual time between readings, a low quantile as some go missing. NaN if it has none."""
     gaps = np.diff(panel.time, prepend=np.inf)
-    repeats = (gaps > 0) & (np.diff(panel.series, prepend=-1) == 0)
+    repeats = (gaps > 0) & panel.follows
     return quantiles(panel.where(repeats).by_signal(gaps[repeats]), [share])[:, 0]
 
 
@@ -131,9 +131,8 @@ def _phases(rule: ClockRule, elapsed: np.ndarray) -> np.ndarray:
 
 def _lead(rule: ClockRule, phases: np.ndarray) -> float:
     """How much earlier to start, to the nearest quarter beat, given the sum of the readings' phases."""
-    return float(
-        np.round(4 * (rule.phase - np.arctan2(phases[1], phases[0]) / (2 * np.pi))) % 4 / 4 * rule.beat
-    )
+    turns = rule.phase - np.arctan2(phases[1], phases[0]) / (2 * np.pi)
+    return float(np.round(4 * turns) % 4 / 4 * rule.beat)
 
 
 def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:

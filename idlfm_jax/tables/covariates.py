@@ -48,9 +48,8 @@ def _raw(terms: tuple[Term, ...], rows: pd.DataFrame) -> np.ndarray:
     found = np.full((len(rows), len(terms)), np.nan)
     for x, (column, category, *_) in zip(found.T, terms, strict=True):
         known = rows[column].dropna()
-        x[rows[column].notna()] = (known if category is None else known.astype(str) == category).to_numpy(
-            float
-        )
+        values = known if category is None else known.astype(str) == category
+        x[rows[column].notna()] = values.to_numpy(float)
     return found
 
 

@@ -45,11 +45,9 @@ def times(panel: Panel, every: Any = None, n_signals: int = 1, name: str = "ever
         reach = pd.Series(np.maximum(end - step / 1000, time)).groupby(subject).cummax().to_numpy()
         subject, time, end = _grid(subject, time, reach, step, panel.timeline, n_signals, name)
     found = pd.DataFrame({"subject": panel.subjects[subject], "time": panel.timeline.decode(time)})
-    return (
-        found.assign(end=pd.Series(panel.timeline.decode(end)).where(end > time))
-        if panel.lengths.any()
-        else found
-    )
+    if not panel.lengths.any():
+        return found
+    return found.assign(end=pd.Series(panel.timeline.decode(end)).where(end > time))
 
 
 def stepped(rows: pd.DataFrame, windows: Mapping) -> pd.DataFrame:
@@ -134,10 +132,8 @@ def _grid(
     multiple = np.repeat(low - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
     # Through the exact decimal, so that the third step of 0.1 is the 0.3 that a file holds.
     top, bottom = Fraction(f"{step:.12g}").as_integer_ratio()
-    local, subject = (
-        np.r_[multiple, multiple + 1] * float(top) / float(bottom),
-        np.repeat(subject[first], sizes),
-    )
+    local = np.r_[multiple, multiple + 1] * float(top) / float(bottom)
+    subject = np.repeat(subject[first], sizes)
     if not on_the_clock:
         return subject, *(local.reshape(2, -1) - np.repeat(shift, sizes))
     # Of a time that comes twice this takes the first, and for one that is skipped, the moment after.

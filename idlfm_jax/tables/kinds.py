@@ -41,9 +41,14 @@ class Kinds(NamedTuple):
         return np.r_[np.arange(len(self.turn)), np.flatnonzero(self.turn)]
 
     @property
+    def windowed(self) -> np.ndarray:
+        """Which of the model's signals are read over windows."""
+        return self.are(*WINDOWS)[self.source]
+
+    @property
     def linear(self) -> np.ndarray:
         """Which of the model's signals must keep their scale, since a transform would not commute."""
-        return (self.are(*WINDOWS) | (self.turn > 0))[self.source]
+        return self.windowed | (self.turn > 0)[self.source]
 
     def encode(self, panel: Panel) -> Panel:
         """The readings as the model takes them. A window's `time` is its middle."""
@@ -128,9 +133,9 @@ def check_options(windows: Any, circular: Any, sd: Any) -> None:
 def warn_of_restarts(panel: Panel, kinds: Kinds) -> None:
     """Name a running total that falls."""
     running = averaged(panel.where(kinds.are("running")[panel.signal]))
-    if len(falls := np.flatnonzero((np.diff(running.value) < 0) & (np.diff(running.series) == 0))):
+    if len(falls := np.flatnonzero(running.changes < 0)):
         warnings.warn(
-            f"A running total falls {len(falls)} time(s), first to {running.describe(falls[0] + 1)}. "
+            f"A running total falls {len(falls)} time(s), first to {running.describe(falls[0])}. "
             "Each fall is taken for a restart, so what was added since the reading before is unknown.",
             stacklevel=2,
         )
@@ -139,8 +144,8 @@ def warn_of_restarts(panel: Panel, kinds: Kinds) -> None:
 def _differences(panel: Panel, running: np.ndarray) -> Panel:
     """With running totals as the totals between their readings. A fall is a restart, and gives none."""
     levels = averaged(panel.where(running[panel.signal]))
-    rows = np.flatnonzero((np.diff(levels.series) == 0) & (np.diff(levels.value) >= 0))
-    before, after = levels.where(rows), levels.where(rows + 1)
+    rows = np.flatnonzero(levels.follows & (levels.changes >= 0))
+    before, after = levels.where(rows - 1), levels.where(rows)
     totals = before._replace(value=after.value - before.value, span=np.c_[before.time, after.time])
     if before.sd is not None and after.sd is not None:
         totals = totals._replace(sd=np.hypot(before.sd, after.sd))

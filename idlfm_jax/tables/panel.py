@@ -49,6 +49,16 @@ class Panel(NamedTuple):
         """Of the windows; zero for points."""
         return np.zeros(len(self.time)) if self.span is None else self.span[:, 1] - self.span[:, 0]
 
+    @property
+    def follows(self) -> np.ndarray:
+        """Which readings are not the first of their series."""
+        return np.diff(self.series, prepend=-1) == 0
+
+    @property
+    def changes(self) -> np.ndarray:
+        """Of each value from the one before it in its series; zero for the first."""
+        return self.follows * np.diff(self.value, prepend=0)
+
     def where(self, rows: np.ndarray | slice) -> "Panel":
         """Some of the readings, under the same labels."""
         return Panel(*self[:3], *(x if x is None else x[rows] for x in self[3:]))  # type: ignore[call-arg, arg-type]
@@ -61,9 +71,8 @@ class Panel(NamedTuple):
     def edges(self) -> np.ndarray:
         """Subject i's readings of signal j are rows `edges[i, j]` to `edges[i, j + 1]`."""
         n_subjects, n_signals = self.shape
-        return np.searchsorted(
-            self.series, np.arange(n_subjects)[:, None] * n_signals + np.arange(n_signals + 1)
-        )
+        firsts = np.arange(n_subjects)[:, None] * n_signals
+        return np.searchsorted(self.series, firsts + np.arange(n_signals + 1))
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The distinct pairs of a subject and a time, sorted, and which of them each reading has."""
@@ -90,6 +99,10 @@ class Panel(NamedTuple):
     def signal_sums(self, values: np.ndarray | None = None) -> np.ndarray:
         """Per signal, the sum of `values`, or the number of readings."""
         return np.bincount(self.signal, values, len(self.signals))
+
+    def roughness(self) -> np.ndarray:
+        """Per signal, the mean size of the `changes` of z-scores. It is one if there are none."""
+        return (self.signal_sums(abs(self.changes)) + 0.1) / (self.signal_sums(self.follows) + 0.1)
 
     def by_signal(self, values: np.ndarray) -> list[np.ndarray]:
         """`values` split by signal."""
@@ -158,16 +171,14 @@ def panel_of(model: Any) -> Panel:
     """A fitted model's readings, under its labels."""
     if not hasattr(model, "readings"):
         raise TypeError(f"Expected a model from fit or load, not {type(model).__name__}.")
-    return relabel(
-        to_panel(model.readings, windows=model.windows, sd=model.sd), model.subjects, model.signals
-    )
+    panel = to_panel(model.readings, windows=model.windows, sd=model.sd)
+    return relabel(panel, model.subjects, model.signals)
 
 
 def union(labels: Iterable[pd.Index]) -> pd.Index:
     """All these labels, each once, and sorted if they can be."""
-    return _sorted(
-        pd.Index([label for some in labels for label in some.tolist()], tupleize_cols=False).unique()
-    )
+    every = [label for some in labels for label in some.tolist()]
+    return _sorted(pd.Index(every, tupleize_cols=False).unique())
 
 
 def concatenate(panels: list[Panel], subjects: pd.Index, signals: pd.Index) -> Panel:
@@ -190,12 +201,8 @@ def merge(old: Panel, new: Panel, *, replace: bool = False) -> Panel:
     """
     subjects = old.subjects.append(new.subjects[~new.subjects.isin(old.subjects)])
     new = new._replace(subject=subjects.get_indexer(new.subjects)[new.subject])
-    known, added = (
-        pd.MultiIndex.from_arrays(
-            [part.subject, part.signal, part.time, part.lengths, part.value][: 5 - replace]
-        )
-        for part in (old, new)
-    )
+    keys = ([part.subject, part.signal, part.time, part.lengths, part.value] for part in (old, new))
+    known, added = (pd.MultiIndex.from_arrays(columns[: 5 - replace]) for columns in keys)
     if replace:
         old, new = old.where(~known.isin(added)), new.where(~added.duplicated("last"))
     else:

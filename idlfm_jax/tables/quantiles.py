@@ -9,9 +9,8 @@ def quantiles(samples: list[np.ndarray], shares: list[float]) -> np.ndarray:
     for row, sample in zip(found, samples, strict=True):
         if len(sample):
             exact = (len(sample) - 1) * np.array(shares)
-            row[:] = np.sort(sample)[
-                np.where(np.array(shares) < 0.5, np.ceil(exact), np.floor(exact)).astype(int)
-            ]
+            places = np.where(np.array(shares) < 0.5, np.ceil(exact), np.floor(exact))
+            row[:] = np.sort(sample)[places.astype(int)]
     return found
 
 

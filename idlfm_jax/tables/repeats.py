@@ -11,11 +11,8 @@ def averaged(panel: Panel, apart: np.ndarray | None = None) -> Panel:
     starts = np.flatnonzero(np.any([np.diff(key, prepend=np.nan) != 0 for key in keys], axis=0))
     if len(starts) == len(panel.time):
         return panel
-    first, counts, weight = (
-        panel.where(starts),
-        np.diff(starts, append=len(panel.time)),
-        np.ones(len(panel.time)),
-    )
+    first, counts = panel.where(starts), np.diff(starts, append=len(panel.time))
+    weight = np.ones(len(panel.time))
     if panel.sd is not None:
         least = np.fmin.reduceat(panel.sd, starts)
         np.divide(least.repeat(counts), panel.sd, out=weight, where=panel.sd > 0)

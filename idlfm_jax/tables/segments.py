@@ -46,9 +46,8 @@ def cut(
     is_first = np.diff(key[rows], prepend=-1) > 0
     owner, index = subject[rows[is_first]], index[rows[is_first]]
     start = index * length[owner]
-    return Segments(
-        rows, np.cumsum(is_first) - 1, owner, start, np.minimum(length[owner], spans[owner] - start)
-    )
+    lengths = np.minimum(length[owner], spans[owner] - start)
+    return Segments(rows, np.cumsum(is_first) - 1, owner, start, lengths)
 
 
 def sampled(

@@ -51,9 +51,8 @@ class Series(NamedTuple):
         sums, counts = (np.bincount(subject, x, len(axis.subjects)) for x in (value, None))
         levels = sums / (counts + 0.5)
         place = np.r_[-1e30, -1e30, place, 1e30, 1e30]
-        return Series(
-            np.pad(subject, 2, constant_values=-1), place, np.pad(value - levels[subject], 2), levels, counts
-        )
+        value = np.pad(value - levels[subject], 2)
+        return Series(np.pad(subject, 2, constant_values=-1), place, value, levels, counts)
 
     def after(self, place: np.ndarray) -> np.ndarray:
         """The first reading at or after each place."""

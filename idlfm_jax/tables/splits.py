@@ -48,9 +48,7 @@ def folds(
         validation = data[np.asarray(validation)]
     if isinstance(validation, pd.DataFrame):
         held = relabel(read(validation, like=panel), panel.subjects, panel.signals)
-        twins = pd.MultiIndex.from_arrays([panel.series, panel.time]).isin(
-            pd.MultiIndex.from_arrays([held.series, held.time])
-        )
+        twins = np.isin(panel.series + 1j * panel.time, held.series + 1j * held.time)
         pairs = [(panel.where(~twins), held)]
     else:
         if isinstance(validation, numbers.Integral) and 2 <= int(validation) <= 100:

@@ -89,10 +89,8 @@ class Support(NamedTuple):
             for middle, rise in zip(middles, rises.T, strict=True):
                 found[..., mine] += np.multiply.outer(rise, ndtr((mean[..., mine] - middle) / sd[mine]))
             centre, square = found[..., mine]
-            found[..., mine] = (
-                self.levels[j][0] + centre.clip(0, heights[-1]),
-                np.sqrt((square - centre**2).clip(0)),
-            )
+            found[0][..., mine] = self.levels[j][0] + centre.clip(0, heights[-1])
+            found[1][..., mine] = np.sqrt((square - centre**2).clip(0))
         return found
 
     def check(self, panel: Panel, fences: np.ndarray) -> None:
@@ -156,26 +154,20 @@ def learn(
         )
     support.stated[angles] = True
     panel = panel.where(~outliers.wild(panel, fences))
-    begins = (np.diff(panel.series, prepend=-1) != 0) | (np.diff(panel.value, prepend=np.nan) != 0)
+    begins = ~panel.follows | (panel.changes != 0)
     for j, (values, is_first) in enumerate(zip(*map(panel.by_signal, (panel.value, begins)), strict=True)):
         (distinct, counts), runs = np.unique(values, return_counts=True), values[is_first]
-        is_discrete = (
-            j in named
-            if discrete is not None
-            else not kinds.linear[j] and _looks_discrete(distinct, counts, runs)
-        )
+        is_discrete = j in named
+        if discrete is None:
+            is_discrete = not kinds.linear[j] and _looks_discrete(distinct, counts, runs)
         levels.append(distinct if is_discrete else np.zeros(0))
         cuts.append(ndtri(np.cumsum(counts)[:-1] / len(values)) if is_discrete else np.zeros(0))
         if not (is_discrete or support.stated[j]):
             marked = np.array((limits or {}).get(panel.signals[j], (None, None)), float)
             reached = marked == (distinct[[0, -1]] if len(distinct) > 1 else np.nan)
             support.bounds[:, j] = np.where(reached, marked, _apparent_bounds(distinct, counts, runs))
-        whole[j] = (
-            support.bounds[0, j] == 0
-            and 0 in distinct[:1]
-            and not (distinct % 1).any()
-            and not kinds.linear[j]
-        )
+        from_zero = support.bounds[0, j] == 0 and 0 in distinct[:1]
+        whole[j] = from_zero and not (distinct % 1).any() and not kinds.linear[j]
     running = np.flatnonzero(kinds.are("running"))
     support.bounds[0, running] = support.bounds[0, running].clip(0)
     return support._replace(levels=tuple(levels), cuts=tuple(cuts), counts=whole)
@@ -184,8 +176,8 @@ def learn(
 def _pair(label: Hashable, ends: Any) -> tuple[float, float]:
     if np.shape(ends) == (2,) and all(end is None or isinstance(end, numbers.Real) for end in ends):
         low, high = (
-            float(open_end if end is None else end)
-            for end, open_end in zip(ends, (-np.inf, np.inf), strict=True)
+            float(-np.inf if ends[0] is None else ends[0]),
+            float(np.inf if ends[1] is None else ends[1]),
         )
         if low < high:
             return low, high

@@ -65,12 +65,8 @@ def _wall_clock(time: np.ndarray, zone: str | None) -> np.ndarray:
     if zone is None:
         return time
     instants = pd.to_datetime(time.clip(0, 2**32).astype(np.int64), unit="s", utc=True)
-    return (
-        time
-        + (instants.tz_convert(zone).tz_localize(None) - instants.tz_localize(None))
-        .total_seconds()
-        .to_numpy()
-    )
+    offsets = instants.tz_convert(zone).tz_localize(None) - instants.tz_localize(None)
+    return time + offsets.total_seconds().to_numpy()
 
 
 def days(panel: Panel, period: float, span: float) -> np.ndarray:

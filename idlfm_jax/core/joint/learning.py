@@ -28,7 +28,6 @@ _POWER_SCALE = 0.1  # likewise, about no transform: a logarithm must gain five n
 _DYNAMICS_VARIANCE = 50  # of a normal prior on logarithms, which only keeps them finite
 _FITTED_LOADINGS = 3  # the readings that loadings use up, which the prior gives back to a signal's noise
 _LEAST_NOISE = 1e-3  # a sum of squares that is added to the errors', for a signal with none
-_PROGRESS = 3e-3  # nats a reading, or 0.6% of the error variance; a round that gains less halves the rate
 
 
 class State(NamedTuple):
@@ -150,9 +149,9 @@ def learn(
 ) -> Learned:
     """The parameters and the link's powers of highest posterior density, from stretches of `length` steps.
 
-    A round of steps ends at the mean of its later half, and is judged on stretches that stay the same. The
-    rate starts at the first of `rates`, and halves whenever a round gains little. With `stopping` as (tol,
-    rounds), learning has converged once the rate is below the second and a round gains under tol a reading.
+    A round of steps ends at the mean of its later half, and is judged on stretches that stay the same. With
+    `stopping` as (tol, rounds), the rate halves whenever a round gains under tol nats a reading. It starts at
+    the first of `rates`, and learning has converged once it is below the second.
     `step_sizes` say how far each parameter and each power moves at rate 1, and zero holds one still.
     `each` maps a function of the filter over a batch's stretches.
     """
@@ -183,9 +182,9 @@ def learn(
         # The sites have moved, so the last round's parameters are judged again with them.
         judge = taken(pool._replace(sites=carry[2]), stretches(jax.random.key(0), pool, length))
         old, new = lax.map(lambda x: _loss(shaped(x), judge, each) + penalty(x), jnp.stack([run.mean, mean]))
-        rate = jnp.where(old - new < _PROGRESS, run.rate / 2, run.rate)
+        rate = jnp.where(old - new < tol, run.rate / 2, run.rate)
         losses = run.losses.at[run.n_rounds].set(new * pool.n_readings)
-        return _Run(carry, mean, rate, losses, run.n_rounds + 1, (rate < last_rate) & (old - new < tol))
+        return _Run(carry, mean, rate, losses, run.n_rounds + 1, rate < last_rate)
 
     carry, rate = (start, optimizer.init(start), pool.sites), jnp.asarray(first_rate, start.dtype)
     run = _Run(carry, start, rate, jnp.zeros(max_rounds, start.dtype), 0, False)

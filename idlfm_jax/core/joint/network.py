@@ -16,10 +16,8 @@ from idlfm_jax.core.types import HostOrDevice
 
 WIDTH, BATCH = 64, 256
 _RATE = 6e-3
-_DECAYED, _NOISY = (
-    6e3,
-    4e3,
-)  # over the number of examples: the weights' decay, and the noise's share of variance
+_DECAYED = 6e3  # over the number of examples, the weights' decay
+_NOISY = 4e3  # likewise, the share of the features' variance that is added as noise
 _NOISES = 1024  # rows of noise that are drawn once, since fresh ones would cost more than a step
 _LOG_SCALES = -3.0, 3.0
 
@@ -79,11 +77,9 @@ def train(
 
     def loss(weights: Weights, batch: Examples) -> Array:
         shift, log_scale = apply(weights, batch.features, batch.signal)
-        # The shift minimizes the squared error, whatever the scale, which then fits what is left.
-        squares = (batch.error - shift) ** 2
-        return (
-            squares + log_scale + (lax.stop_gradient(squares) + batch.variance) / 2 / jnp.exp(2 * log_scale)
-        ).mean()
+        # The scale is the uncorrected error's, since a shift does too well on its own examples.
+        squares = batch.error**2 + batch.variance
+        return ((batch.error - shift) ** 2 + log_scale + squares / 2 / jnp.exp(2 * log_scale)).mean()
 
     def step(k: Array, carry: tuple) -> tuple:
         weights, memory, average = carry
