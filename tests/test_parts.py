@@ -261,3 +261,14 @@ def test_a_fit_drops_compiled_programs_only_near_the_limit_on_memory_maps(small,
     limit.write_text(f"{used}\n")
     with pytest.raises(RuntimeError, match="cleared"):
         idlfm.fit(small.train, target=small.target)
+
+
+@pytest.mark.slow
+def test_a_twin_of_the_target_in_other_units_leaves_its_intervals_wide_enough():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        array = wander(rng, 0.95, 8, 1, 240) + 0.3 * rng.normal(size=(8, 3, 240))
+        train, test = split(array, rng.random(array.shape) < [[0.25], [1], [1]])
+        twin = train[train.signal == 0].assign(signal=3, value=lambda rows: 18 * rows.value)
+        out = idlfm.predict(idlfm.fit(pd.concat([train, twin]), target=0), test)
+        assert out.value.between(out.lower, out.upper).mean() > 0.85

@@ -40,7 +40,10 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
     rough = np.minimum(panel.roughness(), within)
     related = np.argsort(-abs(slow @ slow[target or 0]) / within, kind="stable")
     regressed = target is not None and options.has("regression")
-    related, terms = np.sort(related[related != target][: _COMPANIONS * regressed]), problem.shared.mean.terms
+    # A signal that is read only with the target would explain its readings, and be absent where it is needed.
+    apart = ~np.isin(cell, cell[panel.signal == target])
+    helps = ((panel.signal_sums(apart) > 0) | ~apart.any()) & (np.arange(n_signals) != target)
+    related, terms = np.sort(related[helps[related]][: _COMPANIONS * regressed]), problem.shared.mean.terms
     companions = Companions(related, terms.periods[: 1 * regressed])
 
     # A slow factor and a fast one for each direction that stands out of the noise, and a pair to spare.
