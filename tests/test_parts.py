@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import idlfm_jax as idlfm
 from idlfm_jax.api.model import record_of
+from idlfm_jax.auto import filtering
 from idlfm_jax.runtime import devices
 from idlfm_jax.tables import outliers, panel
 
@@ -272,3 +273,11 @@ def test_a_twin_of_the_target_in_other_units_leaves_its_intervals_wide_enough():
         twin = train[train.signal == 0].assign(signal=3, value=lambda rows: 18 * rows.value)
         out = idlfm.predict(idlfm.fit(pd.concat([train, twin]), target=0), test)
         assert out.value.between(out.lower, out.upper).mean() > 0.85
+
+
+def test_runs_of_subjects_are_even_and_do_not_depend_on_the_cores(monkeypatch):
+    problem = Mock(panel=panel.to_panel(np.zeros((12, 1, 10))))
+    problem.where = lambda rows: rows.stop - rows.start
+    for n_threads in 1, 2, 4:
+        monkeypatch.setattr(devices, "n_threads", lambda n=n_threads: n)
+        assert filtering.each_run(lambda size, _: size, problem, size=50) == [40, 40, 40]

@@ -46,9 +46,7 @@ def each_run(
     """Call a function on whole subjects' readings and queries, `size` or so at a time. Both go by subject."""
     at = problem.panel.where(slice(0)) if at is None else at
     counts = np.bincount(np.r_[problem.panel.subject, at.subject], minlength=len(at.subjects))
-    present, n_threads = np.flatnonzero(counts), devices.n_threads()
-    # As many runs for each thread, so that none waits for the last.
-    n_runs = n_threads * -(-counts.sum() // (size * n_threads)) if counts.sum() > size else 1
+    present, n_runs = np.flatnonzero(counts), -(-counts.sum() // size)
     run = (np.cumsum(counts) - counts / 2)[present] * n_runs // counts.sum()
     edges = np.r_[present[np.unique(run, return_index=True)[1]], len(at.subjects)]
 
