@@ -12,6 +12,7 @@ from scipy.signal import lfilter, lfiltic
 from idlfm_jax.auto.factors import correlations
 
 _LIMIT = 1 - 1e-6  # how near a unit root a partial autocorrelation could come
+_BETWEEN = 0.008  # the variance that a match may miss between readings, where no oscillator is so smooth
 # At which curves are compared.
 _TIMES = np.r_[np.arange(24.0), 23 + np.cumsum(2 ** (np.arange(2, 20) / 2)).round()]
 
@@ -37,7 +38,7 @@ def of_visits(stored: np.ndarray) -> np.ndarray:
 def of_splines(partial: np.ndarray, degree: int, step: float, noise: float) -> np.ndarray:
     """The dynamics, and then the log variance, of the oscillator that is nearest to one curve.
 
-    That is by Kullback-Leibler divergence, where both are read `step` apart with this variance of noise.
+    That is by Kullback-Leibler divergence, at times `step` apart. Every other one is read, with this noise.
     """
     lags, where = np.unique(step * abs(_TIMES[:, None] - _TIMES), return_inverse=True)
     # Two splines overlap by the value, at their lag, of one of twice the order.
@@ -45,7 +46,7 @@ def of_splines(partial: np.ndarray, degree: int, step: float, noise: float) -> n
     near = lags.astype(int)[:, None] + np.arange(-degree - 1, degree + 2)
     of_weights = _autocorrelations(partial, near.max() + 1)[abs(near)]
     old = np.vecdot(np.nan_to_num(overlap(lags[:, None] - near)), of_weights)
-    nugget = noise * np.eye(len(_TIMES))
+    nugget = np.diag(noise + _BETWEEN * (_TIMES % 2))
 
     def divergence(x: np.ndarray) -> float:
         new = np.exp(x[2]) * correlations(x[None, :2], lags)[where, 0] + nugget
