@@ -66,7 +66,6 @@ class Joint(NamedTuple):
     context: Any  # an `auto.context.Companions`, or a migration's like of it
     support: Support
     kinds: Kinds
-    fences: np.ndarray  # (2, signal): readings outside start with little weight, and enter no summary
     without: tuple[str, ...]  # the parts that were switched off, which a continued fit leaves so
     common: Common | None = None
     correction: Any = None  # likewise, an `auto.correction.Correction`

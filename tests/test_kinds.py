@@ -11,7 +11,6 @@ import idlfm_jax as idlfm
 from idlfm_jax.auto import unruly
 from idlfm_jax.core.joint import link
 from idlfm_jax.tables import covariates, kinds, support, terms
-from idlfm_jax.tables.outliers import fences
 from idlfm_jax.tables.panel import to_panel
 from idlfm_jax.tables.repeats import averaged
 
@@ -52,7 +51,7 @@ def test_a_week_has_the_waves_that_a_record_can_show(step, days, count):
 
 def test_a_count_has_a_floor_and_whole_numbers_but_no_ceiling():
     panel = to_panel(np.round(40 * np.maximum(cohort(0)[:, :1] / 15 - 7, 0)))
-    found = support.learn(panel, fences(panel), None, None)
+    found = support.learn(panel, None, None)
     assert (found.bounds[:, 0].tolist(), found.discrete.any()) == ([0, np.inf], False)
     assert found.rounded(np.zeros(2, int), np.array([0.4, 1e4 + 0.7])).tolist() == [0, 10001]
 

@@ -12,7 +12,7 @@ from test_read_devices import T, quietly
 import idlfm_jax as idlfm
 from idlfm_jax.cli import main
 from idlfm_jax.reader import ReadWarning, read
-from idlfm_jax.tables import foreign, outliers, support
+from idlfm_jax.tables import foreign, support
 from idlfm_jax.tables.panel import to_panel
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -176,7 +176,7 @@ def test_blank_ids_settings_and_repeated_names_do_not_block_a_file(file):
 
 def bounds(table, stated=None):
     panel = to_panel(table)
-    return support.learn(panel, outliers.fences(panel), stated, None, foreign.limits_of(table)).bounds[:, 0]
+    return support.learn(panel, stated, None, foreign.limits_of(table)).bounds[:, 0]
 
 
 def test_marked_limits_become_bounds_while_the_readings_end_there(file):

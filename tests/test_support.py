@@ -9,7 +9,7 @@ from test_auto import split, wander
 
 import idlfm_jax as idlfm
 from idlfm_jax.core.joint import link
-from idlfm_jax.tables import outliers, support
+from idlfm_jax.tables import support
 from idlfm_jax.tables.panel import to_panel
 
 NORMAL = np.random.default_rng(0).normal(size=400)
@@ -18,7 +18,7 @@ OPEN = (-np.inf, np.inf)
 
 def learned(values, bounds=None, discrete=None):
     panel = to_panel(np.reshape(values, (4, 1, -1)))
-    return panel, support.learn(panel, outliers.fences(panel), bounds, discrete)
+    return panel, support.learn(panel, bounds, discrete)
 
 
 @pytest.mark.parametrize(
@@ -198,3 +198,10 @@ def test_bounds_and_levels_outlast_saving_and_hold_for_new_readings(clinic, tmp_
     np.testing.assert_allclose(
         idlfm.predict(grown, at.assign(subject=99))["mean"], idlfm.predict(model, at)["mean"], 1e-6
     )
+
+
+def test_a_value_beyond_the_levels_is_an_exact_reading_that_far_out():
+    panel, found = learned(np.arange(400) % 5)
+    scores, ends = found.encode(panel.where(slice(5))._replace(value=np.array([-99, 0, 4, 5, 99.0])))
+    assert (ends[:, 0] < ends[:, 1]).tolist() == [False, True, True, False, False]
+    assert (np.diff(scores.value) > 0).all() and abs(scores.value[[0, -1]]).min() > 50

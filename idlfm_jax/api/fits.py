@@ -253,7 +253,7 @@ def _design(record: Record, covariates: pd.DataFrame | None, panel: Panel) -> np
 def check_readings(record: Record, panel: Panel) -> None:
     """Refuse or name the readings that an `auto` model's signals should not have."""
     kinds.warn_of_restarts(panel, record.kinds)
-    record.support.check(record.kinds.encode(panel), record.joint.fences)
+    record.support.check(record.kinds.encode(panel))
 
 
 def _check_continuation(start: Record, options: Options, target: int | None) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Record
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.repeats import averaged
 from idlfm_jax.tables.series import Axis, Series
 from idlfm_jax.tables.terms import waves
 
@@ -24,7 +25,7 @@ class Companions(NamedTuple):
     """The signals on which each subject's target has a regression of its own.
 
     Loadings give the link between signals that is usual, and the mean the usual cycle. These inputs let a
-    subject depart from both. A migration brings a class of its own, with the same four methods.
+    subject depart from both. A migration brings a class of its own, with the same five methods.
     """
 
     signals: np.ndarray
@@ -34,6 +35,10 @@ class Companions(NamedTuple):
     def n_inputs(self) -> int:
         """Two for each signal, so that a link can bend at the subject's level, and two for each cycle."""
         return 2 * (len(self.signals) + len(self.cycles))
+
+    def readings(self, record: Record) -> Panel:
+        """What the model reads: rates for totals, two signals for an angle, and one mean for repeats."""
+        return averaged(record.kinds.encode(record.panel))
 
     def elapsed(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The time since each subject's record began."""
@@ -48,7 +53,7 @@ class Companions(NamedTuple):
             axis = Axis.of(panel, at, problem.shared.period)
             subject, place = axis.place(at.where(rows))
             for j in self.signals:
-                series = Series.of(panel.where((panel.signal == j) & ~problem.wild), axis)
+                series = Series.of(panel.where((panel.signal == j) & problem.heeded), axis)
                 value, say = series.between(subject, place), series.nearest(place)[1]
                 sizes = np.bincount(series.subject[2:-2], abs(series.value[2:-2]), len(series.counts))
                 found.append(

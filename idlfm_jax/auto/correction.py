@@ -87,9 +87,9 @@ def learn(problem: Problem, seed: int) -> Correction | None:
 
 
 def _are_examples(problem: Problem) -> np.ndarray:
-    """Which readings can be examples: points of the target, or of any signal without one, less wild ones."""
+    """Which readings can be examples: heeded points of the target, or of any signal without one."""
     signal, target = problem.panel.signal, problem.record.target
-    return ~problem.wild & ~problem.shared.kinds.windowed[signal] & ((signal == target) | (target is None))
+    return problem.heeded & ~problem.shared.kinds.windowed[signal] & ((signal == target) | (target is None))
 
 
 def _examples(

@@ -90,8 +90,8 @@ def _axes(problem: Problem, axis: Alignment, n_axes: int) -> np.ndarray:
     """Two (axis, signal, stretch) sets of axes for the fitted curves, in which every signal counts alike."""
     labels = problem.panel.subjects
     chosen = np.sort(np.argsort(keyed_uniform(labels, np.arange(len(labels))))[:MOST_SUBJECTS])
-    tame = problem.panel.where(~problem.wild)
-    sds = np.array([x.std() if len(x) else 0 for x in tame.by_signal(tame.value)]).clip(1e-3)[:, None]
+    heeded = problem.panel.where(problem.heeded)
+    sds = np.array([x.std() if len(x) else 0 for x in heeded.by_signal(heeded.value)]).clip(1e-3)[:, None]
     curves = _stretches(problem, axis.starts, axis, chosen)[1] / sds
     curves = (curves - curves.mean(0)) / np.sqrt(len(curves))
     sets = np.zeros((2, n_axes, *curves.shape[1:]))

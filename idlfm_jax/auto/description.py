@@ -17,10 +17,10 @@ def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) 
 
     The first feature is the log of how much larger the series' left-out errors are than the model has them.
     """
-    shared, n_read, tame = problem.shared, len(problem.raw), ~problem.wild
+    shared, n_read, heeded = problem.shared, len(problem.raw), problem.heeded
     sds = np.sqrt(found.variance + found.noise)
-    errors = ((problem.panel.value - found.mean[:n_read]) / sds[:n_read]).clip(-10, 10)[tame]
-    panel, mean, sd = problem.panel.where(tame), found.mean[n_read:], sds[n_read:]
+    errors = ((problem.panel.value - found.mean[:n_read]) / sds[:n_read]).clip(-10, 10)[heeded]
+    panel, mean, sd = problem.panel.where(heeded), found.mean[n_read:], sds[n_read:]
     axis = Axis.of(panel, at, shared.period)
     subject, place = axis.place(at)
     series = {

@@ -25,7 +25,7 @@ _PERSISTENT = 0.1  # the correlation of successive residuals; a weaker own curve
 
 def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray, Companions]:
     """The parameters, the own curves' signals, and the target's companions."""
-    panel, period, target = problem.panel.where(~problem.wild), problem.shared.period, problem.record.target
+    panel, period, target = problem.panel.where(problem.heeded), problem.shared.period, problem.record.target
     rng, n_signals, z = np.random.default_rng(options.seed), len(panel.signals), panel.value
     levels = panel.sums(z) / (panel.sums() + 0.2)
 

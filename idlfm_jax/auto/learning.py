@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from idlfm_jax.auto import streams
-from idlfm_jax.auto.problem import Problem, linked, with_first_sites
+from idlfm_jax.auto.problem import Problem, prepare
 from idlfm_jax.auto.windows import MOST_CELLS
 from idlfm_jax.core import joint
 from idlfm_jax.core.joint import learning
@@ -43,7 +43,7 @@ def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
     bare = problem._replace(sites=Sites(0 * sites.shift, 0 * sites.extra))  # the learner adds the sites
 
     def stream(kept: np.ndarray) -> tuple:
-        laid = streams.lay(bare, kept=kept)
+        laid = streams.lay(problem, kept=kept).reading(bare.where(kept))
         raw, ends, shift, extra = (laid.in_slots(x[kept]) for x in (problem.raw, problem.ends, *sites))
         return laid.data._replace(own=None), raw, ends, Sites(shift, extra), laid.in_slots(laid.reach)
 
@@ -106,12 +106,7 @@ def updated(problem: Problem, learned: Learned) -> Problem:
     history = np.r_[record.history, learned.losses[: learned.n_rounds]]
     status = "converged" if learned.converged else "out of iterations"
     record = record._replace(history=history, status=status)
-    if (power == link.power).all():
-        return problem._replace(record=record)
-    steepness = problem.steepness(problem.panel, problem.raw)
-    sd = None if problem.panel.sd is None else problem.panel.sd / steepness
-    panel = problem.panel._replace(value=problem.raw, sd=sd)
-    return with_first_sites(linked(record, panel, problem.ends / steepness[:, None], problem.wild))
+    return problem._replace(record=record) if (power == link.power).all() else prepare(record)
 
 
 def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndarray]:

@@ -8,9 +8,11 @@ from idlfm_jax.core.joint import link
 from idlfm_jax.core.joint.link import Sites
 from idlfm_jax.record import Joint, Record
 from idlfm_jax.tables import outliers
+from idlfm_jax.tables.clock import set_clocks
 from idlfm_jax.tables.frame import Standardized
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.repeats import averaged
+
+_NO_SAY = 10  # an outlier's extra variance, in z-scores, with which it counts for next to nothing
 
 
 class Problem(NamedTuple):
@@ -21,7 +23,6 @@ class Problem(NamedTuple):
     panel: Panel  # its values are z-scores, and its `sd` is in them too
     raw: np.ndarray  # the values before the link
     ends: np.ndarray  # (reading, 2): as in `link.updated`
-    wild: np.ndarray  # which readings lie outside the fences
     sites: Sites
 
     @property
@@ -36,8 +37,8 @@ class Problem(NamedTuple):
 
     @property
     def heeded(self) -> np.ndarray:
-        """Which readings are no outliers."""
-        return self.inexact | (self.sites.extra < 1)
+        """Which readings their sites leave some say. The others enter no summary or input, and are named."""
+        return self.inexact | (self.sites.extra < _NO_SAY)
 
     @property
     def stated(self) -> np.ndarray | float:
@@ -47,8 +48,9 @@ class Problem(NamedTuple):
     def where(self, rows: np.ndarray | slice) -> "Problem":
         """Some of the readings."""
         sites = Sites(*(x[rows] for x in self.sites))
-        raw, ends, wild = (x[rows] for x in (self.raw, self.ends, self.wild))
-        return Problem(self.record, self.standardized, self.panel.where(rows), raw, ends, wild, sites)
+        return self._replace(
+            panel=self.panel.where(rows), raw=self.raw[rows], ends=self.ends[rows], sites=sites
+        )
 
     def sharing(self, **changes: object) -> "Problem":
         """With some of what the subjects share replaced."""
@@ -58,9 +60,9 @@ class Problem(NamedTuple):
         """Undo the link, for z-scores along the last axis, and keep the values within their bounds."""
         values = self.shared.link.values(at.signal, self.standardized.restore(at.subject, at.signal, z))
         # A bound that was inferred gives way to a subject whose readings lie beyond it.
-        (low, high), signal, tame = self.shared.context.limits(self.record), self.panel.signal, ~self.wild
-        below = np.isin(at.series, self.panel.series[tame & (self.raw < low[signal])])
-        above = np.isin(at.series, self.panel.series[tame & (self.raw > high[signal])])
+        (low, high), signal, heeded = self.shared.context.limits(self.record), self.panel.signal, self.heeded
+        below = np.isin(at.series, self.panel.series[heeded & (self.raw < low[signal])])
+        above = np.isin(at.series, self.panel.series[heeded & (self.raw > high[signal])])
         return values.clip(np.where(below, -np.inf, low[at.signal]), np.where(above, np.inf, high[at.signal]))
 
     def steepness(self, at: Panel, values: np.ndarray) -> np.ndarray:
@@ -69,24 +71,9 @@ class Problem(NamedTuple):
         return self.shared.link.derivative(at.signal, values) / scale
 
 
-def usable(record: Record) -> tuple[Panel, np.ndarray, np.ndarray]:
-    """The readings, with repeats averaged and scores for levels; their `ends`; and which are wild."""
-    panel, fences = record.kinds.encode(record.panel), record.joint.fences
-    wild = outliers.wild(panel, fences)
-    kept = ~(wild & record.support.discrete[panel.signal])  # a discrete signal has no place for those
-    panel = averaged(panel.where(kept), wild[kept])
-    # So far out, a reading has no weight left, and further out its square could overflow.
-    wild, margin = outliers.wild(panel, fences), 100 * np.diff(fences, axis=0)[0, panel.signal]
-    held = panel.value.clip(fences[0, panel.signal] - margin, fences[1, panel.signal] + margin)
-    panel, rows, found = record.support.encode(panel._replace(value=np.where(wild, held, panel.value)))
-    ends = np.zeros((len(panel.time), 2))
-    ends[rows] = found.T
-    return panel, ends, wild
-
-
 def prepare(record: Record) -> Problem:
     """With the sites that the record's individuals hold, or else with first guesses at them."""
-    problem = linked(record, *usable(record))
+    problem = linked(record)
     if not record.individuals:
         return with_first_sites(problem)
     firsts = np.searchsorted(problem.panel.subject, range(len(record.individuals)))
@@ -97,12 +84,14 @@ def prepare(record: Record) -> Problem:
     return problem
 
 
-def linked(record: Record, panel: Panel, ends: np.ndarray, wild: np.ndarray) -> Problem:
-    """`usable` readings under the record's link. Their sites are zero."""
+def linked(record: Record) -> Problem:
+    """The readings as z-scores under the record's link. Their sites are zero."""
+    frame, (panel, ends) = record.frame, record.support.encode(record.joint.context.readings(record))
     scores = panel._replace(value=record.joint.link.scores(panel.signal, panel.value))
-    standardized = record.frame.standardize(scores.where(~wild), record.design)
+    counted = scores.where(_outlying(scores) < _NO_SAY) if frame.scaling.mode == "robust" else scores
+    standardized = frame.standardize(counted, record.design, set_clocks(frame.clock, panel))
     scores = scores._replace(value=standardized.scales.standardize(scores))
-    problem = Problem(record, standardized, scores, panel.value, ends, wild, Sites(*np.zeros((2, len(wild)))))
+    problem = Problem(record, standardized, scores, panel.value, ends, Sites(*np.zeros(ends.T.shape)))
     steepness = problem.steepness(panel, panel.value)
     sd = None if panel.sd is None else panel.sd * steepness
     return problem._replace(panel=scores._replace(sd=sd), ends=ends * steepness[:, None])
@@ -111,7 +100,12 @@ def linked(record: Record, panel: Panel, ends: np.ndarray, wild: np.ndarray) -> 
 def with_first_sites(problem: Problem) -> Problem:
     """With the sites that the z-scores alone suggest."""
     z, inexact = problem.panel.value, problem.inexact
-    shift, extra = np.zeros(len(z)), link.outlying(z, 1.0)
-    extra *= outliers.are_few(problem.panel, (extra > 0) & ~inexact)
+    shift, extra = np.zeros(len(z)), _outlying(problem.panel)
     shift[inexact], extra[inexact] = link.matching(problem.ends[inexact].T, -z[inexact], 1.0)
     return problem._replace(sites=Sites(shift, extra))
+
+
+def _outlying(scores: Panel) -> np.ndarray:
+    """Each reading's extra variance, if it were judged by its z-score alone."""
+    extra = link.outlying(scores.value, 1.0)
+    return extra * outliers.are_few(scores, extra > 0)

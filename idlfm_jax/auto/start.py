@@ -6,6 +6,7 @@ import numpy as np
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import mean, streams, windows
+from idlfm_jax.auto.context import Companions
 from idlfm_jax.auto.guess import MANY_SIGNALS, guess
 from idlfm_jax.auto.problem import Problem, prepare
 from idlfm_jax.core.joint.link import Link, bend, unbend
@@ -38,9 +39,9 @@ def starts(
             "A running total takes two readings of one subject, of which the second is no lower."
         )
     windows.check(panel)
-    fences = outliers.fences(panel)
-    support = supports.learn(panel, fences, options.bounds, options.discrete, options.limits, stated)
-    panel = support.encode(averaged(panel.where(~outliers.wild(panel, fences))))[0]
+    panel = panel.where(~outliers.wild(panel, outliers.fences(panel)))
+    support = supports.learn(panel, options.bounds, options.discrete, options.limits, stated)
+    panel = support.encode(averaged(panel))[0]
     link = _link(panel, support, support.discrete | stated.linear | (options.transform is False))
     panel = panel._replace(value=link.scores(panel.signal, panel.value))
 
@@ -52,7 +53,7 @@ def starts(
     is_centred = n_signals > MANY_SIGNALS and options.has("levels")
     scaling = scales.unscaled(n_signals, design.shape[1])
     if is_centred:
-        scaling = scales.learn_rule(panel, design, "centre")
+        scaling = scales.learn_rule(panel, design, "robust")
     is_last = np.diff(clocks.subject, append=-1) != 0
     spans = (clocks.stop - clocks.start[np.searchsorted(clocks.subject, clocks.subject)])[is_last]
     periods = _periods(panel, period, quantile(spans, 0.5), options)
@@ -62,8 +63,9 @@ def starts(
     n_blocks, size = mean.blocks(n_signals, n_columns)
     nothing = Mean(terms, np.zeros((n_signals, n_columns)), np.zeros((n_blocks, size * n_columns, 0)))
 
-    later: Any = None  # these are guessed from the prepared readings
-    parts = later, link, later, period, streams.best_slots(panel), nothing, later, support, stated, fences
+    later: Any = None  # these are guessed from the prepared readings, as the companions are
+    alone = Companions(np.zeros(0, int), np.zeros(0))
+    parts = later, link, later, period, streams.best_slots(panel), nothing, alone, support, stated
     shared, frame = Joint(*parts, options.left_out, prior=options.prior), Frame(rule, splines, scaling)
     problem = prepare(Record("auto", readings, design, target, frame, shared, (), np.zeros(0), ""))
     guesses = (guess(problem, candidate) for candidate in candidates)
@@ -72,10 +74,10 @@ def starts(
 
 def resumed(init: Record, readings: Panel, design: np.ndarray, options: Options) -> Problem:
     """A fitted model with other readings, to learn on from."""
-    record, panel = init._replace(panel=readings, design=design, individuals=()), init.kinds.encode(readings)
-    windows.check(panel)
-    changes = {"fences": outliers.fences(panel), "prior": options.prior or init.joint.prior}
-    return prepare(record.sharing(**changes, given=False, correction=None, uncertainty=None))
+    windows.check(init.kinds.encode(readings))
+    record = init._replace(panel=readings, design=design, individuals=())
+    prior = options.prior or init.joint.prior
+    return prepare(record.sharing(prior=prior, given=False, correction=None, uncertainty=None))
 
 
 def _link(panel: Panel, support: Support, linear: np.ndarray) -> Link:

@@ -13,7 +13,6 @@ from idlfm_jax.tables import outliers
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.quantiles import quantiles
 
-_IGNORED = 10  # extra variance, over its signal's, with which a reading has no say and is named
 _TIMES = 4  # the ninth decile of how far subjects stray; for normal levels that is over six sds
 _LEAST_STRAYING = 0.05  # in z-scores: four times so little harms no prediction
 _STRETCHES = 16  # of a record, in which a series is set against the others: enough to see a change midway
@@ -23,9 +22,8 @@ _FEWEST_PEERS, PEERS = 6, 64  # that can show what is usual, and that a folded-i
 
 def warn(problem: Problem, named: np.ndarray) -> None:
     """Of the subjects that are `named`, who are set against all in the problem."""
-    record, ignored = problem.record, (problem.sites.extra > _IGNORED) & ~problem.inexact
-    _of_readings(problem, ignored, named)
-    panel = problem.panel.where(~problem.wild & ~problem.inexact & ~ignored)
+    _of_readings(problem, named)
+    record, panel = problem.record, problem.panel.where(problem.heeded & ~problem.inexact)
     ratio = excess(panel, record.design) * named[:, None]
     if len(worst := np.flatnonzero(ratio.max(1) > _TIMES)):
         worst, labels = worst[np.argsort(-ratio.max(1)[worst])], record.panel.signals[record.kinds.source]
@@ -74,18 +72,15 @@ def _departures(panel: Panel, design: np.ndarray) -> np.ndarray:
     return np.sqrt(squares / np.where(counts > 0, counts, np.nan))
 
 
-def _of_readings(problem: Problem, ignored: np.ndarray, named: np.ndarray) -> None:
-    """Those that have next to no weight, or that were left out, with the values that the user gave."""
-    record, kinds = problem.record, problem.shared.kinds
-    # A signal that keeps its scale may be skewed, and then it has such readings by nature.
-    ignored = ignored & (problem.wild | ~kinds.linear[problem.panel.signal])
-    panel = kinds.encode(record.panel)
-    wild = outliers.wild(panel, record.joint.fences)
-    if ignored.any() or wild.any():
-        given = 2 * panel.series + wild + 1j * panel.time
-        heeded = 2 * problem.panel.series + problem.wild + 1j * problem.panel.time
-        # An angle cannot be wild, and a running total's glitch is named as a fall.
-        plain = ((kinds.turn == 0) & ~kinds.are("running"))[kinds.source]
-        rows = ~np.isin(given, heeded[~ignored]) & named[panel.subject] & plain[panel.signal]
-        per = np.where(kinds.are("total")[kinds.source][panel.signal], panel.lengths, 1)
-        outliers.warn(panel._replace(value=panel.value * per), rows, "are given next to no weight")
+def _of_readings(problem: Problem, named: np.ndarray) -> None:
+    """Those that have next to no weight, with the values that the user gave."""
+    kinds, panel = problem.shared.kinds, problem.shared.kinds.encode(problem.record.panel)
+    if problem.heeded.all() and len(panel.time) == len(problem.raw):
+        return
+    given, read = (x.series + 1j * x.time for x in (panel, problem.panel))
+    ignored = ~np.isin(given, read) | np.isin(given, read[~problem.heeded])
+    # An angle cannot be wild, and a running total's glitch is named as a fall.
+    plain = ((kinds.turn == 0) & ~kinds.are("running"))[kinds.source]
+    per = np.where(kinds.are("total")[kinds.source][panel.signal], panel.lengths, 1)
+    rows = ignored & named[panel.subject] & plain[panel.signal]
+    outliers.warn(panel._replace(value=panel.value * per), rows, "are given next to no weight")

@@ -12,8 +12,10 @@ from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Record
 from idlfm_jax.runtime.batching import lengthened
 from idlfm_jax.storage.predictors import PREDICTORS, Predictors
-from idlfm_jax.storage.schema import arrays_named, fields, optional
+from idlfm_jax.storage.schema import FLAG, arrays_named, fields, optional
+from idlfm_jax.tables import outliers
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.repeats import averaged
 
 FINE = 4  # values of `prior_factors` to a knot
 SCORES = np.linspace(-3, 3, 25)  # of the normal distribution, at which a calibration has its quantiles
@@ -30,6 +32,20 @@ class Context(NamedTuple):
     activity: np.ndarray  # (2, signal): the usual step between readings, and how many steps that counts as
     scaling: np.ndarray  # (2, signal): how far a subject's curves, and its noise, grow with its own steps
     ends: np.ndarray  # (2, signal): of predictions
+    fences: np.ndarray  # (2, signal): readings outside are wild
+    weighs: bool  # whether wild readings have sites, or are left out
+
+    def readings(self, record: Record) -> Panel:
+        """Wild ones stay apart from their repeats, and a discrete signal has no place for them."""
+        panel, support = record.kinds.encode(record.panel), record.support
+        wild = outliers.wild(panel, self.fences)
+        kept = ~wild | (self.weighs & ~support.discrete[panel.signal])
+        panel = averaged(panel.where(kept), wild[kept])
+        # Their sites were set for wild values that were held within reach, and for others at a level.
+        reach = self.fences + 100 * np.diff(self.fences, axis=0) * [[-1], [1]]
+        levels = np.array([x[[0, -1]] if len(x) else (-np.inf, np.inf) for x in support.levels]).T
+        ends = np.where(outliers.wild(panel, self.fences), reach[:, panel.signal], levels[:, panel.signal])
+        return panel._replace(value=panel.value.clip(*ends))
 
     def elapsed(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """On the clocks of the splines, which skip most of a long gap."""
@@ -37,7 +53,7 @@ class Context(NamedTuple):
 
     def known(self, problem: Problem, at: Panel) -> Known:
         """At points."""
-        panel, terms = problem.panel.where(~problem.wild), problem.shared.mean.terms
+        panel, terms = problem.panel.where(self._tame(problem)), problem.shared.mean.terms
         (usual, steadying), steps = self.activity, panel.sums(abs(panel.changes))
         activity = (steps / usual + steadying) / (panel.sums(panel.follows) + steadying)
         scale, noise = activity[at.subject, at.signal] ** self.scaling[:, at.signal]
@@ -78,12 +94,16 @@ class Context(NamedTuple):
         """The (point, predictor) matrix, which has no columns if there is no regression."""
         found = np.zeros((len(at.time), len(self.regression)))
         if self.predictors:
-            panel = problem.panel._replace(value=problem.raw).where(~problem.wild)
+            panel = problem.panel._replace(value=problem.raw).where(self._tame(problem))
             edges, scores = panel.edges(), self.predictors.standardize(panel, problem.record.design)
             for i in np.unique(at.subject):
                 rows = at.subject == i
                 found[rows] = self.predictors.at(at.time[rows], edges[i], panel.time, scores)
         return found
+
+    def _tame(self, problem: Problem) -> np.ndarray:
+        wild = outliers.wild(problem.panel._replace(value=problem.raw), self.fences)
+        return ~wild | problem.record.support.discrete[problem.panel.signal]
 
 
 class Calibration(NamedTuple):
@@ -125,5 +145,6 @@ def _stored(problem: Problem, subject: np.ndarray, key: str) -> Iterator[tuple[n
             yield np.flatnonzero(subject == i), known[key]
 
 
-CONTEXT = fields(Context, predictors=optional(PREDICTORS), **arrays_named("regression activity scaling ends"))
+_ARRAYS = arrays_named("regression activity scaling ends fences")
+CONTEXT = fields(Context, predictors=optional(PREDICTORS), weighs=FLAG, **_ARRAYS)
 CALIBRATION = fields(Calibration, **arrays_named("sd size shape extra times common"))

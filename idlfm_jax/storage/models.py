@@ -76,7 +76,6 @@ _JOINT = fields(
     ),
     support=schema.SUPPORT,
     kinds=schema.KINDS,
-    fences=ARRAY,
     without=several(TEXT),
     common=optional(
         fields(parts.Common, start=NUMBER, spacing=NUMBER, salt=WHOLE, mean=ARRAY, unknown=ARRAY)

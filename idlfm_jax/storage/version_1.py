@@ -126,7 +126,6 @@ def _joint(record: Record, old: Any, link: Link) -> SimpleNamespace:
 def _with_priors(record: Record, shared: Any, learned: Any, old: Any) -> Record:
     """Each subject's prior mean is its stored fit, less its covariance times the likelihood's gradient."""
     problem = prepare(record)
-    problem = problem.where(~problem.wild)
     panel, sizes = problem.panel, problem.standardized.sizes
     params, (n_subjects, n_signals) = shared.params, panel.shape
     basis, weights = _basis(problem), np.hstack(record.weights).T

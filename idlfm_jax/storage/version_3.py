@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from idlfm_jax.auto import factors, filtering, sites, streams
-from idlfm_jax.auto.problem import linked, prepare, usable, with_first_sites
+from idlfm_jax.auto.problem import linked, prepare, with_first_sites
 from idlfm_jax.core.joint import Params
 from idlfm_jax.core.joint.link import Link, Sites
 from idlfm_jax.options import PARTS
@@ -71,19 +71,18 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
     """
     n_signals, stated = len(old.params.loadings), old.kinds or kinds.plain(len(record.panel.signals))
     without = tuple(part for part in PARTS if part.replace("correction", "calibration") in old.without)
-    context = inherited.Context(
-        old.predictors, old.params.regression, old.activity, old.params.scaling, old.limits
-    )
+    arrays = old.params.regression, old.activity, old.params.scaling, old.limits, old.fences
+    context = inherited.Context(old.predictors, *arrays, weighs=old.reach is not None)
     shared = Joint(
         *(None, link, old.own, record.frame.splines.spacing, 1, None, context),  # type: ignore[arg-type]
-        *(old.support or support.unlimited(n_signals), stated, old.fences, without),
+        *(old.support or support.unlimited(n_signals), stated, without),
         common=old.common and _common(old.common, record),
         correction=_calibration(old, record),
         n_fitted=old.n_fitted,
         prior=old.prior,
         given=bool(old.given),
     )
-    problem = with_first_sites(linked(record := record._replace(shared=shared), *usable(record)))
+    problem = with_first_sites(linked(record := record._replace(shared=shared)))
     panel, params = problem.panel, _params(record, old, problem.panel)
 
     # Of the mean's error, only the intercepts' can be told without solving it again.
@@ -102,8 +101,6 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
     for first, misfits in zip(firsts, known.pop("misfits", []), strict=False):
         if misfits is not None:
             extra[first + misfits[0].astype(int)] = misfits[1]
-    if old.reach is None:  # wild readings were left out, and so not counted among the sites
-        extra[problem.wild] = _FAINT
     individuals = []
     for i, one in enumerate(sites.individuals(problem)):
         mine = {key: column[i] for key, column in known.items() if column[i] is not None}
@@ -201,6 +198,6 @@ def _calibration(old: Any, record: Record) -> inherited.Calibration:
     if table := old.calibration:
         ends = make_interp_spline(inherited.SCORES, table.quantiles, k=1, axis=2)([-_Z90, _Z90])
         size = np.diff(ends) / (2 * _Z90)
-        shape = (table.quantiles / size).mean(0)
+        shape = table.quantiles.sum(0) / size.sum(0)
         found = found._replace(sd=table.sd, size=size[..., 0], shape=shape, extra=table.extra)
     return found

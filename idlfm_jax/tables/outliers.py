@@ -1,6 +1,7 @@
 """Values that stand apart from all their signal's others, and so may be mistakes.
 
-They are kept out of the summaries that a fit starts from, such as means and skews, which one could ruin.
+`als` and `agd` name them. `auto` only keeps them out of its first look at each signal's levels, bounds and
+skew, which one could ruin. What weight a reading has is for its site to say.
 """
 
 import warnings

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from idlfm_jax import tuning
-from idlfm_jax.tables import outliers
 from idlfm_jax.tables.kinds import Kinds, plain
 from idlfm_jax.tables.panel import Panel, lookup
 
 _CUTS = 64  # in an expected level; closer ones are merged
+_SCORE_RANGE = 4  # about, from the lowest level's score to the highest's
 _SHARES = (np.arange(200) + 0.5) / 200  # at whose quantiles a normal distribution is taken
 
 
@@ -49,21 +49,19 @@ class Support(NamedTuple):
         scores = np.sqrt(panel.signal_sums(panel.value**2) / count)
         return np.where(self.discrete, scores, inside).clip(0.1, 1)
 
-    def encode(self, panel: Panel) -> tuple[Panel, np.ndarray, np.ndarray]:
-        """The panel with scores for levels, its rows that are intervals, and their ends less their values."""
-        below, above = self.piled(panel)
-        rows = np.flatnonzero(below | above | self.discrete[panel.signal])
-        if not len(rows):
-            return panel, rows, np.zeros((2, 0))
-        value, ends = panel.value.copy(), np.where([below[rows], above[rows]], [[-np.inf], [np.inf]], 0)
+    def encode(self, panel: Panel) -> tuple[Panel, np.ndarray]:
+        """The panel with scores for levels, and the (reading, 2) ends of intervals, less their values."""
+        value, ends = panel.value.copy(), np.where(self.piled(panel).T, [-np.inf, np.inf], 0)
         for j in np.flatnonzero(self.discrete):
-            mine, edges = np.flatnonzero(panel.signal[rows] == j), np.r_[-np.inf, self.cuts[j], np.inf]
+            mine, levels, edges = panel.signal == j, self.levels[j], np.r_[-np.inf, self.cuts[j], np.inf]
             # A value between two levels, such as the mean of repeated readings, may be either.
-            place = np.interp(value[rows[mine]], self.levels[j], np.arange(len(self.levels[j])))
+            place = np.interp(value[mine], levels, np.arange(len(levels)))
             found = edges[np.array([np.floor(place), np.ceil(place) + 1], int)]
-            value[rows[mine]] = ndtri(ndtr(found).mean(0))
-            ends[:, mine] = found - value[rows[mine]]
-        return panel._replace(value=value), rows, ends
+            score, beyond = ndtri(ndtr(found).mean(0)), value[mine] - value[mine].clip(*levels[[0, -1]])
+            # One beyond them all is an exact reading, with a score that far out, and may prove an outlier.
+            value[mine] = score + beyond * _SCORE_RANGE / (np.ptp(levels) or 1)
+            ends[mine] = np.where(beyond == 0, found - score, 0).T
+        return panel._replace(value=value), ends
 
     def decode(self, signal: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Values along the last axis, with levels for scores."""
@@ -93,7 +91,7 @@ class Support(NamedTuple):
             found[1][..., mine] = np.sqrt((square - centre**2).clip(0))
         return found
 
-    def check(self, panel: Panel, fences: np.ndarray) -> None:
+    def check(self, panel: Panel) -> None:
         """Refuse a reading outside a stated bound, and name one that is none of its signal's levels."""
         low, high = np.where(self.stated, self.bounds, [[-np.inf], [np.inf]])
         if len(
@@ -107,12 +105,10 @@ class Support(NamedTuple):
             )
         for j in np.flatnonzero(self.discrete):
             mine = panel.where(panel.signal == j)
-            if len(
-                rows := np.flatnonzero(~np.isin(mine.value, self.levels[j]) & ~outliers.wild(mine, fences))
-            ):
+            if len(rows := np.flatnonzero(~np.isin(mine.value, self.levels[j]))):
                 warnings.warn(
-                    f"{len(rows)} reading(s) of a discrete signal are none of its levels, and count as the "
-                    f"nearest: the first is {mine.describe(rows[0])}. A new fit would add their levels.",
+                    f"{len(rows)} reading(s) of a discrete signal are none of its levels, to which its "
+                    f"predictions keep. The first is {mine.describe(rows[0])}. Correct them, or fit again.",
                     stacklevel=2,
                 )
 
@@ -125,7 +121,6 @@ def unlimited(n_signals: int) -> Support:
 
 def learn(
     panel: Panel,
-    fences: np.ndarray,
     bounds: Mapping[Hashable, Any] | None,
     discrete: Collection | None,
     limits: Mapping[Hashable, Any] | None = None,
@@ -153,7 +148,6 @@ def learn(
             "Nor can an angle have bounds."
         )
     support.stated[angles] = True
-    panel = panel.where(~outliers.wild(panel, fences))
     begins = ~panel.follows | (panel.changes != 0)
     for j, (values, is_first) in enumerate(zip(*map(panel.by_signal, (panel.value, begins)), strict=True)):
         (distinct, counts), runs = np.unique(values, return_counts=True), values[is_first]
