@@ -8,7 +8,7 @@ from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Record
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.repeats import averaged
-from idlfm_jax.tables.series import Axis, Series
+from idlfm_jax.tables.series import lined_up
 from idlfm_jax.tables.terms import waves
 
 
@@ -49,11 +49,10 @@ class Companions(NamedTuple):
         """A signal is taken as straight lines between its readings, which fade to its level in long gaps."""
         inputs, rows = np.zeros((len(at.time), self.n_inputs)), at.signal == problem.record.target
         if self.n_inputs and rows.any():
-            found, panel = [waves(at.time[rows], self.cycles, at.timeline.zone)], problem.panel
-            axis = Axis.of(panel, at, problem.shared.period)
-            subject, place = axis.place(at.where(rows))
-            for j in self.signals:
-                series = Series.of(panel.where((panel.signal == j) & problem.heeded), axis)
+            found = [waves(at.time[rows], self.cycles, at.timeline.zone)]
+            heeded = problem.panel.where(problem.heeded)
+            subject, place, others = lined_up(heeded, at.where(rows), problem.shared.period, self.signals)
+            for series in others.values():
                 value, say = series.between(subject, place), series.nearest(place)[1]
                 sizes = np.bincount(series.subject[2:-2], abs(series.value[2:-2]), len(series.counts))
                 found.append(

@@ -18,6 +18,7 @@ from idlfm_jax.auto.filtering import Smoothed
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint import link, network
 from idlfm_jax.core.joint.network import Examples, Weights
+from idlfm_jax.runtime.batching import padded
 from idlfm_jax.runtime.devices import compiled, each, fetch, key_of, words_of
 from idlfm_jax.tables.clock import sampling_periods
 from idlfm_jax.tables.panel import Panel, keyed_uniform
@@ -74,7 +75,7 @@ def learn(problem: Problem, seed: int) -> Correction | None:
 
     def one(k: int) -> tuple[Weights, np.ndarray]:
         rows = np.flatnonzero(fold != k)
-        some = filtering.padded(Examples(*(x[rows] for x in examples)), 2 ** max(len(fold).bit_length(), 16))
+        some = Examples(*(padded([x[rows]], 2 ** max(len(fold).bit_length(), 16)) for x in examples))
         n_steps = int(np.clip(_EPOCHS * len(rows) / network.BATCH, *_STEPS))
         weights = fetch(_train(words_of(seed, k), some, max(len(rows), 1), n_steps, n_signals=n_signals))
         return weights, _outputs(weights, examples.features[fold == k], examples.signal[fold == k])
@@ -159,7 +160,7 @@ def _outputs(weights: Weights, features: np.ndarray, signal: np.ndarray) -> np.n
     found = [np.zeros((2, 0))]
     for first in range(0, len(signal), _AT_ONCE):
         rows = slice(first, first + _AT_ONCE)
-        found.append(_apply(weights, *filtering.padded((features[rows], signal[rows]), _AT_ONCE)))
+        found.append(_apply(weights, *(padded([x[rows]], _AT_ONCE) for x in (features, signal))))
     return np.hstack(found)[:, : len(signal)]
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from idlfm_jax.auto.filtering import Smoothed
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.series import Axis, Series
+from idlfm_jax.tables.series import Series, lined_up
 
 _FEW_SIGNALS = 8  # of so many, each is also described at lags and over longer spans
 _LAGS, _SPANS = (-2, -1, 1, 2), (-24, -6, 6, 24)  # in sampling periods
@@ -21,12 +21,8 @@ def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) 
     sds = np.sqrt(found.variance + found.noise)
     errors = ((problem.panel.value - found.mean[:n_read]) / sds[:n_read]).clip(-10, 10)[heeded]
     panel, mean, sd = problem.panel.where(heeded), found.mean[n_read:], sds[n_read:]
-    axis = Axis.of(panel, at, shared.period)
-    subject, place = axis.place(at)
-    series = {
-        j: (Series.of(panel.where(rows := panel.signal == j), axis), np.pad(errors[rows], 2))
-        for j in np.union1d(signals, at.signal)
-    }
+    subject, place, lined = lined_up(panel, at, shared.period, np.union1d(signals, at.signal))
+    series = {j: (one, np.r_[0, 0, errors[one.rows], 0, 0]) for j, one in lined.items()}
 
     own, beside = np.zeros((14, len(sd))), np.zeros((2, len(sd)))
     for j in np.unique(at.signal):

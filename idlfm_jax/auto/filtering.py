@@ -6,7 +6,7 @@ So a program that is compiled once serves records of any length, and any number 
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from idlfm_jax.core.joint import inference, kalman, mean, model
 from idlfm_jax.core.joint.kalman import Moments
 from idlfm_jax.core.joint.model import Data, Params
 from idlfm_jax.runtime import devices
+from idlfm_jax.runtime.batching import padded
 from idlfm_jax.runtime.devices import as_one_kernel, compiled, fetch
 from idlfm_jax.tables.panel import Panel
 
@@ -62,9 +63,9 @@ def smooth(params: Params, laid: Laid, columns: np.ndarray | None = None) -> Smo
     """At the readings and then the queries. Further `columns` are values at all points, as `Laid.spread`."""
     columns = laid.spread(np.zeros((0, 0))) if columns is None else columns
     state, passed, found = _blank(params, laid, 1 + columns.shape[2]), [], []
-    later, placed = state, devices.put(params)
+    later = state
     for data, some in _chunks(laid, columns):
-        state, *rest = _forward(placed, data, some, state)
+        state, *rest = _forward(params, data, some, state)
         passed.append(rest)
     while passed:
         stream, innovations, prior = passed.pop()
@@ -100,22 +101,18 @@ def simulate(problem: Problem, laid: Laid, n_draws: int, seed: list[int]) -> np.
     return np.pad(np.concatenate(found)[: len(index)], [(0, 0), (0, n_flows), (0, 0)])
 
 
-def padded(steps: Any, size: int) -> Any:
-    """Arrays of steps, lengthened with zeros."""
-    return jax.tree.map(lambda x: np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)), steps)
-
-
 def _chunks(laid: Laid, more: np.ndarray) -> Iterator[tuple[Data, np.ndarray]]:
     leaves, structure = jax.tree.flatten((laid.data._replace(own=None), more))
     for first in range(0, len(laid.subject), CHUNK):
-        chunk = [x[first : first + CHUNK] for x in leaves]
-        data, some = jax.tree.unflatten(structure, chunk if len(chunk[0]) == CHUNK else padded(chunk, CHUNK))
+        data, some = jax.tree.unflatten(
+            structure, [padded([x[first : first + CHUNK]], CHUNK) for x in leaves]
+        )
         yield data._replace(own=laid.data.own), some
 
 
 def _blank(params: Params, laid: Laid, n_columns: int) -> Moments:
     size = model.state_size(params, laid.data)
-    return devices.put(Moments(np.zeros((n_columns, size)), np.zeros((size, size))))
+    return Moments(np.zeros((n_columns, size)), np.zeros((size, size)))
 
 
 def _with_columns(params: Params, data: Data, columns: Array) -> kalman.Stream:

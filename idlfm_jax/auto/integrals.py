@@ -54,15 +54,17 @@ def summarize(
     found, plans = _answers(problem.record, at, noise, fine)
     if not (shares and any(plan.weight.any() for plan in plans)):
         return found[:-1]
-    bounds = [np.tile([x.floor, x.ceiling], (len(x.rows), 1)) for x in plans]
-    columns = [*map(np.concatenate, zip(*(x[:5] for x in plans), strict=True)), np.concatenate(bounds)]
-    rows, spans, base, top, weight, limits = (x[columns[4] != 0] for x in columns)
+    rows, spans, base, top, weight = (
+        np.concatenate([getattr(plan, name)[plan.weight != 0] for plan in plans])
+        for name in ("rows", "spans", "base", "top", "weight")
+    )
+    limits = problem.record.support.bounds[:, at.signal[rows]]
     windows, sds = at.where(rows)._replace(time=spans.mean(1), span=spans), np.zeros(len(rows))
     if (lasts := windows.lengths > 0).any():
         sds[lasts] = predictive.window_sds(problem, windows.where(lasts), noise=noise)
     # The last row has added up how far the answer moves with the window's mean z-score.
     found[1, rows] = sds = sds * abs(found[-1, rows])
-    low, high = base + np.sort(limits.T * np.where(lasts, weight * windows.lengths, 1e-300), axis=0)
+    low, high = base + np.sort(limits * np.where(lasts, weight * windows.lengths, 1e-300), axis=0)
     found[2:-1, rows] = _quantiles(found[0, rows], sds, low, shares).clip(low, np.minimum(high, top))
     # A running total never falls, so neither may its quantiles from one time to the next.
     kinds = problem.shared.kinds

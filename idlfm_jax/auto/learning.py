@@ -15,7 +15,7 @@ from idlfm_jax.core import joint
 from idlfm_jax.core.joint import learning
 from idlfm_jax.core.joint.learning import Learned, Pool
 from idlfm_jax.core.joint.link import Sites
-from idlfm_jax.runtime.batching import rounded
+from idlfm_jax.runtime.batching import padded, rounded
 from idlfm_jax.runtime.devices import compiled, each, fetch, in_turn, key_of
 from idlfm_jax.tables.panel import keyed_uniform
 
@@ -50,7 +50,7 @@ def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
     parts = list(each(stream, list(_thinned(problem, seed))))
     sizes = np.array([len(part[1]) for part in parts])
     n_steps = max(rounded(sizes.sum()), 3 * _STREAM_STEPS)
-    data, raw, ends, sites, reach = jax.tree.map(lambda *x: _joined(x, n_steps), *parts)
+    data, raw, ends, sites, reach = jax.tree.map(lambda *x: padded(x, n_steps), *parts)
 
     # A stretch must hold enough times, and enough windows. The longer it is, the fewer there are.
     whole, reaches = parts[0][0], parts[0][-1][parts[0][-1] > 0]
@@ -60,15 +60,6 @@ def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
     which = which[: max(3 * _STRETCHES * _LENGTH // length, 2)]
     data, first, count = data._replace(own=shared.own), np.cumsum(sizes) - sizes, float(len(problem.raw))
     return Pool(data, shared.link, raw, ends, sites, reach, first[which], sizes[which], count), length
-
-
-def _joined(arrays: tuple[np.ndarray, ...], n_steps: int) -> np.ndarray:
-    """End to end, and padded with zeros: to so many steps, and to the most accumulators that any has."""
-    found, first = np.zeros((n_steps, *max(x.shape[1:] for x in arrays)), arrays[0].dtype), 0
-    for x in arrays:
-        found[first:][tuple(map(slice, x.shape))] = x
-        first += len(x)
-    return found
 
 
 def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:

@@ -113,6 +113,17 @@ def rounded(size: int) -> int:
     return int(-(-size // grain) * grain)
 
 
+def padded(arrays: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
+    """End to end, and filled up with zeros: to so many rows, and to the widest of them."""
+    if len(arrays) == 1 and len(arrays[0]) == n_rows:
+        return arrays[0]
+    found, first = np.zeros((n_rows, *max(x.shape[1:] for x in arrays)), arrays[0].dtype), 0
+    for x in arrays:
+        found[first:][tuple(map(slice, x.shape))] = x
+        first += len(x)
+    return found
+
+
 def lengthened(rows: np.ndarray, fill: float = 0) -> np.ndarray:
     """Padded to a `rounded` number of rows."""
     padding = np.full((rounded(len(rows)) - len(rows), *rows.shape[1:]), fill, rows.dtype)

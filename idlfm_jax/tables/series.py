@@ -10,49 +10,15 @@ _MARGIN = 1000.0  # sampling periods beyond a record's ends; further out, all ti
 _FADING = 12  # sampling periods, in which a reading's say falls to 1/e
 
 
-class Axis(NamedTuple):
-    """One line, in sampling periods, on which a panel's subjects follow one another far apart."""
-
-    subjects: np.ndarray  # their codes, sorted
-    first: np.ndarray  # each one's first time
-    length: np.ndarray
-    period: float
-
-    @staticmethod
-    def of(panel: Panel, at: Panel, period: float) -> "Axis":
-        """With room for the subjects of these readings and queries."""
-        subjects = np.flatnonzero(np.bincount(np.r_[panel.subject, at.subject]))
-        first, last = np.full(len(subjects), np.inf), np.full(len(subjects), -np.inf)
-        starts = np.flatnonzero(np.diff(panel.subject, prepend=-1))
-        read = np.searchsorted(subjects, panel.subject[starts])
-        first[read], last[read] = (x.reduceat(panel.time, starts) for x in (np.minimum, np.maximum))
-        return Axis(subjects, np.where(first <= last, first, 0), (last - first).clip(0) / period, period)
-
-    def place(self, rows: Panel) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's subject, numbered from zero, and its place on the line."""
-        index, room = np.searchsorted(self.subjects, rows.subject), self.length + 4 * _MARGIN
-        inside = ((rows.time - self.first[index]) / self.period).clip(-_MARGIN, self.length[index] + _MARGIN)
-        return index, (np.cumsum(room) - room)[index] + inside
-
-
 class Series(NamedTuple):
-    """One signal's readings on an `Axis`. Two readings of no subject stand at either end."""
+    """One signal's readings on a line. Two readings of no subject stand at either end."""
 
     subject: np.ndarray
     place: np.ndarray
     value: np.ndarray  # less its subject's level
+    rows: np.ndarray  # of the readings, without those at the ends
     levels: np.ndarray  # by subject, as are the counts
     counts: np.ndarray
-
-    @staticmethod
-    def of(readings: Panel, axis: Axis) -> "Series":
-        """From one signal's z-scores."""
-        (subject, place), value = axis.place(readings), readings.value.clip(-6, 6)
-        sums, counts = (np.bincount(subject, x, len(axis.subjects)) for x in (value, None))
-        levels = sums / (counts + 0.5)
-        place = np.r_[-1e30, -1e30, place, 1e30, 1e30]
-        value = np.pad(value - levels[subject], 2)
-        return Series(np.pad(subject, 2, constant_values=-1), place, value, levels, counts)
 
     def after(self, place: np.ndarray) -> np.ndarray:
         """The first reading at or after each place."""
@@ -69,3 +35,35 @@ class Series(NamedTuple):
         last = 1 + np.cumsum(self.counts)[subject]
         ends = self.place[last + 1 - self.counts[subject]], self.place[last]
         return (self.counts[subject] > 0) * np.interp(places.clip(*ends), self.place, self.value)
+
+
+def lined_up(
+    readings: Panel, at: Panel, period: float, signals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, dict[int, Series]]:
+    """Z-scores and queries on one line, in sampling periods, on which subjects follow one another far apart.
+
+    Gives each query's subject, numbered from zero, and its place; and the series of these signals.
+    """
+    n = len(readings.time)
+    subjects, time = np.r_[readings.subject, at.subject], np.r_[readings.time, at.time]
+    subject = np.cumsum(np.bincount(subjects) > 0)[subjects] - 1
+    n_subjects = subject.max(initial=-1) + 1
+    first, last = np.zeros((2, n_subjects))
+    starts = np.flatnonzero(np.diff(subject[:n], prepend=-1))
+    first[subject[starts]], last[subject[starts]] = (
+        x.reduceat(time[:n], starts) for x in (np.minimum, np.maximum)
+    )
+    length = (last - first) / period
+    room = length + 4 * _MARGIN
+    place = ((time - first[subject]) / period).clip(-_MARGIN, length[subject] + _MARGIN)
+    place += (np.cumsum(room) - room)[subject]
+
+    def series(rows: np.ndarray) -> Series:
+        owner, value = subject[rows], readings.value[rows].clip(-6, 6)
+        sums, counts = (np.bincount(owner, x, n_subjects) for x in (value, None))
+        levels, far = sums / (counts + 0.5), np.full(2, 1e30)
+        nobody, value = np.full(2, -1), np.concatenate([0 * far, value - levels[owner], 0 * far])
+        owner, where = np.concatenate([nobody, owner, nobody]), np.concatenate([-far, place[rows], far])
+        return Series(owner, where, value, rows, levels, counts)
+
+    return subject[n:], place[n:], {j: series(np.flatnonzero(readings.signal == j)) for j in signals}
