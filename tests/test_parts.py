@@ -15,7 +15,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import idlfm_jax as idlfm
 from idlfm_jax.api.model import record_of
-from idlfm_jax.auto import filtering
+from idlfm_jax.auto import filtering, streams
+from idlfm_jax.auto.start import starts
+from idlfm_jax.core.joint.link import Sites
+from idlfm_jax.options import Options
 from idlfm_jax.runtime import devices
 from idlfm_jax.tables import outliers, panel
 
@@ -204,9 +207,33 @@ def test_the_correction_follows_calm_and_noisy_subjects_and_is_left_out_of_a_gau
     ],
     ids=["negative", "one", "many", "rating", "rare", "long tail", "two states"],
 )
-def test_only_a_few_values_beyond_a_wide_gap_are_fenced_off(usual, wild):
+def test_only_a_few_values_beyond_a_wide_gap_are_wild(usual, wild):
     readings = panel.to_panel(np.r_[usual, wild][None, None])
     assert readings.value[outliers.wild(readings, outliers.fences(readings))].tolist() == wild
+
+
+def started(array):
+    return starts(panel.to_panel(array), np.zeros((len(array), 0)), 0, [Options()])[0]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n_signals", [3, 41])
+def test_a_wild_value_moves_no_other_z_score(n_signals):
+    array = np.random.default_rng(0).normal(size=(6, n_signals, 30))
+    missing, spoilt = array.copy(), array.copy()
+    missing[2, 1, 9], spoilt[2, 1, 9] = np.nan, 1e90
+    problem = started(spoilt)
+    np.testing.assert_allclose(problem.panel.value[problem.heeded], started(missing).panel.value, atol=1e-9)
+
+
+def test_an_outlier_is_an_input_once_its_site_gives_it_weight():
+    array = np.random.default_rng(0).normal(size=(6, 2, 30))
+    array[2, 1, 9] = 40
+    doubted = started(array)
+    borne_out = doubted._replace(sites=Sites(*np.zeros((2, array.size))))
+    at = doubted.panel.where(doubted.panel.signal == 0)
+    before, after = (streams.described(x, at)[0].inputs[2 * 30 + 9].max() for x in (doubted, borne_out))
+    assert before < 2 and after > 5
 
 
 def test_batches_on_threads_come_back_in_order_and_stop_at_an_error(monkeypatch):

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from idlfm_jax.auto import streams
-from idlfm_jax.auto.problem import Problem, prepare
+from idlfm_jax.auto.problem import Problem, relinked
 from idlfm_jax.auto.windows import MOST_CELLS
 from idlfm_jax.core import joint
 from idlfm_jax.core.joint import learning
@@ -97,7 +97,7 @@ def updated(problem: Problem, learned: Learned) -> Problem:
     history = np.r_[record.history, learned.losses[: learned.n_rounds]]
     status = "converged" if learned.converged else "out of iterations"
     record = record._replace(history=history, status=status)
-    return problem._replace(record=record) if (power == link.power).all() else prepare(record)
+    return problem._replace(record=record) if (power == link.power).all() else relinked(problem, record)
 
 
 def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndarray]:

@@ -73,7 +73,7 @@ class Problem(NamedTuple):
 
 def prepare(record: Record) -> Problem:
     """With the sites that the record's individuals hold, or else with first guesses at them."""
-    problem = linked(record)
+    problem = linked(record, *encoded(record))
     if not record.individuals:
         return with_first_sites(problem)
     firsts = np.searchsorted(problem.panel.subject, range(len(record.individuals)))
@@ -84,10 +84,22 @@ def prepare(record: Record) -> Problem:
     return problem
 
 
-def linked(record: Record) -> Problem:
-    """The readings as z-scores under the record's link. Their sites are zero."""
-    frame, (panel, ends) = record.frame, record.support.encode(record.joint.context.readings(record))
-    scores = panel._replace(value=record.joint.link.scores(panel.signal, panel.value))
+def encoded(record: Record) -> tuple[Panel, np.ndarray]:
+    """The readings before the link, with scores for levels, and their `ends`."""
+    return record.support.encode(record.joint.context.readings(record))
+
+
+def relinked(problem: Problem, record: Record) -> Problem:
+    """The same readings under another record's link, with first sites."""
+    steepness = problem.steepness(problem.panel, problem.raw)
+    sd = None if problem.panel.sd is None else problem.panel.sd / steepness
+    panel = problem.panel._replace(value=problem.raw, sd=sd)
+    return with_first_sites(linked(record, panel, problem.ends / steepness[:, None]))
+
+
+def linked(record: Record, panel: Panel, ends: np.ndarray) -> Problem:
+    """`encoded` readings as z-scores under the record's link. Their sites are zero."""
+    frame, scores = record.frame, panel._replace(value=record.joint.link.scores(panel.signal, panel.value))
     counted = scores.where(_outlying(scores) < _NO_SAY) if frame.scaling.mode == "robust" else scores
     standardized = frame.standardize(counted, record.design, set_clocks(frame.clock, panel))
     scores = scores._replace(value=standardized.scales.standardize(scores))

@@ -83,6 +83,7 @@ def as_one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """A function of loops over small arrays, which a CPU then runs as one kernel, at twice the speed or more.
 
     XLA does that unasked only for loops over a few bytes. The function must hold no `dot` or LAPACK call.
+    Its first result carries the request, so that must be used, unless the call is inside a `while_loop`.
     """
 
     @functools.wraps(function)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from idlfm_jax.auto import factors, filtering, sites, streams
-from idlfm_jax.auto.problem import linked, prepare, with_first_sites
+from idlfm_jax.auto.problem import encoded, linked, prepare, with_first_sites
 from idlfm_jax.core.joint import Params
 from idlfm_jax.core.joint.link import Link, Sites
 from idlfm_jax.options import PARTS
@@ -82,7 +82,7 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
         prior=old.prior,
         given=bool(old.given),
     )
-    problem = with_first_sites(linked(record := record._replace(shared=shared)))
+    problem = with_first_sites(linked(record := record._replace(shared=shared), *encoded(record)))
     panel, params = problem.panel, _params(record, old, problem.panel)
 
     # Of the mean's error, only the intercepts' can be told without solving it again.
