@@ -212,6 +212,16 @@ def test_only_a_few_values_beyond_a_wide_gap_are_wild(usual, wild):
     assert readings.value[outliers.wild(readings, outliers.fences(readings))].tolist() == wild
 
 
+def test_a_network_that_asks_for_a_huge_scale_blows_no_prediction_up():
+    model = idlfm.load(Path(__file__).parent / "fixtures" / "version_4_correction.npz")
+    record, correction = record_of(model), record_of(model).joint.correction
+    eager = tuple(x._replace(shared_last=x.shared_last + np.float32([0, 1])) for x in correction.networks)
+    out = idlfm.predict(idlfm.Model(record.sharing(correction=correction._replace(networks=eager))))
+    usual, values = idlfm.predict(model), model.readings.query("signal == 1").value
+    assert out.sd.median() > 1.5 * usual.sd.median()
+    assert out.sd.median() < 1.5 * values.std() and (out["mean"] / usual["mean"]).max() < 2
+
+
 def started(array):
     return starts(panel.to_panel(array), np.zeros((len(array), 0)), 0, [Options()])[0]
 

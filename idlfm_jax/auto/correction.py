@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import filtering, streams
-from idlfm_jax.auto.description import describe
+from idlfm_jax.auto.description import NEARBY, describe
 from idlfm_jax.auto.filtering import Smoothed
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint import link, network
@@ -47,9 +47,13 @@ class Correction(NamedTuple):
         shift, log_scale = np.mean([_outputs(x, features, at.signal) for x in self.networks], 0)
         # A record may end because of its last values. What those examples teach is untrue of later times.
         within = at.time <= problem.panel.ends()[1].max(1)[at.subject]
-        shift *= within * np.sqrt(found.variance + found.noise)[len(problem.raw) :]
-        shift, log_scale = self.trust[:, at.signal] * [shift, log_scale + within * self.narrowing[at.signal]]
-        return shift, np.exp(log_scale)
+        sd = np.sqrt(found.variance + found.noise)[len(problem.raw) :]
+        log_scale = log_scale + within * self.narrowing[at.signal]
+        # At odd features a network can ask for any scale, and undoing a logarithm would blow the mean up. So
+        # it widens at most to the signal's whole spread, or as far as the series' own errors show.
+        widest = np.maximum(-np.log(sd), features[:, : len(NEARBY)].max(1)).clip(0)
+        trust = self.trust[:, at.signal]
+        return trust[0] * within * sd * shift, np.exp(trust[1] * np.minimum(log_scale, widest))
 
     def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The (score, point) errors, over their scale, that have the ranks of these normal scores."""

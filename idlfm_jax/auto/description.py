@@ -9,13 +9,13 @@ from idlfm_jax.tables.series import Series, lined_up
 
 _FEW_SIGNALS = 8  # of so many, each is also described at lags and over longer spans
 _LAGS, _SPANS = (-2, -1, 1, 2), (-24, -6, 6, 24)  # in sampling periods
-_NEARBY = 2**40, 16, 3  # readings on either side, over which a series' restlessness is taken
+NEARBY = 2**40, 16, 3  # readings on either side, over which a series' restlessness is taken
 
 
 def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) -> np.ndarray:
     """The (query, feature) matrix, of order one, given what was `found` at the readings and the queries.
 
-    The first feature is the log of how much larger the series' left-out errors are than the model has them.
+    The first features are logs of how much larger the series' left-out errors are than the model has them.
     """
     shared, n_read, heeded = problem.shared, len(problem.raw), problem.heeded
     sds = np.sqrt(found.variance + found.noise)
@@ -53,7 +53,7 @@ def _of_own_signal(
     distances = np.where(exists, np.log1p(abs(series.place[near] - place)), 6)[:2] / 2 - 1
     # A standard normal error has a mean size of 0.8.
     first, sums = 2 + np.cumsum(series.counts)[subject] - count, np.r_[0, np.cumsum(abs(errors) / 0.8 - 1)]
-    reach = np.array(_NEARBY)[:, None]
+    reach = np.array(NEARBY)[:, None]
     start, stop = np.maximum(after - reach, first), np.minimum(after + reach, first + count)
     restless = np.log1p((sums[stop] - sums[start]) / (stop - start + 2))
     columns = [*restless, *departures, *distances, *(exists * errors[near])[:2]]
