@@ -27,7 +27,7 @@ def saved(version, name):
 OLDER = {
     1: ["als", "agd", "auto", "regression", "own", "bursts", "population"],
     2: ["auto", "support", "population", "bursts", "levels", "visits"],
-    3: ["regression", "visits", "windows", "angles", "errors", "fourier", "given", "wild"],
+    3: ["regression", "visits", "windows", "angles", "errors", "fourier", "given", "wild", "large"],
 }
 QUICK = {
     (1, "als"),

@@ -102,7 +102,9 @@ def linked(record: Record, panel: Panel, ends: np.ndarray) -> Problem:
     frame, scores = record.frame, panel._replace(value=record.joint.link.scores(panel.signal, panel.value))
     counted = scores.where(_outlying(scores) < _NO_SAY) if frame.scaling.mode == "robust" else scores
     standardized = frame.standardize(counted, record.design, set_clocks(frame.clock, panel))
-    scores = scores._replace(value=standardized.scales.standardize(scores))
+    scores = scores._replace(
+        value=standardized.scales.standardize(scores).clip(-link.FARTHEST, link.FARTHEST)
+    )
     problem = Problem(record, standardized, scores, panel.value, ends, Sites(*np.zeros(ends.T.shape)))
     steepness = problem.steepness(panel, panel.value)
     sd = None if panel.sd is None else panel.sd * steepness
@@ -119,5 +121,5 @@ def with_first_sites(problem: Problem) -> Problem:
 
 def _outlying(scores: Panel) -> np.ndarray:
     """Each reading's extra variance, if it were judged by its z-score alone."""
-    extra = link.outlying(scores.value, 1.0)
+    extra = link.outlying(scores.value.clip(-link.FARTHEST, link.FARTHEST), 1.0)
     return extra * outliers.are_few(scores, extra > 0)

@@ -220,7 +220,9 @@ def _streams(both: tuple[Params, Array], batch: Pool) -> tuple[kalman.Stream, Ar
     heeded = (data.weight > 0) & ~(is_exact & (batch.sites.extra > 1))
     change = moved.scores(signal, batch.raw) - fixed.scores(signal, batch.raw)
     value = data.value + batch.sites.shift + jnp.where(heeded, change, lax.stop_gradient(change))
-    data = data._replace(value=value, extra=data.extra + batch.sites.extra)
+    data = data._replace(
+        value=value.clip(-link.FARTHEST, link.FARTHEST), extra=data.extra + batch.sites.extra
+    )
     jacobian = jnp.where(
         heeded & is_exact,
         jnp.log(moved.derivative(signal, batch.raw) * (fixed.unit * fixed.spread)[signal]),

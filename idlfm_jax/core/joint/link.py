@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 _EXTRA = 1e-8, 1e4  # the range of an interval's extra variance
-_FARTHEST = 1e9  # of a z-score, so that a code such as 1e99 overflows nothing
+FARTHEST = 1e9  # of a z-score, so that a code such as 1e99 overflows nothing
 _STRIDE = 0.8  # the share of the way that an interval's site moves, since its neighbours move too
 OUTLYING = 5.0  # sds, beyond which a left-out error loses weight; a normal one does once in two million
 _HARMLESS = 0.1  # added to that error's variance, as a smooth signal's real bursts are many sds high
@@ -34,7 +34,7 @@ class Link(NamedTuple):
         """The z-scores of values of these signals."""
         centre, width = self._standard()
         x = (value - self.origin[signal]) / self.unit[signal]
-        return ((bend(x, self.power[signal]) - centre[signal]) / width[signal]).clip(-_FARTHEST, _FARTHEST)
+        return (bend(x, self.power[signal]) - centre[signal]) / width[signal]
 
     def values(self, signal: Any, z: Any) -> Any:
         """Undo `scores`, for points along the last axis."""
