@@ -65,7 +65,8 @@ def _are_alike(problem: Problem) -> bool:
     panel = problem.where(problem.heeded).panel
     if np.ptp(panel.subject) == 0:
         return False
-    residual = panel.value - streams.described(problem, panel)[0].mean
+    columns, coefficients = streams.mean_columns(problem, panel), problem.shared.mean.coefficients
+    residual = panel.value - np.vecdot(columns, coefficients[panel.signal])
     residual -= (panel.sums(residual) / np.maximum(panel.sums(), 1)).ravel()[panel.series]
     cell = np.round(panel.time / problem.shared.period)
     once = (np.diff(cell, prepend=np.nan) != 0) | ~panel.follows

@@ -30,7 +30,7 @@ _EPOCHS, _STEPS = 6, (200, 12_000)
 _FEWEST = 300, 1000  # readings, for the shift and the scale. Fewer flatter a model that was fitted to them
 _MOST_SIGNALS = 40  # that describe a query
 _CHANCE = 0.05  # of a false win, for the shift and again for the scale
-_AT_ONCE = 4096  # queries
+_AT_ONCE = 1024  # queries
 
 
 class Correction(NamedTuple):

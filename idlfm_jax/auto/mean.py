@@ -31,7 +31,7 @@ def solved(problem: Problem, seed: int) -> Problem:
     coefficients[:n_signals, 0] += shared.params.intercept
     group = np.where(group < 0, -1, group + (group.max() + 1) * np.arange(size)[:, None]).ravel()
     scale, counts, roots = np.tile(scale, size), panel.signal_sums(), []
-    in_a_run = max(len(panel.time), _READINGS) // 4  # since most readings are not kept
+    in_a_run = max(len(panel.time), _READINGS) // 4 + 1  # four runs, since most readings are not kept
 
     def gram(k: int, part: Problem, _: Panel) -> np.ndarray:
         rows = np.flatnonzero(part.panel.signal // size == k)

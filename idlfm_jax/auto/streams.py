@@ -150,14 +150,18 @@ def by_subject(problem: Problem) -> Data:
 def described(problem: Problem, at: Panel) -> tuple[Places, np.ndarray, np.ndarray]:
     """The places of plain points, the mean's columns there, and the weights that readings would have."""
     shared, ones = problem.shared, np.ones(len(at.time))
-    terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
-    covariates = np.c_[ones, problem.record.design[at.subject]]
-    columns = (covariates[:, :, None] * terms[:, None]).reshape(len(ones), shared.mean.coefficients.shape[1])
-    known = shared.context.known(problem, at)
+    columns, known = mean_columns(problem, at), shared.context.known(problem, at)
     mean = np.vecdot(columns, shared.mean.coefficients[at.signal]) + known.offset
-    terms, state = terms[:, : shared.params.levels.shape[1]].copy(), np.zeros(len(ones), int)
+    terms, state = columns[:, : shared.params.levels.shape[1]].copy(), np.zeros(len(ones), int)
     places = Places(at.signal, mean, known.scale * ones, terms, known.inputs, state, 0 * ones)
     return places, columns, known.weight * ones
+
+
+def mean_columns(problem: Problem, at: Panel) -> np.ndarray:
+    """At some points, the mean's terms, and then those times each covariate."""
+    shared = problem.shared
+    terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
+    return np.hstack([terms, *(x[at.subject, None] * terms for x in problem.record.design.T)])
 
 
 def moments(problem: Problem, subject: np.ndarray, time: np.ndarray) -> Moment:

@@ -46,7 +46,7 @@ def apply(
 ) -> Float[Array, "2 query"]:
     """The shift, in sds, and the log of the scale."""
     which = jax.nn.one_hot(signal, len(weights.last), dtype=features.dtype)
-    bias, gain, second_bias = jnp.einsum("nj,jkw->knw", which, weights.by_signal)
+    bias, gain, second_bias = (which @ x for x in weights.by_signal.swapaxes(0, 1))
     hidden = jax.nn.relu(features @ weights.first + bias)
     hidden += jax.nn.relu((hidden * (1 + gain)) @ weights.second + second_bias)
     outputs = jnp.concatenate([hidden, 0.3 * features, jnp.ones_like(features[:, :1])], axis=1)
