@@ -86,6 +86,7 @@ class Individual(NamedTuple):
     weights: np.ndarray  # (rank, size); `auto` leaves it without rows until it is asked for
     sites: np.ndarray | None = None  # (3, site): which of its readings have one, its shift and its variance
     known: Mapping[str, np.ndarray] | None = None  # for the model's context to use
+    solution: np.ndarray | None = None  # if the weights are exact, the rest of its posterior mean
 
 
 class Record(NamedTuple):

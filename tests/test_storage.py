@@ -27,7 +27,7 @@ def saved(version, name):
 OLDER = {
     1: ["als", "agd", "auto", "regression", "own", "bursts", "population"],
     2: ["auto", "support", "population", "bursts", "levels", "visits"],
-    3: ["regression", "visits", "windows", "angles", "errors", "fourier", "given", "wild", "large"],
+    3: ["regression", "visits", "windows", "angles", "errors", "fourier", "given", "wild", "large", "coarse"],
 }
 QUICK = {
     (1, "als"),
@@ -104,6 +104,19 @@ def test_a_version_2_file_shows_its_factors_and_its_subjects_can_be_solved_again
     assert (missed**2).mean(axis=None) < 0.02 * factors.var().mean()
     if name != "bursts":  # a subject that is solved again has none
         assert moves(idlfm.predict(idlfm.fold_in(model, model.readings), at), expected, "mean") < 0.15
+
+
+def test_an_older_file_keeps_the_bends_of_its_splines_until_it_is_solved_again():
+    model, at, expected = saved(3, "coarse")  # three readings to a knot, of signals with no noise
+    assert moves(idlfm.predict(model, at), expected, "mean") < 0.01
+    factors = pd.read_csv(FIXTURES / "version_3_coarse_factors.csv")
+    pd.testing.assert_frame_equal(idlfm.latent(model, at)[list(factors)], factors, atol=1e-5)
+
+    first = at.subject == "s0"
+    mixed = idlfm.predict(idlfm.fold_in(model, model.readings.query("subject == 's0'"), replace=True), at)
+    filtered = idlfm.predict(idlfm.with_params(model, model.params), at)
+    assert moves(mixed[~first], expected[~first], "mean") < 0.01
+    assert moves(mixed[first], filtered[first], "mean") < 0.01 < moves(mixed[first], expected[first], "mean")
 
 
 def test_a_version_4_file_predicts_what_it_did():

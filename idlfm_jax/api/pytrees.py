@@ -27,7 +27,7 @@ def with_params(model: Model, params: joint.Params) -> Model:
             raise ValueError(f"params.{name} has the shape {new.shape}, but the model's has {old.shape}.")
         if not np.isfinite(new).all():
             raise ValueError(f"params.{name} holds numbers that are not finite.")
-    unsolved = tuple(one._replace(weights=one.weights[:0]) for one in record.individuals)
+    unsolved = tuple(one._replace(weights=one.weights[:0], solution=None) for one in record.individuals)
     return Model(record._replace(individuals=unsolved).sharing(params=params, given=True))
 
 

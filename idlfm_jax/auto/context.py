@@ -25,7 +25,7 @@ class Companions(NamedTuple):
     """The signals on which each subject's target has a regression of its own.
 
     Loadings give the link between signals that is usual, and the mean the usual cycle. These inputs let a
-    subject depart from both. A migration brings a class of its own, with the same five methods.
+    subject depart from both. A migration brings a class of its own, with the same methods.
     """
 
     signals: np.ndarray
@@ -61,9 +61,15 @@ class Companions(NamedTuple):
             inputs[rows] = np.hstack(found)
         return Known(inputs)
 
-    def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
-        """What is added to the factors' `Moment.common`, and to their `Moment.unknown`: nothing."""
-        return 0.0, 0.0
+    def bursts(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray | float:
+        """The variance that is added to the factors' `Moment.unknown`: none."""
+        return 0.0
+
+    def latent(
+        self, problem: Problem, subject: np.ndarray, time: np.ndarray, found: np.ndarray
+    ) -> np.ndarray:
+        """The factors that are shown: those that the filter `found`."""
+        return found
 
     def limits(self, record: Record) -> np.ndarray:
         """The lowest and the highest value of each signal's predictions: its bounds."""

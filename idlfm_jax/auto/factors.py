@@ -35,7 +35,8 @@ def at_times(record: Record, subject: np.ndarray, time: np.ndarray) -> np.ndarra
     clocks = problem.standardized.clocks
     first, stop = (np.searchsorted(clocks.subject, subject, side) for side in ("left", "right"))
     held = time.clip(clocks.start[first], clocks.stop[stop - 1])
-    return states(problem, subject[order], held[order])[0, np.argsort(order), 0]
+    found = states(problem, subject[order], held[order])[0, np.argsort(order), 0]
+    return record.joint.context.latent(problem, subject, held, found)
 
 
 @one_blas_thread()

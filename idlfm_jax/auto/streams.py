@@ -178,8 +178,7 @@ def moments(problem: Problem, subject: np.ndarray, time: np.ndarray) -> Moment:
             mean += share[:, None, None] * curves.mean[group, index]
             unknown += share[:, None] * curves.unknown[group, index]
     elapsed = shared.context.elapsed(problem, subject, time).clip(-_FAR * shared.period, _FAR * shared.period)
-    shift, variance = shared.context.factors(problem, subject, time)
-    return Moment(elapsed / shared.period, mean + shift, unknown + variance)
+    return Moment(elapsed / shared.period, mean, unknown + shared.context.bursts(problem, subject, time))
 
 
 def groups(problem: Problem, n_groups: int, salt: int) -> np.ndarray:

@@ -5,6 +5,7 @@ visits, a curve was an oscillator already, with other parameters. Times count kn
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 from scipy.signal import lfilter, lfiltic
@@ -58,7 +59,7 @@ def of_splines(partial: np.ndarray, degree: int, step: float, noise: float) -> n
     return minimize(divergence, min(starts, key=divergence), method="Nelder-Mead", bounds=bounds).x
 
 
-def polynomial(partial: np.ndarray) -> np.ndarray:
+def _polynomial(partial: np.ndarray) -> np.ndarray:
     """The filter that turns the weights into white innovations, by Levinson's recursion."""
     taps = np.ones(1)
     for x in partial:
@@ -67,9 +68,19 @@ def polynomial(partial: np.ndarray) -> np.ndarray:
     return taps
 
 
+def precision(partial: np.ndarray, sizes: np.ndarray) -> sparse.csc_array:
+    """Of one curve's weights, for subjects with so many. A subject's first weights have shorter filters."""
+    order = np.minimum(np.concatenate([np.arange(size) for size in sizes]), len(partial))
+    lags = range(len(partial) + 1)
+    taps = np.array([np.pad(_polynomial(partial[:k]), (0, lags[-1] - k)) for k in lags])
+    whitening = sparse.diags_array([taps[order[lag:], lag] for lag in lags], offsets=[-lag for lag in lags])
+    variances = np.r_[1, np.cumprod(1 - partial**2)][order]
+    return (whitening.T @ sparse.diags_array(1 / variances) @ whitening).tocsc()
+
+
 def _autocorrelations(partial: np.ndarray, n_lags: int) -> np.ndarray:
     recent = np.ones(1)  # the latest first
     for order in range(1, len(partial) + 1):
-        recent = np.r_[-polynomial(partial[:order])[1:] @ recent, recent]
-    taps = polynomial(partial)
+        recent = np.r_[-_polynomial(partial[:order])[1:] @ recent, recent]
+    taps = _polynomial(partial)
     return np.r_[recent[::-1], lfilter([1], taps, np.zeros(n_lags), zi=lfiltic([1], taps, recent))[0]]

@@ -6,25 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax.auto.context import Known
-from idlfm_jax.auto.factors import correlations
 from idlfm_jax.auto.filtering import Smoothed
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Record
-from idlfm_jax.runtime.batching import lengthened
+from idlfm_jax.storage import splines
 from idlfm_jax.storage.predictors import PREDICTORS, Predictors
 from idlfm_jax.storage.schema import FLAG, arrays_named, fields, optional
 from idlfm_jax.tables import outliers
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.repeats import averaged
 
-FINE = 4  # values of `prior_factors` to a knot
 SCORES = np.linspace(-3, 3, 25)  # of the normal distribution, at which a calibration has its quantiles
 
 
 class Context(NamedTuple):
     """The regression on many predictors, subjects' scales, and what a subject's `known` holds.
 
-    That can be `volatility`, `prior_factors` and `prior_coefficients`.
+    That can be `volatility` and `prior_coefficients`.
     """
 
     predictors: Predictors | None
@@ -68,23 +66,23 @@ class Context(NamedTuple):
             offset[rows] += x[rows] @ of_predictors
         return Known(x[:, : len(problem.shared.params.input_sd)], offset, scale, noise**-2)
 
-    def factors(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> tuple:
-        """A subject's own prior mean, which fades past its record's ends, and its bursts."""
-        params, splines = problem.shared.params, problem.record.frame.splines
-        standardized = problem.standardized
-        mean = np.zeros((len(time), *params.dynamics.T.shape))
-        variance = np.zeros((len(time), len(params.spread)))
-        position = standardized.position(subject, time)
-        for rows, values in _stored(problem, subject, "prior_factors"):
-            knot = np.arange(values.shape[1]) / FINE
-            beyond = abs(position[rows] - position[rows].clip(0, knot[-1]))
-            fading = correlations(params.dynamics, lengthened(beyond))[: len(rows)]
-            mean[rows, 0] = np.transpose([np.interp(position[rows], knot, x) for x in values]) * fading
+    def bursts(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """From a subject's `volatility`."""
+        spread, degree = problem.shared.params.spread, problem.record.frame.splines.degree
+        variance, position = np.zeros((len(time), len(spread))), problem.standardized.position(subject, time)
         for rows, volatility in _stored(problem, subject, "volatility"):
-            knot = np.arange(-1, volatility.shape[1] + 1) - (splines.degree - 1) / 2
+            knot = np.arange(-1, volatility.shape[1] + 1) - (degree - 1) / 2
             ratios = [np.interp(position[rows], knot, np.r_[1, x, 1]) for x in volatility]
-            variance[rows] = params.spread**2 * (np.transpose(ratios) - 1)
-        return mean, variance
+            variance[rows] = spread**2 * (np.transpose(ratios) - 1)
+        return variance
+
+    def latent(
+        self, problem: Problem, subject: np.ndarray, time: np.ndarray, found: np.ndarray
+    ) -> np.ndarray:
+        """The stored ones, until a subject is solved again."""
+        if (rows := splines.covered(problem, subject, time)).any():
+            found[rows] = splines.factors(problem, subject[rows], time[rows])
+        return found
 
     def limits(self, record: Record) -> np.ndarray:
         """The signals' bounds, and a ceiling for those that are transformed."""
@@ -117,7 +115,7 @@ class Calibration(NamedTuple):
     common: np.ndarray  # (signal, time): likewise, for the error of the common curves
 
     def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
-        """No shift, and a scale."""
+        """A shift to the mean that the splines had, and a scale."""
         variance = (found.variance + found.noise)[len(problem.raw) :]
         low, high, size = self.sd[0, at.signal], self.sd.max(0)[at.signal], self.size[:, at.signal]
         extra = self.extra[at.signal]
@@ -130,7 +128,10 @@ class Calibration(NamedTuple):
         scale = error / between * sd / np.sqrt(variance)
         for rows, widths in _stored(problem, at.subject, "widths"):
             scale[rows] *= widths[at.signal[rows]]
-        return 0 * scale, scale
+        shift = np.zeros(len(scale))
+        if (rows := splines.covered(problem, at.subject, at.time)).any():
+            shift[rows] = splines.means(problem, at.where(rows)) - found.mean[len(problem.raw) :][rows]
+        return shift, scale
 
     def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """From its table."""

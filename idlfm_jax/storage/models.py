@@ -41,10 +41,11 @@ from idlfm_jax.storage.schema import (
 FORMAT = "idlfm-jax model"
 VERSION = 4
 _DAMAGE = zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError
+_OF_ONE = "weights", "sites", "solution"  # a subject's arrays, beside those that are `known`
 
 
 def _write_individuals(individuals: tuple[Individual, ...], name: str, arrays: dict[str, np.ndarray]) -> dict:
-    rows = [{"weights": one.weights, "sites": one.sites, **(one.known or {})} for one in individuals]
+    rows = [{key: getattr(one, key) for key in _OF_ONE} | dict(one.known or {}) for one in individuals]
     keys = sorted({key for row in rows for key in row})
     return {key: RAGGED.write([row.get(key) for row in rows], f"{name}.{key}", arrays) for key in keys}
 
@@ -53,7 +54,9 @@ def _read_individuals(names: dict, arrays: Arrays) -> tuple[Individual, ...]:
     columns = [RAGGED.read(name, arrays) for name in names.values()]
     named = (zip(names, row, strict=True) for row in zip(*columns, strict=True))
     rows = ({key: x for key, x in row if x is not None} for row in named)
-    return tuple(Individual(row.pop("weights"), row.pop("sites", None), row or None) for row in rows)
+    return tuple(
+        Individual(**{key: row.pop(key, None) for key in _OF_ONE}, known=row or None) for row in rows
+    )
 
 
 _NETWORK = fields(Weights, **arrays_named("first second by_signal last shared_last"))

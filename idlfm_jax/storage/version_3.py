@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from idlfm_jax.auto import factors, filtering, sites, streams
-from idlfm_jax.auto.problem import encoded, linked, prepare, with_first_sites
+from idlfm_jax.auto import sites, streams
+from idlfm_jax.auto.problem import encoded, linked, with_first_sites
 from idlfm_jax.core.joint import Params
 from idlfm_jax.core.joint.link import Link, Sites
 from idlfm_jax.options import PARTS
@@ -19,10 +19,10 @@ from idlfm_jax.record import Common, Individual, Joint, Mean, Record
 from idlfm_jax.storage import autoregressions, inherited, schema
 from idlfm_jax.storage.predictors import PREDICTORS, WARPS
 from idlfm_jax.storage.schema import ARRAY, FLAG, NUMBER, TEXT, WHOLE, arrays_named, fields, optional, several
+from idlfm_jax.storage.splines import with_solutions
 from idlfm_jax.tables import curves, kinds, support
 from idlfm_jax.tables.clock import sampling_periods
 
-_FAINT = 1e10  # the variance of a reading with next to no weight
 _Z90 = 1.645  # the intervals that a calibration's scale keeps as they were
 _SHARED = fields(
     SimpleNamespace,
@@ -60,8 +60,9 @@ def read(stored: dict, arrays: schema.Arrays) -> Record:
     old = _SHARED.read(stored["shared"], arrays)
     if not old.visit_limit:
         old.params.dynamics = autoregressions.partials(old.params.dynamics)
-    known.pop("prior_weights")  # they hold only under the splines' prior
-    return with_prior_factors(migrated(record, old, WARPS.read(stored["frame"]["warps"], arrays), known))
+    known.pop("prior_weights")  # the weights are all that they led to
+    record = migrated(record, old, WARPS.read(stored["frame"]["warps"], arrays), known)
+    return record if old.visit_limit else with_solutions(record, old.params)
 
 
 def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Record:
@@ -106,45 +107,6 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
         mine = {key: column[i] for key, column in known.items() if column[i] is not None}
         individuals.append(Individual(record.individuals[i].weights, one.sites, mine or None))
     return record._replace(individuals=tuple(individuals))
-
-
-def with_prior_factors(record: Record) -> Record:
-    """Where a subject comes from version 1, the prior mean under which its factors' posterior is as stored.
-
-    That is the stored factors, less their prior covariance times the likelihood's gradient there.
-    """
-    chosen = np.flatnonzero(["prior_coefficients" in (one.known or {}) for one in record.individuals])
-    if not len(chosen):
-        return record
-    part, splines = record.only(chosen), record.frame.splines
-    problem, sizes = prepare(part), [(w.shape[1] - splines.degree) * inherited.FINE + 1 for w in part.weights]
-    subject = np.arange(len(sizes)).repeat(sizes)
-    position = [np.arange(size) / inherited.FINE for size in sizes]
-    clocks = problem.standardized.clocks
-    time = np.concatenate([clocks.times(i, x * splines.spacing) for i, x in enumerate(position)])
-    stored = curves.evaluate(part.weights, splines, subject, np.concatenate(position))
-
-    def with_prior(values: np.ndarray, *dropped: str) -> tuple[Individual, ...]:
-        pairs = zip(part.individuals, np.split(values, np.cumsum(sizes)[:-1]), strict=True)
-        kept = [
-            (one, {key: x for key, x in (one.known or {}).items() if key not in dropped}, mine)
-            for one, mine in pairs
-        ]
-        return tuple(one._replace(known=known | {"prior_factors": mine.T}) for one, known, mine in kept)
-
-    # With the factors held at the stored ones, the gradient is each left-out error over its variance.
-    held = part._replace(individuals=with_prior(stored, "volatility"))
-    held = held.sharing(params=part.joint.params._replace(spread=0 * part.joint.params.spread), common=None)
-    found = filtering.each_run(
-        lambda x, _: filtering.smooth(x.shared.params, streams.lay(x))[:3], problem._replace(record=held)
-    )
-    mean, variance, noise = np.hstack(found)
-    gradient = (problem.panel.value - mean) / (variance + noise + problem.sites.extra)
-    # Readings with next to no weight move a posterior by the prior covariance times their gradient.
-    faint = problem._replace(sites=Sites(gradient * _FAINT, np.full(len(gradient), _FAINT)))
-    prior = stored - factors.states(faint, subject, time)[0, :, 0]
-    changed = dict(zip(chosen, with_prior(prior), strict=True))
-    return record._replace(individuals=tuple(changed.get(i, one) for i, one in enumerate(record.individuals)))
 
 
 def _params(record: Record, old: Any, panel: Any) -> Params:
