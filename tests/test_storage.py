@@ -107,7 +107,7 @@ def test_a_version_2_file_shows_its_factors_and_its_subjects_can_be_solved_again
 
 
 def test_an_older_file_keeps_the_bends_of_its_splines_until_it_is_solved_again():
-    model, at, expected = saved(3, "coarse")  # three readings to a knot, of signals with no noise
+    model, at, expected = saved(3, "coarse")  # three readings to a knot, no noise, and a few forecasts
     assert moves(idlfm.predict(model, at), expected, "mean") < 0.01
     factors = pd.read_csv(FIXTURES / "version_3_coarse_factors.csv")
     pd.testing.assert_frame_equal(idlfm.latent(model, at)[list(factors)], factors, atol=1e-5)

@@ -78,9 +78,17 @@ def precision(partial: np.ndarray, sizes: np.ndarray) -> sparse.csc_array:
     return (whitening.T @ sparse.diags_array(1 / variances) @ whitening).tocsc()
 
 
+def continued(weights: np.ndarray, partial: np.ndarray, n: int) -> np.ndarray:
+    """With `n` forecasts before and after them."""
+    taps = _polynomial(partial)
+    before, after = (
+        lfilter([1], taps, np.zeros(n), zi=lfiltic([1], taps, x))[0] for x in (weights, weights[::-1])
+    )
+    return np.r_[before[::-1], weights, after]
+
+
 def _autocorrelations(partial: np.ndarray, n_lags: int) -> np.ndarray:
     recent = np.ones(1)  # the latest first
     for order in range(1, len(partial) + 1):
         recent = np.r_[-_polynomial(partial[:order])[1:] @ recent, recent]
-    taps = _polynomial(partial)
-    return np.r_[recent[::-1], lfilter([1], taps, np.zeros(n_lags), zi=lfiltic([1], taps, recent))[0]]
+    return continued(recent[::-1], partial, n_lags)[n_lags:]

@@ -22,7 +22,7 @@ SCORES = np.linspace(-3, 3, 25)  # of the normal distribution, at which a calibr
 class Context(NamedTuple):
     """The regression on many predictors, subjects' scales, and what a subject's `known` holds.
 
-    That can be `volatility` and `prior_coefficients`.
+    That can be `volatility`, `prior_coefficients` and, for `splines`, `factors`.
     """
 
     predictors: Predictors | None

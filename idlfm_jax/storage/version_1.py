@@ -61,7 +61,7 @@ def read(stored: dict, arrays: Arrays) -> Record:
     known = {"prior_coefficients": list(departures)} | (
         {"volatility": old.volatility} if old.volatility else {}
     )
-    return with_solutions(version_3.migrated(bare, shared, link, known), shared.params, only_curves=True)
+    return with_solutions(version_3.migrated(bare, shared, link, known), shared, only_curves=True)
 
 
 def _joint(record: Record, old: Any, link: Link) -> SimpleNamespace:

@@ -62,7 +62,7 @@ def read(stored: dict, arrays: schema.Arrays) -> Record:
         old.params.dynamics = autoregressions.partials(old.params.dynamics)
     known.pop("prior_weights")  # the weights are all that they led to
     record = migrated(record, old, WARPS.read(stored["frame"]["warps"], arrays), known)
-    return record if old.visit_limit else with_solutions(record, old.params)
+    return record if old.visit_limit else with_solutions(record, old)
 
 
 def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Record:
@@ -90,7 +90,8 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
     coefficients = old.params.population.reshape(n_signals, -1)
     root = np.zeros((n_signals, old.params.population[0].size, 1))
     between = (params.levels[:, :1] ** 2).sum(1) + (params.level_loadings[:, :1] ** 2).sum((1, 2))
-    root[:, 0, 0] = np.sqrt(between / len(panel.subjects) + 1 / panel.signal_sums().clip(1))
+    within = np.exp(2 * params.log_noise) / panel.signal_sums().clip(1)
+    root[:, 0, 0] = np.sqrt(between / len(panel.subjects) + within)
     record = record.sharing(
         params=params, n_slots=streams.best_slots(panel), mean=Mean(old.terms, coefficients, root)
     )
