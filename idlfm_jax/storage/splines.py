@@ -82,10 +82,9 @@ def _with_margins(problem: Problem, subject: int, old: Any) -> np.ndarray:
     peak, index = (degree - 1) / 2, np.arange(-_MARGIN, weights.shape[1] + _MARGIN)
     found = np.zeros((len(weights), len(index)))
     if old.common:
-        place = (
-            problem.standardized.clocks.times(subject, (index - peak) * spacing) - old.common.start
-        ) / spacing
-        found += [np.interp(place + peak, np.arange(len(x)), x) for x in old.common.mean]
+        times = problem.standardized.clocks.times(subject, (index - peak) * spacing)
+        place = (times - old.common.start) / spacing + peak
+        found += [np.interp(place, np.arange(len(x)), x) for x in old.common.mean]
     pairs = zip(weights - found[:, _MARGIN:-_MARGIN], old.params.dynamics, strict=False)
     return found + [autoregressions.continued(x, partial, _MARGIN) for x, partial in pairs]
 
@@ -114,9 +113,8 @@ def _regression(problem: Problem, at: Panel) -> tuple[np.ndarray, sparse.csr_arr
         """Give each subject so many columns. A point's row of values starts at its subject's `first`."""
         owners.append(np.arange(len(subjects)).repeat(widths))
         first, (point, k) = first + np.searchsorted(owners[-1], segment), np.nonzero(values)
-        blocks.append(
-            sparse.csr_array((values[point, k], (point, first[point] + k)), (len(row), len(owners[-1])))
-        )
+        shape = len(row), len(owners[-1])
+        blocks.append(sparse.csr_array((values[point, k], (point, first[point] + k)), shape))
 
     first, values = splines.basis(problem.standardized.position(subject, time) + _MARGIN, sizes[segment])
     for j in problem.shared.own:

@@ -58,9 +58,7 @@ def read(stored: dict, arrays: Arrays) -> Record:
         levels[:, bare.target, 0] += old.coefficients[:, 0]
         coefficients = old.coefficients[:, 1:] - shared.params.regression
     departures = np.c_[(levels - shared.params.population[:, 0]).reshape(len(levels), -1), coefficients]
-    known = {"prior_coefficients": list(departures)} | (
-        {"volatility": old.volatility} if old.volatility else {}
-    )
+    known = {"prior_coefficients": list(departures), "volatility": old.volatility or [None] * len(levels)}
     return with_solutions(version_3.migrated(bare, shared, link, known), shared, only_curves=True)
 
 
