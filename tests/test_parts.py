@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import idlfm_jax as idlfm
 from idlfm_jax.api.model import record_of
-from idlfm_jax.auto import filtering, streams
+from idlfm_jax.auto import filtering, learning, streams
 from idlfm_jax.auto.start import starts
 from idlfm_jax.core.joint.link import Sites
 from idlfm_jax.options import Options
@@ -234,6 +234,14 @@ def test_a_wild_value_moves_no_other_z_score(n_signals):
     missing[2, 1, 9], spoilt[2, 1, 9] = np.nan, 1e90
     problem = started(spoilt)
     np.testing.assert_allclose(problem.panel.value[problem.heeded], started(missing).panel.value, atol=1e-9)
+
+
+def test_the_learner_sees_as_many_times_of_a_wide_table_as_of_a_narrow_one(monkeypatch):
+    monkeypatch.setattr(learning, "_STREAM_TIMES", 1000)
+    array = np.random.default_rng(0).normal(size=(200, 30, 10))
+    pools = (learning.pooled(started(x), 0)[0] for x in (array, array[:, :2]))
+    wide, narrow = ((pool.data.gap[: pool.size[0]] > 0).sum() for pool in pools)
+    assert 0 < wide == narrow < array[:, 0].size
 
 
 def test_an_outlier_is_an_input_once_its_site_gives_it_weight():

@@ -22,7 +22,7 @@ from idlfm_jax.tables.panel import keyed_uniform
 _STRETCHES, _LENGTH = 8, 64  # in a batch, and the steps of each: enough, once steps are averaged
 _TIMES, _WINDOWS = 24, 6  # at least, in a stretch, to show how they follow one another
 _THINNING = 4  # from each stream of the pool to the next
-_STREAM_STEPS = 2**14  # about, at most: as many as a run's stretches can visit
+_STREAM_TIMES = 2**14  # about, at most: as many as a run's stretches can visit
 _NO_TRANSFORM = 0.98  # a power above it is 1, which the noise of the steps never quite lets it be
 
 
@@ -49,7 +49,7 @@ def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
 
     parts = list(each(stream, list(_thinned(problem, seed))))
     sizes = np.array([len(part[1]) for part in parts])
-    n_steps = max(rounded(sizes.sum()), 3 * _STREAM_STEPS)
+    n_steps = max(rounded(sizes.sum()), 3 * _STREAM_TIMES)
     data, raw, ends, sites, reach = jax.tree.map(lambda *x: padded(x, n_steps), *parts)
 
     # A stretch must hold enough times, and enough windows. The longer it is, the fewer there are.
@@ -77,7 +77,7 @@ def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:
         if thinning == 1 or 2 * usual >= _LENGTH * thinning:
             room = 8 * max(_LENGTH, _WINDOWS * in_window) * thinning
             piece = keyed_uniform(panel.subjects, owner, place // room, thinning, seed)
-            is_inside = piece <= max(_STREAM_STEPS * thinning / n_steps.sum(), piece.min())
+            is_inside = piece <= max(_STREAM_TIMES * thinning / len(owner), piece.min())
             yield (is_inside & (chance <= max(1 / thinning, chance[is_inside].min())))[moment]
 
 
