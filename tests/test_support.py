@@ -91,7 +91,7 @@ def test_a_mistake_is_named(wearable, options, words):
 @pytest.mark.parametrize(("step", "tolerance"), [(1, 1e-9), (0.01, 0.01)])
 def test_levels_come_back_from_their_scores_and_have_the_moments_of_a_cut_normal(step, tolerance):
     panel, found = learned(np.round(np.exp(NORMAL / 2) / step) * step, discrete=[0])
-    np.testing.assert_array_equal(found.decode(panel.signal, found.encode(panel)[0].value), panel.value)
+    np.testing.assert_allclose(found.decode(panel.signal, found.encode(panel)[0].value, np.ones((2, len(panel.time)), bool)), panel.value, atol=1e-12)
     chances = np.diff(stats.norm(0.4, 0.7).cdf(np.r_[-np.inf, found.cuts[0], np.inf]))
     expected = stats.rv_discrete(values=(found.levels[0], chances))
     moments = found.moments(np.array([0]), np.array([0.4]), np.array([0.7]))[:, 0]
@@ -112,7 +112,7 @@ def test_sites_stay_finite_far_in_the_tails_under_numpy_and_jax(strict):
     site = link.matching(ends, -np.array([-60, 60, 0, 1e5, 40, 0]), np.ones(6))
     mean, variance = np.array([1e6, -1e6, 0, 0, 5, 1]), np.array([1e-12, 1, 1, 0, 1e6, 1])
     for update in (link.updated, jax.jit(link.updated)):
-        new = update(site, ends, mean, variance)
+        new = update(site, ends, mean, variance, link.LEEWAY)
         assert np.isfinite(new).all()
         assert new.shift[-1] == new.extra[-1] == 0
 

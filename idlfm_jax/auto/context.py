@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax.auto.problem import Problem
+from idlfm_jax.core.joint import link
 from idlfm_jax.record import Record
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.repeats import averaged
@@ -42,8 +43,7 @@ class Companions(NamedTuple):
 
     def elapsed(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The time since each subject's record began."""
-        clocks = problem.standardized.clocks
-        return time - clocks.start[np.searchsorted(clocks.subject, subject)]
+        return time - problem.standardized.clocks.entry[subject]
 
     def known(self, problem: Problem, at: Panel) -> Known:
         """A signal is taken as straight lines between its readings, which fade to its level in long gaps."""
@@ -59,7 +59,7 @@ class Companions(NamedTuple):
                     say[:, None] * np.c_[value, abs(value) - (sizes / series.counts.clip(1))[subject]]
                 )
             inputs[rows] = np.hstack(found)
-        return Known(inputs)
+        return Known(inputs, _far_levels(problem)[at.subject, at.signal])
 
     def bursts(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray | float:
         """The variance that is added to the factors' `Moment.unknown`: none."""
@@ -74,3 +74,15 @@ class Companions(NamedTuple):
     def limits(self, record: Record) -> np.ndarray:
         """The lowest and the highest value of each signal's predictions: its bounds."""
         return record.support.bounds
+
+
+def _far_levels(problem: Problem) -> np.ndarray:
+    """Per subject and signal, as much of a series' mean as the filter would not follow.
+
+    Levels have a normal prior, which would hold a newcomer to what other subjects showed. So a mean that is
+    an outlier loses the prior's pull, as an outlying reading loses its weight.
+    """
+    panel, noise = problem.panel.where(problem.heeded), np.exp(2 * problem.shared.params.log_noise)
+    counts = panel.sums().clip(1)
+    mean, variance = panel.sums(panel.value) / counts, (1 - noise).clip(link.LEEWAY) + noise / counts
+    return mean * (1 - variance / (variance + link.outlying(mean, variance)))

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import filtering, streams
-from idlfm_jax.auto.description import NEARBY, describe
+from idlfm_jax.auto.description import RESTLESS, describe
 from idlfm_jax.auto.filtering import Smoothed
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint import link, network
@@ -39,7 +39,7 @@ class Correction(NamedTuple):
     networks: tuple[Weights, ...]
     signals: np.ndarray  # that describe a query
     trust: np.ndarray  # (2, signal): the share of the shift, and of the log scale, that is applied
-    narrowing: np.ndarray  # (signal,): what the shift adds to the log scale, since it leaves smaller errors
+    gain: np.ndarray  # (2, signal): the share of the variance that the shift removes, and at what usual sd
 
     def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
         """The shift in z-scores and the scale at points, given what was `found` at the readings and there."""
@@ -48,10 +48,13 @@ class Correction(NamedTuple):
         # A record may end because of its last values. What those examples teach is untrue of later times.
         within = at.time <= problem.panel.ends()[1].max(1)[at.subject]
         sd = np.sqrt(found.variance + found.noise)[len(problem.raw) :]
-        log_scale = log_scale + within * self.narrowing[at.signal]
+        # It gains no more where the prediction is less sure than usual, as in an outage.
+        share, usual = self.gain[:, at.signal]
+        log_scale = log_scale + np.log1p(-share * within * np.minimum(usual / sd, 1) ** 2) / 2
         # At odd features a network can ask for any scale, and undoing a logarithm would blow the mean up. So
-        # it widens at most to the signal's whole spread, or as far as the series' own errors show.
-        widest = np.maximum(-np.log(sd), features[:, : len(NEARBY)].max(1)).clip(0)
+        # under one, it widens at most to the signal's whole spread, or as far as the series' own errors show.
+        skew = 1 - problem.shared.link.power[at.signal]
+        widest = np.maximum(-np.log(sd * skew + 1e-9), features[:, RESTLESS].max(1)).clip(0)
         trust = self.trust[:, at.signal]
         return trust[0] * within * sd * shift, np.exp(trust[1] * np.minimum(log_scale, widest))
 
@@ -87,8 +90,8 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     networks, outputs = zip(*each(one, range(_NETWORKS)), strict=True)
     held = np.concatenate([np.flatnonzero(fold == k) for k in range(_NETWORKS)])
     unseen = Examples(*(x[held] for x in examples))
-    trust, narrowing = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
-    return Correction(networks, signals, enough * trust, narrowing) if (enough * trust).any() else None
+    trust, gain = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
+    return Correction(networks, signals, enough * trust, gain) if (enough * trust).any() else None
 
 
 def _are_examples(problem: Problem) -> np.ndarray:
@@ -136,7 +139,7 @@ def _examples(
 
 
 def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: int) -> tuple:
-    """A correction's `trust` and `narrowing`, from its gains on examples that were held out."""
+    """A correction's `trust` and `gain`, from examples that were held out."""
     cluster, (shift, log_scale) = np.unique(cluster, return_inverse=True)[1], outputs
 
     def wins(gains: np.ndarray) -> bool:
@@ -154,10 +157,10 @@ def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: 
     of_shift = slopes * (squares > 0) * wins(held.error * shift)
     whole, left = ((held.error - x * shift) ** 2 + held.variance for x in (0, of_shift[held.signal]))
     before, after = (by_signal(x * np.exp(-2 * log_scale)) + 10 for x in (whole, left))
-    narrowing = np.log(after / before) / 2
-    log_scale = log_scale + narrowing[held.signal]
+    usual = np.exp(by_signal(shift**2 * held.features[:, -1]) / squares.clip(1e-12) - 1)
+    log_scale = log_scale + np.log(after / before)[held.signal] / 2
     gains = left * (1 - np.exp(-2 * log_scale)) / 2 - log_scale
-    return np.array([of_shift, (by_signal(gains) > 0) * wins(gains)]), narrowing
+    return np.array([of_shift, (by_signal(gains) > 0) * wins(gains)]), np.array([1 - after / before, usual])
 
 
 def _outputs(weights: Weights, features: np.ndarray, signal: np.ndarray) -> np.ndarray:

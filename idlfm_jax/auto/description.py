@@ -9,13 +9,15 @@ from idlfm_jax.tables.series import Series, lined_up
 
 _FEW_SIGNALS = 8  # of so many, each is also described at lags and over longer spans
 _LAGS, _SPANS = (-2, -1, 1, 2), (-24, -6, 6, 24)  # in sampling periods
-NEARBY = 2**40, 16, 3  # readings on either side, over which a series' restlessness is taken
+_NEARBY = 2**40, 16, 3  # readings on either side, over which a series' restlessness is taken
+RESTLESS = [0, 3, 4]  # where those stand among the features, around the first cycle's phase
 
 
 def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) -> np.ndarray:
     """The (query, feature) matrix, of order one, given what was `found` at the readings and the queries.
 
-    The first features are logs of how much larger the series' left-out errors are than the model has them.
+    The `RESTLESS` features are logs of how much larger the series' left-out errors are than the model has
+    them, and the last is one more than the log of the query's sd.
     """
     shared, n_read, heeded = problem.shared, len(problem.raw), problem.heeded
     sds = np.sqrt(found.variance + found.noise)
@@ -30,11 +32,11 @@ def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) 
         mine = (x[rows] for x in (subject, place, mean, sd))
         own[:, rows], beside[:, rows] = _of_own_signal(*series[j], *mine)
     terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
-    columns = [*own, mean, np.log(sd) + 1, found.variance[n_read:] / sd**2]
-    columns += [terms[:, 1].clip(-1, 1), *terms.T[shared.mean.terms.waves][:2]]
+    phase = [*terms.T[shared.mean.terms.waves], 0 * sd, 0 * sd][:2]
+    columns = [own[0], *phase, *own[1:], mean, found.variance[n_read:] / sd**2, terms[:, 1].clip(-1, 1)]
     for j in signals:
         columns += _of_any_signal(*series[j], subject, place, beside, detailed=len(signals) <= _FEW_SIGNALS)
-    return np.stack(columns, axis=1, dtype=np.float32).clip(-6, 6)
+    return np.stack([*columns, np.log(sd) + 1], axis=1, dtype=np.float32).clip(-6, 6)
 
 
 def _of_own_signal(
@@ -53,7 +55,7 @@ def _of_own_signal(
     distances = np.where(exists, np.log1p(abs(series.place[near] - place)), 6)[:2] / 2 - 1
     # A standard normal error has a mean size of 0.8.
     first, sums = 2 + np.cumsum(series.counts)[subject] - count, np.r_[0, np.cumsum(abs(errors) / 0.8 - 1)]
-    reach = np.array(NEARBY)[:, None]
+    reach = np.array(_NEARBY)[:, None]
     start, stop = np.maximum(after - reach, first), np.minimum(after + reach, first + count)
     restless = np.log1p((sums[stop] - sums[start]) / (stop - start + 2))
     columns = [*restless, *departures, *distances, *(exists * errors[near])[:2]]
@@ -77,6 +79,7 @@ def _of_any_signal(
     now, before, later, *lagged = say * series.between(subject, places)
     columns = [now, is_read * errors[near], is_read - 0.5, now - (before + later) / 2]
     if detailed:
+        columns += list(say * series._replace(value=errors).between(subject, places[3:]))
         sums, here = np.r_[0, np.cumsum(series.value)], series.after(place)
         ends = series.after(place + np.array(_SPANS)[:, None])
         averages = (sums[ends] - sums[here]) / (abs(ends - here) + 1)

@@ -65,9 +65,12 @@ def summarize(
     # The last row has added up how far the answer moves with the window's mean z-score.
     found[1, rows] = sds = sds * abs(found[-1, rows])
     low, high = base + np.sort(limits * np.where(lasts, weight * windows.lengths, 1e-300), axis=0)
-    found[2:-1, rows] = _quantiles(found[0, rows], sds, low, shares).clip(low, np.minimum(high, top))
-    # A running total never falls, so neither may its quantiles from one time to the next.
     kinds = problem.shared.kinds
+    is_total = kinds.are("total", "running")[kinds.source[windows.signal]]
+    found[2:-1, rows] = _quantiles(found[0, rows], sds, low, is_total, shares).clip(
+        low, np.minimum(high, top)
+    )
+    # A running total never falls, so neither may its quantiles from one time to the next.
     rows = np.flatnonzero(kinds.are("running")[kinds.source[at.signal]] & (at.lengths == 0))
     rows, bases = rows[np.argsort(at.time[rows], kind="stable")], np.zeros(len(at.time))
     for plan in plans:
@@ -92,9 +95,14 @@ def means(record: Record, at: Panel, curve: Callable[[Panel], np.ndarray]) -> np
     return _answers(record, at, False, lambda points: curve(points)[None])[0][0]
 
 
-def _quantiles(mean: np.ndarray, sd: np.ndarray, floor: np.ndarray, shares: list[float]) -> np.ndarray:
-    """Of a gamma distribution above the floor, which is normal if that is far away."""
-    height = (mean - floor).clip(1e-300, 1e4 * sd + 1e-300)
+def _quantiles(
+    mean: np.ndarray, sd: np.ndarray, floor: np.ndarray, is_total: np.ndarray, shares: list[float]
+) -> np.ndarray:
+    """Of a gamma distribution above the floor, which is normal if that is far away.
+
+    A total's has a Tweedie distribution's skew, and so can reach the floor.
+    """
+    height = ((mean - floor) / np.where(is_total, predictive.TWEEDIE / 2, 1)).clip(1e-300, 1e4 * sd + 1e-300)
     shape = (height / (sd + 1e-300)).clip(1e-3) ** 2
     skewed = mean + height * (gammaincinv(shape, np.array(shares)[:, None]) / shape - 1)
     return np.where(np.isfinite(floor), skewed, mean + sd * ndtri(shares)[:, None])
@@ -180,6 +188,8 @@ def _combined(plan: _Series, on_cells: np.ndarray, at_points: np.ndarray, *, dra
         gain, offset = plan.cells.agreeing(curves, read.extent, read.value, plan.floor)
         cell = plan.cells.holding(plan.spans[is_point, 0])
         scale, shift = np.where(cell < 0, 1, gain[:, cell]), np.where(cell < 0, 0, offset[:, cell])
+        if not drawn:
+            on_cells[-1], at_points[1] = gain[0] * on_cells[-1], scale[0] * at_points[1]
         on_cells[values] = (gain * on_cells[values] + offset).clip(plan.floor, plan.ceiling)
         at_points[values] = (scale * at_points[values] + shift).clip(plan.floor, plan.ceiling)
     found = np.empty((len(on_cells), len(plan.rows)))

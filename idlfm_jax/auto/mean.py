@@ -9,6 +9,7 @@ from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint import mean
 from idlfm_jax.core.joint.link import Sites
 from idlfm_jax.record import Mean
+from idlfm_jax.runtime.batching import padded
 from idlfm_jax.tables.panel import Panel, keyed_uniform
 
 _BLOCK = 256  # coefficients that are solved together, of whole signals; a reading's cost grows with them
@@ -29,7 +30,7 @@ def solved(problem: Problem, seed: int) -> Problem:
     coefficients = np.zeros((n_blocks * size, n_columns))
     coefficients[:n_signals] = shared.mean.coefficients
     coefficients[:n_signals, 0] += shared.params.intercept
-    group = np.where(group < 0, -1, group + (group.max() + 1) * np.arange(size)[:, None]).ravel()
+    loadings = padded([shared.params.loadings], n_blocks * size).reshape(n_blocks, size, -1)
     scale, counts, roots = np.tile(scale, size), panel.signal_sums(), []
     in_a_run = max(len(panel.time), _READINGS) // 4 + 1  # four runs, since most readings are not kept
 
@@ -50,7 +51,8 @@ def solved(problem: Problem, seed: int) -> Problem:
     for k, block in enumerate(coefficients.reshape(n_blocks, -1)):
         found = np.sum(filtering.each_run(partial(gram, k), problem, size=in_a_run), axis=0)
         information, now = found[1:, 1:], block / np.where(scale > 0, scale, np.inf)
-        best, covariance = mean.solve(information, found[0, 1:] + information @ now, group)
+        score = found[0, 1:] + information @ now
+        best, covariance = mean.solve(information, score, group, loadings[k] @ loadings[k].T)
         variances, directions = np.linalg.eigh(covariance * np.outer(scale, scale))
         block[:] = best * scale
         roots.append(directions * np.sqrt(variances.clip(0)))
@@ -76,12 +78,13 @@ def at_points(laid: streams.Laid, coefficients: np.ndarray) -> np.ndarray:
 def _priors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Each column's group, and its sd where the group's is one. An sd of zero leaves the column out.
 
-    For each covariate there is a group for the level, the line, the bends, and each cycle's waves.
+    For each covariate there is a group for the level, each cycle's waves, and each clock's line and bends.
     """
     terms, n_covariates = problem.shared.mean.terms, 1 + problem.record.design.shape[1]
     cycle, harmonic = terms.cycles()
-    group = np.r_[0, 1, 3 + cycle.repeat(2), np.full(terms.n_bends, 2)]
+    bends, n_others = np.ones(terms.n_bends, int), (terms.calendar is not None) * (1 + terms.n_bends)
+    group = np.r_[0, 1, 5 + cycle.repeat(2), 2 * bends, np.r_[3, 4 * bends][:n_others]]
     has_line = "population" not in problem.shared.without
-    scale = np.r_[1, has_line, 1 / harmonic.repeat(2), np.ones(terms.n_bends)]
+    scale = np.r_[1, has_line, 1 / harmonic.repeat(2), np.ones(terms.n_bends + n_others)]
     group = (group + (group.max() + 1) * np.arange(n_covariates)[:, None]).ravel()
-    return np.r_[-1, group[1:]], np.tile(scale, n_covariates)
+    return group, np.tile(scale, n_covariates)

@@ -59,11 +59,16 @@ class Problem(NamedTuple):
     def values(self, at: Panel, z: np.ndarray) -> np.ndarray:
         """Undo the link, for z-scores along the last axis, and keep the values within their bounds."""
         values = self.shared.link.values(at.signal, self.standardized.restore(at.subject, at.signal, z))
-        # A bound that was inferred gives way to a subject whose readings lie beyond it.
-        (low, high), signal, heeded = self.shared.context.limits(self.record), self.panel.signal, self.heeded
-        below = np.isin(at.series, self.panel.series[heeded & (self.raw < low[signal])])
-        above = np.isin(at.series, self.panel.series[heeded & (self.raw > high[signal])])
-        return values.clip(np.where(below, -np.inf, low[at.signal]), np.where(above, np.inf, high[at.signal]))
+        limits = self.shared.context.limits(self.record)[:, at.signal]
+        return values.clip(*np.where(self.beyond(at), [[-np.inf], [np.inf]], limits))
+
+    def beyond(self, at: Panel) -> np.ndarray:
+        """Whose series have readings below, and above, their signal's bounds or levels. Those give way."""
+        # A discrete signal's reading is exact only beyond its levels, whose scores lie about zero.
+        limits = np.where(self.shared.support.discrete, 0, self.shared.context.limits(self.record))
+        (low, high), exact = limits[:, self.panel.signal], self.heeded & ~self.inexact
+        sides = self.raw < low, self.raw > high
+        return np.array([np.isin(at.series, self.panel.series[exact & side]) for side in sides])
 
     def steepness(self, at: Panel, values: np.ndarray) -> np.ndarray:
         """How fast the z-scores grow with these values."""
@@ -100,7 +105,7 @@ def relinked(problem: Problem, record: Record) -> Problem:
 def linked(record: Record, panel: Panel, ends: np.ndarray) -> Problem:
     """`encoded` readings as z-scores under the record's link. Their sites are zero."""
     frame, scores = record.frame, panel._replace(value=record.joint.link.scores(panel.signal, panel.value))
-    counted = scores.where(_outlying(scores) < _NO_SAY) if frame.scaling.mode == "robust" else scores
+    counted = scores.where(_outlying(record, scores) < _NO_SAY) if frame.scaling.mode == "robust" else scores
     standardized = frame.standardize(counted, record.design, set_clocks(frame.clock, panel))
     scores = scores._replace(
         value=standardized.scales.standardize(scores).clip(-link.FARTHEST, link.FARTHEST)
@@ -114,12 +119,14 @@ def linked(record: Record, panel: Panel, ends: np.ndarray) -> Problem:
 def with_first_sites(problem: Problem) -> Problem:
     """With the sites that the z-scores alone suggest."""
     z, inexact = problem.panel.value, problem.inexact
-    shift, extra = np.zeros(len(z)), _outlying(problem.panel)
+    shift, extra = np.zeros(len(z)), _outlying(problem.record, problem.panel)
     shift[inexact], extra[inexact] = link.matching(problem.ends[inexact].T, -z[inexact], 1.0)
     return problem._replace(sites=Sites(shift, extra))
 
 
-def _outlying(scores: Panel) -> np.ndarray:
+def _outlying(record: Record, scores: Panel) -> np.ndarray:
     """Each reading's extra variance, if it were judged by its z-score alone."""
-    extra = link.outlying(scores.value.clip(-link.FARTHEST, link.FARTHEST), 1.0)
+    extra = link.outlying(
+        scores.value.clip(-link.FARTHEST, link.FARTHEST), 1 + record.joint.link.leeway[scores.signal]
+    )
     return extra * outliers.are_few(scores, extra > 0)

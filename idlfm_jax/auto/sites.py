@@ -42,7 +42,9 @@ def swept(problem: Problem) -> np.ndarray:
         laid = laid.reading(part) if laid and laid.n_readings == len(part.raw) else streams.lay(part)
         mean, variance, noise, _ = filtering.smooth(part.shared.params, laid)
         mean, variance = mean - part.panel.value, variance + noise + part.stated
-        new = link.updated(part.sites, part.ends.T, mean, variance)
+        new = link.updated(
+            part.sites, part.ends.T, mean, variance, part.shared.link.leeway[part.panel.signal]
+        )
         new.extra[:] *= part.inexact | outliers.are_few(part.panel, (new.extra > 0) & ~part.inexact)
         sites[:, moving] = new
         before, after = ((x.shift - mean) / (x.extra + variance) for x in (part.sites, new))

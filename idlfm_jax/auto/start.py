@@ -4,27 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from idlfm_jax import tuning
 from idlfm_jax.auto import mean, streams, windows
 from idlfm_jax.auto.context import Companions
 from idlfm_jax.auto.guess import MANY_SIGNALS, guess
 from idlfm_jax.auto.problem import Problem, prepare
-from idlfm_jax.core.joint.link import Link, bend, unbend
+from idlfm_jax.core.joint.link import LEEWAY, OUTLYING, Link, bend, unbend
 from idlfm_jax.options import Options
 from idlfm_jax.record import Joint, Mean, Record
 from idlfm_jax.runtime import batching
 from idlfm_jax.spacing import lay_knots
-from idlfm_jax.tables import clock, grids, kinds, outliers, scales
+from idlfm_jax.tables import clock, kinds, outliers, scales
 from idlfm_jax.tables import support as supports
 from idlfm_jax.tables.frame import Frame
 from idlfm_jax.tables.panel import Panel
-from idlfm_jax.tables.quantiles import quantile, quantiles
+from idlfm_jax.tables.quantiles import quantile
 from idlfm_jax.tables.repeats import averaged
 from idlfm_jax.tables.support import Support
-from idlfm_jax.tables.terms import Terms, days, harmonics, weeks
+from idlfm_jax.tables.terms import Terms, cycles
 
 _POWERS = np.array([1.0, 0.5, 0.0])  # of which learning starts from one
-_BENDS = 6  # of the population's curve; finer detail is left to the common curves
+_BENDS, _MARGIN = 8, 1 / 3  # as in `Terms`: three waves in a record. Finer detail is for the common curves
 
 
 def starts(
@@ -39,7 +38,8 @@ def starts(
             "A running total takes two readings of one subject, of which the second is no lower."
         )
     windows.check(panel)
-    panel = panel.where(~outliers.wild(panel, outliers.fences(panel)))
+    wild = outliers.wild(panel, outliers.fences(panel))
+    whole, panel = panel, panel.where(~wild)
     support = supports.learn(panel, options.bounds, options.discrete, options.limits, stated)
     panel = support.encode(averaged(panel))[0]
     link = _link(panel, support, support.discrete | stated.linear | (options.transform is False))
@@ -47,6 +47,9 @@ def starts(
 
     n_signals = len(panel.signals)
     period = max(clock.base_period(panel, target), stated.length.max() / windows.MOST_CELLS)
+    whole = support.encode(whole)[0]
+    tall = outliers.echoed(whole._replace(value=link.scores(whole.signal, whole.value)), period, OUTLYING)
+    link = link._replace(leeway=link.leeway + (2 * tall / OUTLYING) ** 2)
     rule, clocks, splines = lay_knots(panel, target, options)
     batching.check_size(splines.sizes(clocks.spans), 64, 16)
     # A level for each of very many signals would swamp the filter's state, so those are taken off beforehand.
@@ -54,11 +57,7 @@ def starts(
     scaling = scales.unscaled(n_signals, design.shape[1])
     if is_centred:
         scaling = scales.learn_rule(panel, design, "robust")
-    is_last = np.diff(clocks.subject, append=-1) != 0
-    spans = (clocks.stop - clocks.start[np.searchsorted(clocks.subject, clocks.subject)])[is_last]
-    periods = _periods(panel, period, quantile(spans, 0.5), options)
-    n_bends = _BENDS * options.has("population")
-    terms = Terms(max(quantile(spans, 0.99), period), periods, panel.timeline.zone, n_bends)
+    terms = _terms(panel, clocks, period, options)
     n_columns = (1 + design.shape[1]) * terms.size
     n_blocks, size = mean.blocks(n_signals, n_columns)
     nothing = Mean(terms, np.zeros((n_signals, n_columns)), np.zeros((n_blocks, size * n_columns, 0)))
@@ -80,13 +79,31 @@ def resumed(init: Record, readings: Panel, design: np.ndarray, options: Options)
     return prepare(record.sharing(prior=prior, given=False, correction=None, uncertainty=None))
 
 
+def _terms(panel: Panel, clocks: clock.Clocks, period: float, options: Options) -> Terms:
+    """The functions of time in the mean."""
+    present = panel.sums().any(1)
+    entry, stop = clocks.entry[present], clocks.stop[np.diff(clocks.subject, append=-1) != 0][present]
+    periods = (
+        cycles(panel, period, quantile(stop - entry, 0.5), options.periods) if options.has("cycles") else []
+    )
+    calendar = None
+    if options.has("population") and np.ptp(entry) > period:
+        start = quantile(entry, 0.01)
+        calendar = np.array([start, max(quantile(stop, 0.99) - start, period)])
+    span, n_bends = max(quantile(stop - entry, 0.99), period), _BENDS * options.has("population")
+    return Terms(span, np.array(periods), panel.timeline.zone, n_bends, calendar, _MARGIN)
+
+
 def _link(panel: Panel, support: Support, linear: np.ndarray) -> Link:
     """For each signal that is clearly skewed to the right, the power that evens it out best.
 
     The z-scores have zero mean and unit variance. That is of the values behind the readings, of which those
     at a bound say little, so together they count as one at most.
     """
-    lowest = np.nan_to_num(quantiles(panel.by_signal(panel.value), [0.001])[:, 0])
+    # A mean of the lowest few, so that what subjects share holds nobody's reading.
+    lowest = np.array(
+        [np.sort(x)[: 3 + len(x) // 500].mean() if len(x) else 0 for x in panel.by_signal(panel.value)]
+    )
     count, sums = np.maximum(panel.signal_sums(), 1), panel.signal_sums(panel.value - lowest[panel.signal])
     reach = np.where(sums > 0, sums / count, 1e-4 * np.where(lowest == 0, 1, abs(lowest)))
     unit = np.clip(lowest, reach / 20, reach / 3)
@@ -98,7 +115,7 @@ def _link(panel: Panel, support: Support, linear: np.ndarray) -> Link:
     centre, sd, _ = _moments(panel, bend(x, power[panel.signal]), weight)
     pivot = unbend(centre, power)
     sd = np.where(sd > 1e-12 * abs(centre + lowest / unit), sd / support.shown(panel), 1)
-    return Link(power, lowest, unit, pivot, sd * (1 + abs(pivot)) ** (1 - power))
+    return Link(power, lowest, unit, pivot, sd * (1 + abs(pivot)) ** (1 - power), np.full(len(sd), LEEWAY))
 
 
 def _moments(
@@ -110,14 +127,3 @@ def _moments(
     centred = value - centre[panel.signal]
     second, third = (panel.signal_sums(weight * centred**2 * x) / count for x in (1, centred))
     return centre, np.sqrt(second), third / np.where(second > 0, second, 1) ** 1.5
-
-
-def _periods(panel: Panel, period: float, span: float, options: Options) -> np.ndarray:
-    """Of the waves: the user's cycles, or else a day and a week where the readings can show them."""
-    if options.periods is not None:
-        lengths = np.array([grids.length(x, panel.timeline, "periods") for x in options.periods])
-        return harmonics(lengths, period, np.zeros(0))
-    if not options.has("cycles"):
-        return np.zeros(0)
-    daily = days(panel, period, span)[:, None] / np.arange(1, tuning.HARMONICS + 1)
-    return harmonics(weeks(panel, period, span), period, daily.ravel())

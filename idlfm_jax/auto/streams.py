@@ -101,7 +101,11 @@ def lay(
     n_factors, of_windows = shared.params.dynamics.size, np.flatnonzero(is_window)
     in_state = np.r_[is_windowed[rows.signal] & is_noisy & (states is None), flows[cell_flow] % 2 == 0]
     places.state[:] = n_factors + np.r_[flow, cell_flow]
-    places.gain[:] = in_state / np.sqrt(weight)
+    # No reading shows how long the noise lasts inside a window. Between one sampling period and the whole
+    # window, this takes the geometric mean: the mean of n cells has about 1 / sqrt(n) of their variance.
+    # That smaller variance is the one in the parameters, since it is the one that readings show.
+    n_cells = shared.kinds.length[shared.kinds.source] / shared.period
+    places.gain[:] = in_state * n_cells.clip(1)[points.signal] ** 0.25 / np.sqrt(weight)
     places.state[of_windows] = n_factors + len(flows) + plan.accumulator
     places.gain[of_windows] = shared.period / rows.lengths[of_windows]
     direct = of_windows
@@ -119,10 +123,7 @@ def lay(
     reach, starts = np.zeros(len(step), int), rows.subject[of_windows] + 1j * rows.extent[of_windows, 0]
     reach[of_windows] = step[of_windows] - np.searchsorted(subject + 1j * time, starts)
 
-    # No reading shows how long the noise lasts inside a window. Between one sampling period and the whole
-    # window, this takes the geometric mean: the mean of n cells has about 1 / sqrt(n) of its variance.
-    usual = shared.kinds.length[shared.kinds.source[flows // 2]] / shared.period
-    memory = np.tile(np.log(np.maximum(0.62 * np.sqrt(usual), 0.25)), (len(subject), 1))
+    memory = np.tile(np.log(np.maximum(0.62 * np.sqrt(n_cells[flows // 2]), 0.25)), (len(subject), 1))
 
     when = moments(problem, subject, time)
     gap = np.where(np.diff(subject, prepend=-1) != 0, FOREVER, np.diff(when.time, prepend=0))

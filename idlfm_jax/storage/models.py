@@ -37,6 +37,7 @@ from idlfm_jax.storage.schema import (
     optional,
     several,
 )
+from idlfm_jax.tables.terms import Terms
 
 FORMAT = "idlfm-jax model"
 VERSION = 4
@@ -59,8 +60,9 @@ def _read_individuals(names: dict, arrays: Arrays) -> tuple[Individual, ...]:
     )
 
 
+_TERMS = fields(Terms, **schema.TERMS, calendar=optional(ARRAY), margin=NUMBER)
 _NETWORK = fields(Weights, **arrays_named("first second by_signal last shared_last"))
-_CORRECTION = fields(Correction, networks=several(_NETWORK), **arrays_named("signals trust narrowing"))
+_CORRECTION = fields(Correction, networks=several(_NETWORK), **arrays_named("signals trust gain"))
 _JOINT = fields(
     parts.Joint,
     params=fields(
@@ -68,11 +70,11 @@ _JOINT = fields(
         **arrays_named("loadings leads dynamics spread own own_dynamics intercept"),
         **arrays_named("levels level_loadings factor_levels input_sd log_noise"),
     ),
-    link=fields(Link, **arrays_named("power origin unit pivot spread")),
+    link=fields(Link, **arrays_named("power origin unit pivot spread leeway")),
     own=ARRAY,
     period=NUMBER,
     n_slots=WHOLE,
-    mean=fields(parts.Mean, terms=schema.TERMS, coefficients=ARRAY, root=ARRAY),
+    mean=fields(parts.Mean, terms=_TERMS, coefficients=ARRAY, root=ARRAY),
     context=one_of(
         companions=(Companions, fields(Companions, signals=ARRAY, cycles=ARRAY)),
         inherited=(inherited.Context, inherited.CONTEXT),

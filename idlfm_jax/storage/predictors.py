@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.core.joint.link import Link
+from idlfm_jax.core.joint.link import LEEWAY, Link
 from idlfm_jax.storage import schema
 from idlfm_jax.storage.schema import ARRAY, FLAG, NUMBER, TEXT, WHOLE, arrays_named, fields, optional, several
 from idlfm_jax.tables.panel import Panel
@@ -71,7 +71,7 @@ class Predictors(NamedTuple):
 def _link(power: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> Link:
     """Those formats' transform, which left values as they were at a power of one."""
     origin, unit = np.where(power == 1, 0, origin), np.where(power == 1, 1, unit)
-    return Link(power, origin, unit, 0 * power, 0 * power + 1)
+    return Link(power, origin, unit, 0 * power, 0 * power + 1, 0 * power + LEEWAY)
 
 
 WARPS = fields(_link, **arrays_named("power origin unit"))

@@ -17,7 +17,6 @@ from idlfm_jax.tables.kinds import Kinds
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.scales import ScaleRule
 from idlfm_jax.tables.support import Support
-from idlfm_jax.tables.terms import Terms
 from idlfm_jax.tables.timeline import Timeline
 
 Arrays = Mapping[str, np.ndarray]
@@ -147,7 +146,7 @@ _BASIS = one_of(
         fields(bases.Own, **_RANGE, function=fields(bases.Table, times=ARRAY, values=ARRAY)),
     ),
 )
-TERMS = fields(Terms, span=NUMBER, periods=ARRAY, zone=optional(TEXT), n_bends=WHOLE)
+TERMS = {"span": NUMBER, "periods": ARRAY, "zone": optional(TEXT), "n_bends": WHOLE}
 SUPPORT = fields(
     Support, bounds=ARRAY, stated=ARRAY, levels=several(ARRAY), cuts=several(ARRAY), counts=optional(ARRAY)
 )

@@ -22,6 +22,7 @@ from idlfm_jax.storage.schema import ARRAY, FLAG, NUMBER, TEXT, WHOLE, arrays_na
 from idlfm_jax.storage.splines import with_solutions
 from idlfm_jax.tables import curves, kinds, support
 from idlfm_jax.tables.clock import sampling_periods
+from idlfm_jax.tables.terms import Terms
 
 _Z90 = 1.645  # the intervals that a calibration's scale keeps as they were
 _SHARED = fields(
@@ -32,7 +33,7 @@ _SHARED = fields(
         **arrays_named("factor_levels regression regression_sd"),
     ),
     own=ARRAY,
-    terms=schema.TERMS,
+    terms=fields(Terms, **schema.TERMS),
     activity=fields(lambda usual, steadying: np.array([usual, steadying]), usual=ARRAY, steadying=ARRAY),
     fences=ARRAY,
     limits=ARRAY,
@@ -124,8 +125,6 @@ def _params(record: Record, old: Any, panel: Any) -> Params:
         pairs = zip(params.dynamics, precision, strict=True)
         found = np.array([autoregressions.of_splines(x, degree, step, 1 / y) for x, y in pairs])
         dynamics, sds = found[:, :2], params.spread * np.exp(found[:, 2] / 2)
-    # A window's noise was that of its mean, where now it is that of the fine signal.
-    n_cells = (record.kinds.length[record.kinds.source] / spacing).clip(1)
     return Params(
         loadings=params.loadings,
         leads=0 * params.loadings,
@@ -138,7 +137,7 @@ def _params(record: Record, old: Any, panel: Any) -> Params:
         level_loadings=params.linked,
         factor_levels=params.factor_levels,
         input_sd=params.regression_sd,
-        log_noise=params.log_noise + np.log(n_cells) / 4,
+        log_noise=params.log_noise,
     )
 
 

@@ -33,6 +33,7 @@ class Clocks(NamedTuple):
     stop: np.ndarray
     shown: np.ndarray  # what the subject's clock shows at `start`
     spans: np.ndarray  # per subject, what it shows at the end
+    entry: np.ndarray  # per subject, the time of its first reading, or the start of a fixed span
 
     def read(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """What each subject's clock shows at each time. It stands still in the middle of a long gap."""
@@ -146,10 +147,10 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
                 f"{panel.describe(int(outside.argmax()))}. Widen time_range or leave it out."
             )
         start, spans = np.full(len(everyone), rule.origin), np.full(len(everyone), rule.fixed_span)
-        return Clocks(everyone, start, start + spans, 0 * spans, spans)
+        return Clocks(everyone, start, start + spans, 0 * spans, spans, start)
 
     edges = np.searchsorted(panel.subject, np.arange(len(everyone) + 1))
-    stretches, spans = [], np.zeros(len(everyone))
+    stretches, (spans, entry) = [], np.zeros((2, len(everyone)))
     for i in everyone:
         rows = slice(edges[i], edges[i + 1])
         times = starts = stops = np.sort(panel.time[rows]) if edges[i + 1] > edges[i] else np.zeros(1)
@@ -157,6 +158,7 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
             starts, stops = np.sort(panel.span[rows], axis=0).T
         breaks = np.flatnonzero(starts[1:] - stops[:-1] > rule.longest_gap)
         start, stop = starts[np.r_[0, breaks + 1]], stops[np.r_[breaks, -1]]
+        entry[i] = start[0]
         if rule.origin <= start[0] <= rule.latest_start:
             start[0] = rule.origin
         elif rule.beat:
@@ -168,7 +170,7 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
         stretches.append((np.full(len(start), i), start, stop, shown))
         spans[i] = shown[-1] + (stop[-1] - start[-1])
     subject, start, stop, shown = map(np.concatenate, zip(*stretches, strict=True))
-    return Clocks(subject, start, stop, shown, spans)
+    return Clocks(subject, start, stop, shown, spans, entry)
 
 
 def _warn_of_strays(panel: Panel, clocks: Clocks) -> None:

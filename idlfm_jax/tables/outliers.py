@@ -38,6 +38,24 @@ def wild(panel: Panel, fences: np.ndarray) -> np.ndarray:
     return are_few(panel, (panel.value < fences[0][panel.signal]) | (panel.value > fences[1][panel.signal]))
 
 
+def echoed(scores: Panel, period: float, far: float) -> np.ndarray:
+    """Per signal, the usual size of its z-scores beyond `far`, if another signal bears most of them out.
+
+    It does so by lying half as far out in the same period. A value counts once, however often it comes, so
+    that a code for missing is no evidence.
+    """
+    found, size = np.zeros(len(scores.signals)), abs(scores.value)
+    cell = scores._replace(time=np.round(scores.time / period)).moments()[2]
+    for j in np.unique(scores.signal[size > far]):
+        rows = np.flatnonzero((size > far) & (scores.signal == j))
+        rows = rows[np.unique(scores.value[rows], return_index=True)[1]]
+        beside = np.isin(cell, cell[rows]) & (scores.signal != j)
+        others = scores.where(beside)
+        if (others.signal_sums(size[beside] > far / 2) > others.signal_sums() / 2 + 2).any():
+            found[j] = np.median(size[rows])
+    return found
+
+
 def are_few(panel: Panel, marked: np.ndarray) -> np.ndarray:
     """The marked readings, but for series in which most are: such a subject is merely different."""
     if not marked.any():

@@ -63,11 +63,21 @@ class Support(NamedTuple):
             ends[mine] = np.where(beyond == 0, found - score, 0).T
         return panel._replace(value=value), ends
 
-    def decode(self, signal: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Values along the last axis, with levels for scores."""
+    def decode(self, signal: np.ndarray, values: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+        """Values along the last axis, with levels for scores.
+
+        Where they may lie `beyond` the lowest level, or the highest, the levels go on in even steps.
+        """
         values = values.copy()
         for j in np.flatnonzero(self.discrete):
-            values[..., signal == j] = self.levels[j][np.searchsorted(self.cuts[j], values[..., signal == j])]
+            mine, levels, scores = signal == j, self.levels[j], values[..., signal == j]
+            shares = ndtr(np.r_[-np.inf, self.cuts[j], np.inf])
+            ends = np.where(
+                beyond[:, mine], ndtri([[shares[1] / 2], [(1 + shares[-2]) / 2]]), [[-np.inf], [np.inf]]
+            )
+            extent, step = np.ptp(levels) or 1, min(np.diff(levels), default=1)
+            n_steps = np.round((scores - scores.clip(*ends)) * extent / _SCORE_RANGE / step)
+            values[..., mine] = levels[np.searchsorted(self.cuts[j], scores)] + step * n_steps
         return values
 
     def rounded(self, signal: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -107,8 +117,8 @@ class Support(NamedTuple):
             mine = panel.where(panel.signal == j)
             if len(rows := np.flatnonzero(~np.isin(mine.value, self.levels[j]))):
                 warnings.warn(
-                    f"{len(rows)} reading(s) of a discrete signal are none of its levels, to which its "
-                    f"predictions keep. The first is {mine.describe(rows[0])}. Correct them, or fit again.",
+                    f"{len(rows)} reading(s) of a discrete signal are none of its levels. The first is "
+                    f"{mine.describe(rows[0])}. Correct them if they are mistakes, or else fit again.",
                     stacklevel=2,
                 )
 

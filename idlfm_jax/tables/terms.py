@@ -1,30 +1,39 @@
 """The functions of time that population curves, and subjects' departures from them, are made of."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from idlfm_jax import tuning
+from idlfm_jax.tables import grids
 from idlfm_jax.tables.panel import Panel
 
 _LINE_SPANS = 10
 _DAY = 86_400.0
+_YEAR = 365.2425 * _DAY
 _DAYS = (24.0, 1440.0, _DAY, 1000 * _DAY)  # plain numbers may be hours, minutes, s or ms
 
 
 class Terms(NamedTuple):
-    """In order: one, a line, a sine and a cosine for each of `periods`, and `n_bends` slow cosines."""
+    """In order: one, a line, a sine and a cosine for each of `periods`, and `n_bends` slow cosines.
+
+    The line and the bends follow the time since a subject's entry. If subjects enter at different times, they
+    come again on the table's own time axis, and the fit finds which of the two clocks matters.
+    """
 
     span: float  # the line runs from -1 to 1, and the bends turn, while a subject's clock runs up to this
     periods: np.ndarray
     zone: str | None  # the waves follow the wall clock there
     n_bends: int
+    calendar: np.ndarray | None = None  # the start and the span on the table's time axis
+    margin: float = 0.0  # the bends begin this share of the span early, which leaves the first slope free
 
     @property
     def size(self) -> int:
         """The number of terms."""
-        return 2 + 2 * len(self.periods) + self.n_bends
+        return 1 + 2 * len(self.periods) + (1 + self.n_bends) * (1 if self.calendar is None else 2)
 
     @property
     def waves(self) -> slice:
@@ -37,17 +46,19 @@ class Terms(NamedTuple):
         return cycle, self.periods[np.searchsorted(cycle, cycle)] / self.periods
 
     def at(self, time: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-        """The (point, term) values at these times, which lie so long after their records' starts.
+        """The (point, term) values at these times, which lie so long after their records' starts."""
+        line, bends = self._curve(elapsed / self.span)
+        columns = [np.ones((len(time), 1)), line, waves(time, self.periods, self.zone), bends]
+        if self.calendar is not None:
+            columns += self._curve((time - self.calendar[0]) / self.calendar[1])
+        return np.hstack(columns)
 
-        The bends hold their values outside the span, and the line does a few spans further out.
-        """
-        terms, share = np.ones((len(time), self.size)), elapsed / self.span
-        terms[:, 1] = 2 * share.clip(-_LINE_SPANS, 1 + _LINE_SPANS) - 1
-        terms[:, self.waves] = waves(time, self.periods, self.zone)
-        codes, distinct = pd.factorize(share.clip(0, 1))
+    def _curve(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At shares of a span. The bends end level, so the line has the last slope, and carries it on."""
+        codes, distinct = pd.factorize((share.clip(0, 1) + self.margin) / (1 + self.margin))
         orders = np.arange(1, self.n_bends + 1)
-        terms[:, self.waves.stop :] = (np.cos(np.pi * orders * distinct[:, None]) / orders).take(codes, 0)
-        return terms
+        bends = (np.cos(np.pi * orders * distinct[:, None]) / orders).take(codes, 0)
+        return 2 * share.clip(-_LINE_SPANS, 1 + _LINE_SPANS)[:, None] - 1, bends
 
 
 def waves(time: np.ndarray, periods: np.ndarray, zone: str | None) -> np.ndarray:
@@ -69,21 +80,29 @@ def _wall_clock(time: np.ndarray, zone: str | None) -> np.ndarray:
     return time + offsets.total_seconds().to_numpy()
 
 
-def days(panel: Panel, period: float, span: float) -> np.ndarray:
-    """The lengths that a day may have in this panel's times, if readings fall at different times of it."""
-    lengths = [_DAY]
+def cycles(panel: Panel, period: float, span: float, stated: Collection | None) -> np.ndarray:
+    """The periods of the waves: of the `stated` cycles, or else of a day, a week and a year.
+
+    Each is tried if readings fall at different times of it. A `span` is the length of a usual record.
+    """
+    if stated is not None:
+        lengths = np.array([grids.length(x, panel.timeline, "periods") for x in stated])
+        return _harmonics(lengths, period, np.zeros(0))
     if panel.timeline.kind == "numbers":
-        lengths = [day for day in _DAYS if 6 * period <= day <= span / 1.5] + [1.0] * (span > 1.5)
-    return _visited(panel, lengths)
+        days, longer = [day for day in _DAYS if 6 * period <= day <= span / 1.5] + [1.0] * (span > 1.5), []
+    else:
+        has_weeks = period <= 1.5 * _DAY and span >= tuning.WEEKS * 7 * _DAY
+        days, longer = [_DAY], [7 * _DAY] * bool(has_weeks) + [_YEAR] * bool(np.ptp(panel.time) >= _YEAR)
+    times = _wall_clock(pd.unique(panel.time), panel.timeline.zone)
+
+    def visited(lengths: list[float]) -> np.ndarray:
+        return np.array([x for x in lengths if abs(np.exp(2j * np.pi * (times % x) / x).mean()) < 0.99])
+
+    daily = visited(days)[:, None] / np.arange(1, tuning.HARMONICS + 1)
+    return _harmonics(visited(longer), period, daily.ravel())
 
 
-def weeks(panel: Panel, period: float, span: float) -> np.ndarray:
-    """A week, if the times have a calendar, and records resolve its days and last a few weeks."""
-    resolved = panel.timeline.kind != "numbers" and period <= 1.5 * _DAY and span >= tuning.WEEKS * 7 * _DAY
-    return _visited(panel, [7 * _DAY] * bool(resolved))
-
-
-def harmonics(lengths: np.ndarray, period: float, known: np.ndarray) -> np.ndarray:
+def _harmonics(lengths: np.ndarray, period: float, known: np.ndarray) -> np.ndarray:
     """The `known` periods, then these cycles' waves that are new, and that readings can tell apart."""
     for length in np.sort(lengths):
         # Beside a shorter cycle, a long one is often a square wave, as a weekend is, and that takes more.
@@ -91,8 +110,3 @@ def harmonics(lengths: np.ndarray, period: float, known: np.ndarray) -> np.ndarr
         new = length / np.arange(1, count + 1)
         known = np.r_[known, new[~np.isclose(new[:, None], known, atol=0).any(1)]]
     return known
-
-
-def _visited(panel: Panel, lengths: list[float]) -> np.ndarray:
-    times = _wall_clock(pd.unique(panel.time[:100_000]), panel.timeline.zone)
-    return np.array([x for x in lengths if abs(np.exp(2j * np.pi * (times % x) / x).mean()) < 0.99])

@@ -243,7 +243,8 @@ def _gradient(both: tuple[Params, Array], batch: Pool, each: Callable) -> tuple[
     gradient = jax.tree.map(lambda x: -x / _count(batch), back((in_streams, jnp.ones_like(jacobian)))[0])
     error, variance = _errors(both[0], batch.data, streams, left_out)
     ends = jnp.moveaxis(batch.ends, -1, 0)
-    sites = link.updated(batch.sites, ends, batch.sites.shift - error, variance + batch.data.extra)
+    leeway = jnp.asarray(batch.link.leeway)[batch.data.points.places.signal]
+    sites = link.updated(batch.sites, ends, batch.sites.shift - error, variance + batch.data.extra, leeway)
     return gradient, jax.tree.map(lambda x, y: jnp.where(batch.data.weight > 0, x, y), sites, batch.sites)
 
 

@@ -15,7 +15,9 @@ _EXTRA = 1e-8, 1e4  # the range of an interval's extra variance
 FARTHEST = 1e9  # of a z-score, so that a code such as 1e99 overflows nothing
 _STRIDE = 0.8  # the share of the way that an interval's site moves, since its neighbours move too
 OUTLYING = 5.0  # sds, beyond which a left-out error loses weight; a normal one does once in two million
-_HARMLESS = 0.1  # added to that error's variance, as a smooth signal's real bursts are many sds high
+LEEWAY = (
+    0.1  # the least that is added to that error's variance, as a smooth signal's bursts are many sds high
+)
 
 
 class Link(NamedTuple):
@@ -29,6 +31,7 @@ class Link(NamedTuple):
     unit: Any
     pivot: Any
     spread: Any
+    leeway: Any  # is added to a left-out error's variance before the reading is judged an outlier
 
     def scores(self, signal: Any, value: Any) -> Any:
         """The z-scores of values of these signals."""
@@ -75,7 +78,7 @@ class Sites(NamedTuple):
     extra: Any  # the variance that is added to the reading's noise
 
 
-def updated(sites: Sites, ends: Any, mean: Any, variance: Any) -> Sites:
+def updated(sites: Sites, ends: Any, mean: Any, variance: Any, leeway: Any) -> Sites:
     """The sites, given the mean and variance of each reading when it is left out.
 
     The `mean` and the two `ends` of an interval count from the reading's z-score. An exact reading has both
@@ -87,7 +90,9 @@ def updated(sites: Sites, ends: Any, mean: Any, variance: Any) -> Sites:
     shift = (before * sites.shift + after * new.shift) / (before + after)
     extra = (1 / (before + after) - variance).clip(*_EXTRA)
     is_interval = ends[0] < ends[1]
-    return Sites(xp.where(is_interval, shift, 0), xp.where(is_interval, extra, outlying(mean, variance)))
+    return Sites(
+        xp.where(is_interval, shift, 0), xp.where(is_interval, extra, outlying(mean, variance + leeway))
+    )
 
 
 def matching(ends: Any, mean: Any, variance: Any) -> Sites:
@@ -113,5 +118,4 @@ def truncated(ends: Any, mean: Any, variance: Any) -> tuple[Any, Any]:
 
 def outlying(error: Any, variance: Any) -> Any:
     """An outlier's extra variance. Beyond `OUTLYING` sds, its weight falls with the error's fourth power."""
-    tolerated = variance + _HARMLESS
-    return (tolerated * ((error**2 / tolerated / OUTLYING**2) ** 2 - 1)).clip(0)
+    return (variance * ((error**2 / variance / OUTLYING**2) ** 2 - 1)).clip(0)

@@ -22,18 +22,30 @@ def gram(innovations: kalman.Innovations) -> Float[Array, "column column"]:
     return jnp.einsum("ska,skb->ab", whitened, whitened)
 
 
-def solve(information: np.ndarray, score: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients' posterior mean and covariance, from X' inv(K) X and X' inv(K) z.
+def solve(
+    information: np.ndarray, score: np.ndarray, group: np.ndarray, related: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (signal * column) coefficients' posterior mean and covariance, from X' inv(K) X and X' inv(K) z.
 
-    Coefficients whose `group` is negative, such as intercepts, are hardly shrunk.
+    Each column has a `group`. Those of group 0, the intercepts, are hardly shrunk. A coefficient is the sum
+    of the signal's own and one that comes from the factors, whose covariance across signals is a multiple of
+    `related`. So what a frequent signal shows carries over to one that is not read at those times.
     """
-    variance, shrunk = np.where(group < 0, 100, 1.0), group >= 0
+    shape, member = (len(related), len(group)), np.eye(group.max() + 1)[group]
+    variance = np.ones((1 + len(related), member.shape[1]))  # the factors', and then each signal's own
+
+    def posterior(least: float) -> tuple[np.ndarray, np.ndarray]:
+        """The prior covariance, and what turns it into the posterior's."""
+        own = np.where(group == 0, 100, variance[1:, group].clip(least))
+        prior = np.diag(own.ravel()) + np.kron(related, np.diag((group > 0) * variance[0, group]))
+        return prior, np.linalg.inv(np.eye(len(prior)) + information @ prior)
+
     for _ in range(_ROUNDS):
-        covariance = np.linalg.inv(information + np.diag(1 / variance))
-        mean, determined = covariance @ score, (1 - np.diag(covariance) / variance).clip(0)
-        used, counts = (
-            np.bincount(group[shrunk], x[shrunk])[group[shrunk]] for x in (mean**2 / variance, determined)
-        )
-        up, down = (_PULL * (1 + (sign * np.log(variance[shrunk])).clip(0)) for sign in (-1, 1))
-        variance[shrunk] *= (used + up) / (counts + down)
-    return mean, np.linalg.inv(information + np.diag(1 / variance.clip(_SMALL**2)))
+        prior, shrinkage = posterior(0)
+        gradient, curvature = (shrinkage @ score).reshape(shape), (shrinkage @ information).reshape(shape * 2)
+        used = np.r_[[np.einsum("jc,jk,kc->c", gradient, related, gradient)], gradient**2]
+        counts = np.r_[[np.einsum("jckc,jk->c", curvature, related)], np.einsum("jcjc->jc", curvature)]
+        used, counts = (variance * (x @ member).clip(0) for x in (used, counts))
+        up, down = (_PULL * (1 + (sign * np.log(variance)).clip(0)) for sign in (-1, 1))
+        variance *= (used + up) / (counts + down)
+    return prior @ gradient.ravel(), np.matmul(*posterior(_SMALL**2))

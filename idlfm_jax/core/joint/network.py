@@ -18,6 +18,7 @@ WIDTH, BATCH = 64, 256
 _RATE = 6e-3
 _DECAYED = 6e3  # over the number of examples, the weights' decay
 _NOISY = 4e3  # likewise, the share of the features' variance that is added as noise
+_EXACT = 3  # features that get none: too few to learn examples by heart, and the scale needs them sharp
 _NOISES = 1024  # rows of noise that are drawn once, since fresh ones would cost more than a step
 _LOG_SCALES = -3.0, 3.0
 
@@ -73,7 +74,7 @@ def train(
 
     mean, square = (x.sum(0) / n_examples for x in (examples.features, examples.features**2))
     sd = jnp.float32(jnp.sqrt((square - mean**2).clip(0) * jnp.minimum(_NOISY / n_examples, 0.3)))
-    noise = sd.at[0].set(0)[None] * jax.random.normal(key, (_NOISES, size), jnp.float32)
+    noise = sd.at[:_EXACT].set(0)[None] * jax.random.normal(key, (_NOISES, size), jnp.float32)
 
     def loss(weights: Weights, batch: Examples) -> Array:
         shift, log_scale = apply(weights, batch.features, batch.signal)
