@@ -17,6 +17,7 @@ from .report import cells, main_tables, recorded, verdicts
 from .study import REPLICATIONS, Method, Study
 
 _MAIN_TABLES = ("multiresolution", "heterogeneity", "many_signals")
+_RECORDED = "Recorded rows are the project's results, not run here. `fresh=True` runs the named methods."
 
 
 class Table(NamedTuple):
@@ -40,13 +41,14 @@ def compare(
     seed: int = 0,
     out: str | Path | None = None,
     redo: bool = False,
+    fresh: bool = False,
     progress: bool = True,
     **options: Any,
 ) -> Table:
     """Score methods on the same draws of each setting, as the paper's Tables 1, 2 and 4 do.
 
     In a setting of those tables, with no options and the default seed, the project's recorded rows for the
-    same draws join the table and are not run again.
+    same draws join the table. They are marked there, and in the column `recorded` of its `results`.
 
     Args:
         methods: Names from `python -m experiments list` and functions, or a mapping from names to functions.
@@ -57,6 +59,7 @@ def compare(
         out: A folder for a results file for each setting, from which an interrupted call resumes. It refuses
             rows of a function that has since been edited, but cannot see a change in what the function calls.
         redo: First discard these methods' rows in `out`.
+        fresh: Run every method that is named, in place of its recorded rows.
         progress: Whether to show progress on stderr.
         options: For `simulate`: n_subjects, n_signals, n_times, noise or continuous.
     """
@@ -66,18 +69,19 @@ def compare(
             as_printed = design == SETTINGS.get(name) and not options
             known = _recorded(name, reps) if as_printed and seed == 0 else pd.DataFrame(columns=store.KEY)
             whole = known.method.value_counts().loc[lambda counts: counts == reps].index
-            missing = {key: method for key, method in chosen.items() if key not in whole}
+            missing = {key: method for key, method in chosen.items() if fresh or key not in whole}
             path = Path(out or scratch, f"{quote(name, safe='')}.csv")
             plan = _study(name, design, missing, options, resumable=out is not None)
             runner.run(plan, path, reps=reps, seed=seed, redo=redo, strict=True, quiet=not progress)
             new = store.read(path).assign(standard=as_printed)
             parts += [
-                new[new.method.isin(missing) & (new.replication < reps)],
-                known[~known.method.isin(missing)],
+                new[new.method.isin(missing) & (new.replication < reps)].assign(recorded=False),
+                known[~known.method.isin(missing)].assign(recorded=True),
             ]
     results = pd.concat([part for part in parts if len(part)], ignore_index=True)
     losses = cells.bullets(verdicts.losses(results, chosen))
-    markdown = "\n\n".join(filter(None, [main_tables.errors(results), losses]))
+    note = _RECORDED * bool(results.recorded.any())
+    markdown = "\n\n".join(filter(None, [main_tables.errors(results), note, losses]))
     return Table(results.drop(columns=["standard", "config"]), markdown)
 
 

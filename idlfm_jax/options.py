@@ -121,6 +121,12 @@ class Options(NamedTuple):
             return self
         return self._replace(length_scale=grids.length(self.length_scale, timeline, "length_scale"))
 
+    def cycles(self, timeline: Timeline) -> np.ndarray | None:
+        """The `periods` as numbers."""
+        if self.periods is None:
+            return None
+        return np.array([grids.length(x, timeline, "periods") for x in self.periods])
+
     @property
     def spline_degree(self) -> int:
         """Cubic as in the paper, but 2 for `auto`, whose curves are of that order."""

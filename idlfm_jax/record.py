@@ -54,6 +54,20 @@ class Uncertainty(NamedTuple):
     counts: np.ndarray  # each signal's readings, which say how well the size of its errors is known
 
 
+class Asked(NamedTuple):
+    """The options of an `auto` fit that its result does not show, so that it can be made again."""
+
+    without: tuple[str, ...]  # a continued fit leaves those parts out too
+    rank: int | None = None
+    transform: bool | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    seed: int = 0
+    periods: np.ndarray | None = None  # in the timeline's numbers
+    discrete: bool = False  # whether the user named the discrete signals
+    limits: np.ndarray | None = None  # (signal, 2): that the reader found marked, or NaN
+
+
 class Joint(NamedTuple):
     """What `auto` shares between subjects."""
 
@@ -66,7 +80,7 @@ class Joint(NamedTuple):
     context: Any  # an `auto.context.Companions`, or a migration's like of it
     support: Support
     kinds: Kinds
-    without: tuple[str, ...]  # the parts that were switched off, which a continued fit leaves so
+    asked: Asked
     common: Common | None = None
     correction: Any = None  # likewise, an `auto.correction.Correction`
     n_fitted: int | None = None  # the subjects after so many were folded in

@@ -30,7 +30,8 @@ class Features(TransformerMixin, BaseEstimator):
     X is either of two things, and the result has a row for each subject in it:
 
     - Subjects' labels, as a list, one column, or a table with a `subject` column. Their readings come from
-      `readings`. A row is then a subject, so any splitter cross-validates by subject.
+      `readings`. A row is then a subject, so any splitter cross-validates by subject. The result keeps the
+      rows' index, and a list's subjects become its index.
     - A long table (subject, signal, time, value). The result's rows are sorted by subject, and y must be too.
 
     Args:
@@ -40,6 +41,7 @@ class Features(TransformerMixin, BaseEstimator):
 
     Attributes:
         model_: The fitted `Model`. `transform` holds its shared parameters fixed, and never changes it.
+        feature_names_in_: X's columns, if it had names. `n_features_in_` is their number.
     """
 
     def __init__(self, readings: Any = None, *, until: Any = None, options: Mapping | None = None) -> None:
@@ -51,13 +53,22 @@ class Features(TransformerMixin, BaseEstimator):
         if y is not None and len(y) != len(subjects):
             raise ValueError(f"y has {len(y)} rows, but needs one for each of the {len(subjects)} subjects.")
         by_subject = isinstance(y, pd.Series) and (y.index.name or not y.index.equals(pd.RangeIndex(len(y))))
-        if by_subject and y.index.isin(subjects).all() and not y.index.equals(subjects):
+        if (
+            by_subject
+            and y.index.isin(subjects).all()
+            and not any(map(y.index.equals, (subjects, _index(X, subjects))))
+        ):
             raise ValueError(
                 f"y must list the subjects in the order of the result: {subjects[:8].tolist()}, ..."
             )
         if (self.options or {}).get("method") not in (None, "auto"):
             raise ValueError("Features need the posterior of method 'auto'. Leave method out of options.")
         self.model_ = past.fit(panel, limits_of(table), dict(self.options or {}))
+        columns = list(getattr(as_pandas(X), "columns", []))
+        self.n_features_in_ = len(columns) or 1
+        vars(self).pop("feature_names_in_", None)
+        if columns and all(isinstance(name, str) for name in columns):
+            self.feature_names_in_ = np.array(columns, object)
         return self
 
     def transform(self, X: Any) -> pd.DataFrame:
@@ -71,7 +82,11 @@ class Features(TransformerMixin, BaseEstimator):
         panel = past.among(panel, self.model_.signals)._replace(timeline=record.panel.timeline)
         baseline = design(record.terms, as_pandas((self.options or {}).get("covariates")), panel.subjects)
         fits.check_readings(record, panel)
-        return features.of_record(fits.solved(record, panel, baseline)).loc[subjects]
+        return (
+            features.of_record(fits.solved(record, panel, baseline))
+            .loc[subjects]
+            .set_axis(_index(X, subjects))
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The result's columns."""
@@ -81,7 +96,7 @@ class Features(TransformerMixin, BaseEstimator):
     def _readings(self, X: Any) -> tuple[pd.DataFrame, Panel, pd.Index]:
         """The table that X draws on, the readings to use, and the subject of each row of the result."""
         X, options = as_pandas(X), self.options or {}
-        is_long = isinstance(X, pd.DataFrame) and set(COLUMNS) <= set(X.columns)
+        is_long = _is_long(X)
         if not is_long and self.readings is None:
             raise ValueError(
                 f"X must be a long table with the columns {COLUMNS}, or else give Features(readings)."
@@ -96,6 +111,19 @@ class Features(TransformerMixin, BaseEstimator):
         if (codes < 0).any():
             raise ValueError(f"readings has no row for subject {subjects[codes < 0].tolist()[0]!r}.")
         return table, past.up_to(panel, self.until).only(np.unique(codes)), subjects.rename("subject")
+
+
+def _is_long(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) and set(COLUMNS) <= set(X.columns)
+
+
+def _index(X: Any, subjects: pd.Index) -> pd.Index:
+    """Of the result. It is the one that other transformers give a table, since a union aligns them by it."""
+    if _is_long(X := as_pandas(X)):
+        return subjects
+    if isinstance(X, pd.DataFrame | pd.Series):
+        return X.index
+    return pd.RangeIndex(len(subjects)) if np.ndim(X) == 2 else subjects
 
 
 def _labels(X: Any) -> pd.Index:

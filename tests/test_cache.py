@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -17,8 +16,8 @@ from idlfm_jax.cli import cache
 
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-with cache.keeping_programs():
-    assert np.asarray(jax.jit(jax.lax.linalg.cholesky)(49 * np.eye(2)))[1, 1] == 7
+cache.keep_programs()
+assert np.asarray(jax.jit(jax.lax.linalg.cholesky)(49 * np.eye(2)))[1, 1] == 7
 print(events.count("/jax/compilation_cache/cache_hits"))
 """
 
@@ -30,17 +29,17 @@ def run(home, **variables):
     environment = plain | {"XDG_CACHE_HOME": str(home)} | variables
     ended = subprocess.run([sys.executable, "-c", PROGRAM], env=environment, capture_output=True, text=True)
     assert ended.returncode == 0, ended.stderr
-    assert "cache" not in ended.stderr
     return ended.stdout.split()
 
 
 @pytest.mark.slow
-def test_a_second_run_reuses_programs_and_a_damaged_cache_is_emptied(tmp_path):
+def test_a_second_run_reuses_programs_and_a_damaged_entry_costs_no_other(tmp_path):
     assert [run(tmp_path), run(tmp_path)] == [["0"], ["1"]]
     (entry,) = tmp_path.rglob("*-cache")
     entry.write_bytes(entry.read_bytes()[:20])
+    (other := entry.with_name("other")).touch()
     assert run(tmp_path) == ["0"]
-    assert not entry.exists()
+    assert other.exists()
 
 
 def test_a_folder_that_cannot_be_made_is_passed_over(tmp_path):
@@ -55,7 +54,7 @@ def test_the_users_own_cache_is_left_alone(tmp_path):
 
 def test_only_a_command_that_owns_its_process_keeps_programs(monkeypatch, tmp_path):
     entered, line = [], ["interpolate", str(tmp_path / "absent.csv")]
-    monkeypatch.setattr(cache, "keeping_programs", lambda: nullcontext(entered.append(True)))
+    monkeypatch.setattr(cache, "keep_programs", lambda: entered.append(True))
     main(line)
     monkeypatch.setattr(sys, "argv", ["idlfm", *line, "--no-cache"])
     main()
@@ -75,5 +74,6 @@ def test_a_folder_that_others_control_is_refused(tmp_path, monkeypatch, mode, st
     settings = {"jax_enable_compilation_cache": True, "jax_compilation_cache_dir": None}
     config = SimpleNamespace(values=settings, update=lambda *change: changes.append(change))
     monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
-    with pytest.warns(UserWarning, match="another user"), cache.keeping_programs():
-        assert not changes
+    with pytest.warns(UserWarning, match="another user"):
+        cache.keep_programs()
+    assert not changes

@@ -246,15 +246,15 @@ def test_evaluate_scores_only_unseen_readings_and_admits_a_loss(run, table, monk
     assert out.count("80% intervals: 0.0%, at a mean width of 2.") == 2
 
 
-def test_evaluate_without_a_target_says_where_straight_lines_win(run, table, monkeypatch):
+def test_evaluate_without_a_target_says_where_a_rival_wins(run, table, monkeypatch):
     def predict(model, at, level):
         return at.assign(mean=at.value + 50 * at.signal.astype(int).isin([2, 5]))
 
     monkeypatch.setattr(idlfm, "predict", predict)
     out = run(f"evaluate in.csv {ALS}").out.split("\n\n")[1]
     winners = re.findall(r"^  \d +\d+ +\S+ +\S+ +- +(\w+)", out, re.M)
-    assert winners == ["lines" if signal in (2, 5) else "model" for signal in range(8)]
-    assert out.endswith("Straight lines win for 2, 5.")
+    assert [name == "model" for name in winners] == [signal not in (2, 5) for signal in range(8)]
+    assert out.endswith("A rival wins for 2, 5.")
 
 
 def test_evaluate_prints_and_writes_the_librarys_table(run, monkeypatch):

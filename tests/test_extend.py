@@ -25,6 +25,20 @@ def test_a_function_gets_its_row_beside_the_papers_and_the_recorded_ones():
         assert results.seconds[method].tolist() == kept.seconds["1.3"][method][:2].tolist()
     assert "| *The paper's IDLFM* | 50 | *0.215 (0.023)* | *0.327 (0.041)* |" in str(table)
     assert "\n| `zero` | 2 | " in table._repr_markdown_()
+    assert results.recorded.groupby("method").all().loc[["zero", "spline", "auto"]].tolist() == [
+        False,
+        True,
+        True,
+    ]
+    assert "| `spline` (recorded) | 2 |" in str(table) and "not run here" in str(table)
+
+
+def test_a_fresh_run_takes_the_place_of_the_recorded_rows():
+    kept, fresh = (compare(["spline"], ["1.3"], reps=1, fresh=x, progress=False) for x in (False, True))
+    assert "| `spline` | 1 |" in str(fresh) and "| `auto` (recorded) |" in str(fresh)
+    before, after = (x.results.set_index("method").loc["spline"] for x in (kept, fresh))
+    assert (before.recorded, after.recorded) == (True, False)
+    assert after.test_mse == pytest.approx(before.test_mse, rel=1e-3)
 
 
 def test_a_checkout_has_it_under_its_own_name_too():

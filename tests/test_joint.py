@@ -256,7 +256,11 @@ def test_the_learner_is_one_pure_function_that_finds_the_noise_under_vmap():
     steps = jax.tree.map(lambda *x: np.concatenate(x), *subjects * 40)
     zeros, ones = np.zeros(value.shape), np.ones(3)
     pool = learning.Pool(
-        *(steps._replace(value=value, own=OWN), link.Link(ones, 0 * ones, ones, 0 * ones, ones, 0.1 * ones), value),
+        *(
+            steps._replace(value=value, own=OWN),
+            link.Link(ones, 0 * ones, ones, 0 * ones, ones, 0.1 * ones),
+            value,
+        ),
         *(
             np.zeros((*value.shape, 2)),
             link.Sites(zeros, zeros),

@@ -91,7 +91,11 @@ def test_a_mistake_is_named(wearable, options, words):
 @pytest.mark.parametrize(("step", "tolerance"), [(1, 1e-9), (0.01, 0.01)])
 def test_levels_come_back_from_their_scores_and_have_the_moments_of_a_cut_normal(step, tolerance):
     panel, found = learned(np.round(np.exp(NORMAL / 2) / step) * step, discrete=[0])
-    np.testing.assert_allclose(found.decode(panel.signal, found.encode(panel)[0].value, np.ones((2, len(panel.time)), bool)), panel.value, atol=1e-12)
+    np.testing.assert_allclose(
+        found.decode(panel.signal, found.encode(panel)[0].value, np.ones((2, len(panel.time)), bool)),
+        panel.value,
+        atol=1e-12,
+    )
     chances = np.diff(stats.norm(0.4, 0.7).cdf(np.r_[-np.inf, found.cuts[0], np.inf]))
     expected = stats.rv_discrete(values=(found.levels[0], chances))
     moments = found.moments(np.array([0]), np.array([0.4]), np.array([0.7]))[:, 0]

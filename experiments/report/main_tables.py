@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from ..methods import METHODS
@@ -59,6 +60,8 @@ def _lines(table: pd.DataFrame, name: str, methods: list[str]) -> Iterator[list[
     for method in methods:
         parts = [table[(table.method == method) & (table.setting == setting)] for setting in settings]
         figures = [cells.ours(rows[column]) for rows in parts for column in ("train_mse", "test_mse")]
-        yield [f"`{method}`", cells.counts(map(len, parts)), *figures]
+        kept = [name for name, rows in zip(settings, parts, strict=True) if np.any(rows.get("recorded"))]
+        mark = " (recorded)" if len(kept) == len(parts) else f" (recorded: {', '.join(kept)})" * bool(kept)
+        yield [f"`{method}`{mark}", cells.counts(map(len, parts)), *figures]
         if any(covered := [cells.coverage(rows) for rows in parts]):
             yield [f"`{method}`, in 90% interval", "", *(cell for share in covered for cell in ("", share))]

@@ -1,7 +1,8 @@
 """`evaluate`: hold some readings out, and see whether the model beats simple rivals at finding them."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from idlfm_jax.analysis import past, rivals, trials
 from idlfm_jax.analysis.trials import Trial
 from idlfm_jax.api import arguments, fits
 from idlfm_jax.api.model import Model, record_of
-from idlfm_jax.tables import grids
+from idlfm_jax.tables import grids, kinds
+from idlfm_jax.tables.clock import base_period
 from idlfm_jax.tables.covariates import design
 from idlfm_jax.tables.foreign import as_pandas, limits_of
+from idlfm_jax.tables.kinds import Kinds
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.terms import cycles
 
 MODEL, ALONE = "model", "target alone"
 _HIDING = "random", "gaps"
@@ -63,7 +67,8 @@ def evaluate(
     panel = arguments.readings(data, times, None, options.get("windows"), options.get("sd"))
     code, seed = fits.target_code(panel, target), arguments.seed(seed)
     tasks, sets = _tasks(panel, code, seed, horizons), _signal_sets(panel, code, contributions)
-    turns = np.array([(options.get("circular") or {}).get(label, 0) for label in panel.signals])
+    kinds.check_options(*(named := [options.get(name) for name in ("windows", "circular", "sd")]))
+    stated, periods = kinds.learn(panel, *named), _periods(panel, code, options)
     options |= {"target": target, "seed": seed}
     models: dict[tuple[bytes, bytes], Model] = {}  # horizons share their fits
 
@@ -79,8 +84,8 @@ def evaluate(
             models.clear()
         for trial in parts:
             ours = {name: guess(trial, signals) for name, signals in sets.items()}
-            guesses = {MODEL: ours[MODEL]} | _rivals(trial, task, code, seed) | ours
-            errors += [_errors(trial, x, turns).assign(method=name) for name, x in guesses.items()]
+            guesses = {MODEL: ours[MODEL]} | _rivals(trial, task, code, seed, stated, periods) | ours
+            errors += [_errors(trial, x, stated.turn).assign(method=name) for name, x in guesses.items()]
         for j, own in pd.concat(errors).groupby("signal"):
             about = {"task": task, "horizon": panel.timeline.lengths(horizon), "signal": panel.signals[j]}
             found += [about | row for row in _scores(own)]
@@ -138,21 +143,35 @@ def _predict(model: Model, trial: Trial, subjects: pd.Index, covariates: Any, le
     return idlfm.predict(model, trial.held.table(model.sd), level)
 
 
-def _rivals(trial: Trial, task: str, target: int | None, seed: int) -> dict[str, pd.DataFrame]:
+def _periods(panel: Panel, target: int | None, options: dict[str, Any]) -> np.ndarray:
+    """Of the cycles that the default model tries."""
+    (first, last), stated = panel.ends(), arguments.options(options).cycles(panel.timeline)
+    spans = last.max(1) - first.min(1)
+    return cycles(panel, base_period(panel, target), np.median(spans[spans >= 0]), stated)
+
+
+def _rivals(
+    trial: Trial, task: str, target: int | None, seed: int, stated: Kinds, periods: np.ndarray
+) -> dict[str, pd.DataFrame]:
     """Their guesses. Past a series' last reading, a straight line carries that forward."""
 
     def spline(train: Panel, held: Panel) -> np.ndarray:
         return rivals.spline(train, held, trials.hide(train, target, seed + 1, task == "gaps"))
 
-    methods = {"last value" if task == "forecast" else "linear interpolation": rivals.linear}
+    methods: dict[str, Callable] = {
+        "last value" if task == "forecast" else "linear interpolation": rivals.linear
+    }
     if target is not None:
         methods |= {} if task == "forecast" else {"smoothing spline": spline}
         methods["subject's mean"] = rivals.subject_mean
+    if len(periods):
+        methods["seasonal pattern"] = partial(rivals.seasonal, periods=periods)
     known, held, means = trial.known, trial.held, np.zeros((len(methods), len(trial.held.time)))
     for j in np.unique(held.signal):
-        mine = held.signal == j
+        mine, kind = held.signal == j, (stated.windows[j], stated.turn[j])
         means[:, mine] = [
-            method(known.where(known.signal == j), held.where(mine)) for method in methods.values()
+            rivals.in_kind(method, known.where(known.signal == j), held.where(mine), *kind)
+            for method in methods.values()
         ]
     return {name: pd.DataFrame({"mean": mean}) for name, mean in zip(methods, means, strict=True)}
 

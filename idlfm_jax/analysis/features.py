@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from idlfm_jax.analysis import past
-from idlfm_jax.api.fits import solved
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.auto import predictive
 from idlfm_jax.auto.problem import prepare
@@ -53,16 +52,14 @@ def features(model: Model, until: Any = None) -> pd.DataFrame:
     Args:
         model: A model of the method "auto".
         until: Leave out each subject's readings after this time. It may be a Series or a dict by subject,
-            or for datetimes a length such as "48h", which counts from each subject's first reading. The
-            shared parameters stay as they were fitted. A subject with no reading by then gets the
-            population's values at the start of a record, with a warning.
+            or for datetimes a length such as "48h", which counts from each subject's first reading. If the
+            fit saw later readings, it is made again without them. A subject with no reading by then gets
+            the population's values at the start of a record, with a warning.
     """
     record = record_of(model)
     if record.method != "auto":
         raise ValueError(f"Method {record.method!r} has no posterior to summarize; fit with method='auto'.")
-    if until is not None:
-        record = solved(record, past.up_to(record.panel, until), record.design)
-    return of_record(record)
+    return of_record(record if until is None else past.record_until(record, until))
 
 
 def of_record(record: Record) -> pd.DataFrame:
@@ -113,7 +110,7 @@ def _grids(record: Record) -> Iterator[np.ndarray]:
     clocks, edges = set_clocks(record.frame.clock, record.kinds.encode(panel)), panel.edges()[:, [0, -1]]
     for i, rows in enumerate(edges):
         times = np.unique(panel.where(slice(*rows)).extent)
-        ends = times[[0, -1]] if len(times) else clocks.times(i, np.zeros(2))
+        ends = times[[0, -1]] if len(times) else clocks.entry[[i, i]]
         first, last = clocks.read(np.full(2, i), ends)
         last = max(last, first + spacing)
         n_steps = np.clip(round((last - first) / spacing), _STEPS[0], max(len(times), _STEPS[1]))

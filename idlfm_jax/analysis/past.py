@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 import idlfm_jax as idlfm
-from idlfm_jax.api import arguments
+from idlfm_jax.api import arguments, fits
 from idlfm_jax.api.model import Model
+from idlfm_jax.auto.start import options_of
+from idlfm_jax.record import Record
+from idlfm_jax.runtime import processes
 from idlfm_jax.tables import grids
+from idlfm_jax.tables.covariates import design
 from idlfm_jax.tables.panel import Panel, in_order
 
 
@@ -22,6 +26,24 @@ def up_to(panel: Panel, until: Any) -> Panel:
         first = panel.timeline.decode(panel.extent[:, 1].min(keepdims=True))[0]
         raise ValueError(f"until lies before every subject's first reading. The earliest is at {first}.")
     return earlier
+
+
+def record_until(record: Record, until: Any) -> Record:
+    """The model as it would be had no reading come after `until`. Subjects that were folded in stay so."""
+    earlier, shared = up_to(record.panel, until), record.joint
+    fitted = np.arange(shared.n_fitted or len(earlier.subjects))
+    train, covariates = earlier.only(fitted), pd.DataFrame(record.design, earlier.subjects)
+    if shared.given or len(train.time) == len(record.panel.only(fitted).time):
+        return fits.solved(record, earlier, record.design)
+    if not len(train.time):
+        raise ValueError(
+            "until lies before every reading of the subjects that the model was fitted to, so there is "
+            "nothing to learn from. Give them later times in a Series, or a length such as '48h'."
+        )
+    target = record.target if record.target is not None and train.signal_sums()[record.target] else None
+    pooled = processes.Pooled(train, processes.subsample(train), covariates.iloc[fitted], 1)
+    again = fits.estimate(pooled, target, options_of(record))
+    return fits.solved(again, earlier, design(again.terms, covariates, earlier.subjects))
 
 
 def fit(part: Panel, limits: Mapping, options: dict[str, Any]) -> Model:

@@ -5,12 +5,36 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.linalg import solve_banded
 
-from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.panel import Panel, in_order
+from idlfm_jax.tables.terms import waves
 
 # In units of the usual spacing, these run from interpolation to a nearly straight line.
 _PENALTIES = np.logspace(-3, 9, 25)
 _TUNING_SUBJECTS = 200
+_RIDGE = 2  # readings that a wave's prior of zero counts as
 _LONG_GAP = 4  # in usual spacings
+
+
+def in_kind(
+    method: Callable[[Panel, Panel], np.ndarray], train: Panel, held: Panel, kind: str, turn: float
+) -> np.ndarray:
+    """A method's guesses for a signal with this `kind` of window, or with a `turn` if it is an angle.
+
+    As for the model, a window stands at its middle, a total is a rate, and an angle is a sine and a cosine.
+    A running total is taken about its steady rise.
+    """
+    train, held = (x._replace(time=x.extent.mean(1)) for x in (train, held))
+    train = in_order(train)
+    if turn:
+        angles = 2 * np.pi * train.value / turn
+        sine, cosine = (method(train._replace(value=f(angles)), held) for f in (np.sin, np.cos))
+        return np.arctan2(sine, cosine) * turn / (2 * np.pi) % turn
+    if kind == "total":
+        return held.lengths * method(train._replace(value=train.value / train.lengths), held)
+    if kind == "running":
+        known, asked = (_each_subject(_steady_rise, train, x) for x in (train, held))
+        return asked + method(train._replace(value=train.value - known), held)
+    return method(train, held)
 
 
 def subject_mean(train: Panel, held: Panel) -> np.ndarray:
@@ -25,6 +49,29 @@ def linear(train: Panel, held: Panel) -> np.ndarray:
         return np.interp(at, *_pooled(times, values)[:2])
 
     return _each_subject(lines, train, held)
+
+
+def seasonal(train: Panel, held: Panel, periods: np.ndarray) -> np.ndarray:
+    """Waves of these periods, and straight lines through what they leave.
+
+    Far from a reading, those lines fade to their mean as fast as successive readings forget each other.
+    """
+
+    def curve(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+        times, values, _ = _pooled(times, values)
+        known, asked = (waves(x, periods, train.timeline.zone) for x in (times, at))
+        x = np.c_[known, (times - times.mean()) / (times.std() or 1)]  # so that a trend bends no wave
+        x -= x.mean(0)
+        sizes = np.linalg.solve(x.T @ x + _RIDGE * np.eye(x.shape[1]), x.T @ values)[:-1]
+        left = values - known @ sizes
+        level, left = left.mean(), left - left.mean()
+        memory = max(left[1:] @ left[:-1] / (left @ left or 1), 0)
+        place = np.searchsorted(times, at) - np.array([[0], [1]])
+        distance = abs(at - times[place.clip(0, len(times) - 1)]).min(0)
+        fading = memory ** (distance * len(times) / (np.ptp(times) or 1))
+        return asked @ sizes + level + fading * np.interp(at, times, left)
+
+    return _each_subject(curve, train, held)
 
 
 def spline(train: Panel, held: Panel, trial: np.ndarray) -> np.ndarray:
@@ -84,6 +131,10 @@ def _reinsch(gaps: np.ndarray, y: np.ndarray, variance: np.ndarray, penalty: flo
     band[0, 2:] = band[4, :-2] = right[:-2] * left[2:] * v[2:-2]
     curvature = solve_banded((2, 2), band, np.diff(np.diff(y) / gaps))
     return y - v * np.diff(np.diff(np.r_[0, curvature, 0]) / gaps, prepend=0, append=0)
+
+
+def _steady_rise(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return (values[-1] - values[0]) / (np.ptp(times) or 1) * (at - times[0])
 
 
 def _pooled(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from idlfm_jax.api import arguments
 from idlfm_jax.api.model import Model, record_of
+from idlfm_jax.auto import common, sites, uncertainty, unruly
 from idlfm_jax.auto import estimate as auto
-from idlfm_jax.auto import sites, uncertainty, unruly
 from idlfm_jax.auto import windows as windowing
 from idlfm_jax.auto.problem import prepare
 from idlfm_jax.auto.start import resumed, starts
@@ -22,7 +22,7 @@ from idlfm_jax.runtime import progress as reporting
 from idlfm_jax.tables import kinds, outliers
 from idlfm_jax.tables.covariates import design, learn_terms, rows_of, warn_of_missing
 from idlfm_jax.tables.foreign import as_pandas, limits_of
-from idlfm_jax.tables.panel import Panel, lookup, merge
+from idlfm_jax.tables.panel import Panel, lookup, merge, relabel, shuffled
 
 if TYPE_CHECKING:
     import jax
@@ -159,11 +159,17 @@ def estimate(
 ) -> Record:
     """Make every choice from the subsample, and then solve for this process's subjects."""
     panel, subsample, covariates, share = pooled
+    is_whole = subsample is panel
+    # Learning depends on the subjects' order, and all processes must have the same.
+    if options.method == "auto":
+        subsample = relabel(subsample, shuffled(subsample.subjects), subsample.signals)
     if start:
         terms = start.terms
         rows = [rows_of(covariates, part.subjects).to_numpy(float) for part in (panel, subsample)]
     else:
-        terms = learn_terms(covariates)
+        terms = learn_terms(
+            covariates if covariates is None else covariates.reindex(shuffled(covariates.index))
+        )
         rows = [design(terms, covariates, part.subjects) for part in (panel, subsample)]
     if options.method != "auto":
         outliers.warn(panel, outliers.wild(panel, outliers.fences(subsample)), "are fitted as they are")
@@ -180,11 +186,17 @@ def estimate(
     problem = auto.corrected(auto.learned([problem], [options], resumed=start is not None)[0], options.seed)
     if problem.shared.prior or processes.count() > 1:  # a file holds neither code nor others' readings
         problem = problem.sharing(uncertainty=uncertainty.of_problem(problem, problem.shared.prior))
-    if subsample is not panel:
-        problem = sites.settled(prepare(problem.record._replace(panel=panel, design=rows[0])))
+    record = problem.record._replace(panel=panel, design=rows[0], terms=terms).sharing(
+        n_fitted=len(panel.subjects)
+    )
+    if not is_whole:
+        record = common.for_own_subjects(record)
+        problem = sites.settled(prepare(record))
     unruly.warn(problem, np.ones(len(panel.subjects), bool))
-    record = problem.record._replace(individuals=sites.individuals(problem), terms=terms)
-    return record.sharing(n_fitted=len(panel.subjects))
+    individuals = sites.individuals(problem)
+    return record._replace(
+        individuals=tuple(individuals[i] for i in problem.panel.subjects.get_indexer(panel.subjects))
+    )
 
 
 def fold_in(

@@ -8,7 +8,7 @@ import numpy as np
 
 from idlfm_jax.auto import factors, streams
 from idlfm_jax.auto.problem import Problem
-from idlfm_jax.record import Common
+from idlfm_jax.record import Common, Record
 
 _GROUPS = 12  # at most; a subject does without its own group's share of the others
 _SALTS = 20  # that are tried, for groups of even size
@@ -37,9 +37,9 @@ def solved(problem: Problem) -> Problem:
     curves, variance = factors.states(problem, subject, grid[index], params.dynamics.shape[1])
 
     n_groups = min(2 * len(present), _GROUPS)
-    sizes = (np.bincount(streams.groups(problem, n_groups, salt)[present]) for salt in range(_SALTS))
+    sizes = (np.bincount(streams.groups(panel, n_groups, salt)[present]) for salt in range(_SALTS))
     salt = int(np.argmin([(x**2).sum() for x in sizes]))
-    group = streams.groups(problem, n_groups, salt)[subject]
+    group = streams.groups(panel, n_groups, salt)[subject]
 
     def of_others(values: np.ndarray) -> np.ndarray:
         sums = np.zeros((n_groups, len(grid), *values.shape[1:]))
@@ -58,6 +58,15 @@ def solved(problem: Problem) -> Problem:
     unknown = np.exp(of_others(np.log(share))) * gain**2 * alone / count
     found = Common(grid[0], spacing, salt, (gain * mean).astype(np.float32), unknown.astype(np.float32))
     return problem.sharing(common=found, params=params._replace(spread=np.sqrt(left + 1e-6)))
+
+
+def for_own_subjects(record: Record) -> Record:
+    """With the average for groups that hold none of its subjects, since theirs would give members away."""
+    if not (curves := record.joint.common):
+        return record
+    used = np.isin(range(len(curves.mean)), streams.groups(record.panel, len(curves.mean), curves.salt))
+    mean, unknown = (np.where(used, x.T, x.mean(0, keepdims=True).T).T for x in (curves.mean, curves.unknown))
+    return record.sharing(common=curves._replace(mean=mean, unknown=unknown))
 
 
 def _are_alike(problem: Problem) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from idlfm_jax import tuning
 from idlfm_jax.auto import filtering, streams
@@ -30,16 +30,18 @@ _EPOCHS, _STEPS = 6, (200, 12_000)
 _FEWEST = 300, 1000  # readings, for the shift and the scale. Fewer flatter a model that was fitted to them
 _MOST_SIGNALS = 40  # that describe a query
 _CHANCE = 0.05  # of a false win, for the shift and again for the scale
+_SPELL = 4 * tuning.BLOCK_PERIODS  # sampling periods, in which the error in the scale is forgotten
 _AT_ONCE = 1024  # queries
 
 
 class Correction(NamedTuple):
-    """The mean of a few networks. A migration brings a class of its own, with the same two methods."""
+    """The mean of a few networks. A migration brings a class of its own, with the same methods."""
 
     networks: tuple[Weights, ...]
     signals: np.ndarray  # that describe a query
     trust: np.ndarray  # (2, signal): the share of the shift, and of the log scale, that is applied
     gain: np.ndarray  # (2, signal): the share of the variance that the shift removes, and at what usual sd
+    volatility: np.ndarray  # (signal,): the sd of the error in the log scale
 
     def apply(self, problem: Problem, at: Panel, found: Smoothed) -> tuple[np.ndarray, np.ndarray]:
         """The shift in z-scores and the scale at points, given what was `found` at the readings and there."""
@@ -57,6 +59,14 @@ class Correction(NamedTuple):
         widest = np.maximum(-np.log(sd * skew + 1e-9), features[:, RESTLESS].max(1)).clip(0)
         trust = self.trust[:, at.signal]
         return trust[0] * within * sd * shift, np.exp(trust[1] * np.minimum(log_scale, widest))
+
+    def spells(self, at: Panel, period: float, *seed: int) -> np.ndarray:
+        """For one draw, factors on the errors, from calm and restless spells that no reading shows."""
+        block, share = np.divmod(at.time / (_SPELL * period), 1)
+        ends = (keyed_uniform(at.subjects, at.subject, at.signal, block + k, *seed) for k in (0, 1))
+        first, second = (ndtri(x.clip(2.0**-54)) for x in ends)
+        sd = self.volatility[at.signal]
+        return np.exp(sd * (np.sqrt(1 - share) * first + np.sqrt(share) * second) - sd**2)
 
     def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The (score, point) errors, over their scale, that have the ranks of these normal scores."""
@@ -90,8 +100,8 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     networks, outputs = zip(*each(one, range(_NETWORKS)), strict=True)
     held = np.concatenate([np.flatnonzero(fold == k) for k in range(_NETWORKS)])
     unseen = Examples(*(x[held] for x in examples))
-    trust, gain = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
-    return Correction(networks, signals, enough * trust, gain) if (enough * trust).any() else None
+    trust, *rest = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
+    return Correction(networks, signals, enough * trust, *rest) if (enough * trust).any() else None
 
 
 def _are_examples(problem: Problem) -> np.ndarray:
@@ -139,7 +149,7 @@ def _examples(
 
 
 def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: int) -> tuple:
-    """A correction's `trust` and `gain`, from examples that were held out."""
+    """A correction's `trust`, `gain` and `volatility`, from examples that were held out."""
     cluster, (shift, log_scale) = np.unique(cluster, return_inverse=True)[1], outputs
 
     def wins(gains: np.ndarray) -> bool:
@@ -160,7 +170,14 @@ def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: 
     usual = np.exp(by_signal(shift**2 * held.features[:, -1]) / squares.clip(1e-12) - 1)
     log_scale = log_scale + np.log(after / before)[held.signal] / 2
     gains = left * (1 - np.exp(-2 * log_scale)) / 2 - log_scale
-    return np.array([of_shift, (by_signal(gains) > 0) * wins(gains)]), np.array([1 - after / before, usual])
+    of_scale = (by_signal(gains) > 0) * float(wins(gains))
+    # Errors whose log scale has the variance v have a squared mean size of 2 / pi / exp(v) of their variance.
+    sizes = np.sqrt(left) * np.exp(-of_scale[held.signal] * log_scale)
+    count, first, second = (
+        by_signal((held.variance == 0) * sizes**k) + 10 * x for k, x in enumerate([1, 0.8, 1])
+    )
+    volatility = np.sqrt(np.log(2 / np.pi * count * second / first**2).clip(0))
+    return np.array([of_shift, of_scale]), np.array([1 - after / before, usual]), volatility
 
 
 def _outputs(weights: Weights, features: np.ndarray, signal: np.ndarray) -> np.ndarray:

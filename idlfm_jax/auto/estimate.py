@@ -55,7 +55,7 @@ def corrected(problem: Problem, seed: int) -> Problem:
     """With its sites settled, and with a correction if one wins."""
     progress.stage("solving for each subject")
     problem = sites.settled(problem)
-    if "correction" in problem.shared.without:
+    if "correction" in problem.shared.asked.without:
         return problem
     progress.stage("learning the correction")
     return problem.sharing(correction=correction.learn(problem, seed))

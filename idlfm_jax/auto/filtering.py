@@ -3,7 +3,6 @@
 So a program that is compiled once serves records of any length, and any number of them.
 """
 
-import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -21,7 +20,7 @@ from idlfm_jax.core.joint.model import Data, Params
 from idlfm_jax.runtime import devices
 from idlfm_jax.runtime.batching import padded
 from idlfm_jax.runtime.devices import as_one_kernel, compiled, fetch
-from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.panel import Panel, checksums
 
 Result = TypeVar("Result")
 CHUNK = 1024  # steps: enough work to hide the cost of a call
@@ -91,7 +90,7 @@ def gram(params: Params, laid: Laid, columns: np.ndarray) -> np.ndarray:
 def simulate(problem: Problem, laid: Laid, n_draws: int, seed: list[int]) -> np.ndarray:
     """Columns from the prior, about its mean, with noise at the readings. A subject's label fixes its own."""
     subjects, first, index = np.unique(laid.subject, return_index=True, return_inverse=True)
-    labels = np.array([zlib.crc32(str(label).encode()) for label in problem.panel.subjects[subjects]])
+    labels = checksums(problem.panel.subjects[subjects])
     words = np.c_[labels[index], np.arange(len(index)) - first[index]].astype(np.uint32)
     params, key, found = problem.shared.params, devices.words_of(*seed), []
     state, n_flows = _blank(params, laid, n_draws).vector, laid.data.windows.shares.shape[1]

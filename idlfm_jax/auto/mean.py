@@ -84,7 +84,7 @@ def _priors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     cycle, harmonic = terms.cycles()
     bends, n_others = np.ones(terms.n_bends, int), (terms.calendar is not None) * (1 + terms.n_bends)
     group = np.r_[0, 1, 5 + cycle.repeat(2), 2 * bends, np.r_[3, 4 * bends][:n_others]]
-    has_line = "population" not in problem.shared.without
+    has_line = "population" not in problem.shared.asked.without
     scale = np.r_[1, has_line, 1 / harmonic.repeat(2), np.ones(terms.n_bends + n_others)]
     group = (group + (group.max() + 1) * np.arange(n_covariates)[:, None]).ravel()
     return group, np.tile(scale, n_covariates)

@@ -123,6 +123,7 @@ def draw(
             keys = at.signal, at.time, repeat, *divmod(seed, 2**32), number
             uniform = keyed_uniform(at.subjects, at.subject, *keys)
             row += np.sqrt(apart) * ndtri(uniform.clip(2.0**-54))
+            row *= shared.correction.spells(at, shared.period, *keys[3:]) if shared.correction else 1
         z = found.mean + sizes[:, at.signal] * z
         if unknown:
             changes = uncertainty.changes(unknown, n_changes, seed)

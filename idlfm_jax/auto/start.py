@@ -10,7 +10,7 @@ from idlfm_jax.auto.guess import MANY_SIGNALS, guess
 from idlfm_jax.auto.problem import Problem, prepare
 from idlfm_jax.core.joint.link import LEEWAY, OUTLYING, Link, bend, unbend
 from idlfm_jax.options import Options
-from idlfm_jax.record import Joint, Mean, Record
+from idlfm_jax.record import Asked, Joint, Mean, Record
 from idlfm_jax.runtime import batching
 from idlfm_jax.spacing import lay_knots
 from idlfm_jax.tables import clock, kinds, outliers, scales
@@ -57,7 +57,8 @@ def starts(
     scaling = scales.unscaled(n_signals, design.shape[1])
     if is_centred:
         scaling = scales.learn_rule(panel, design, "robust")
-    terms = _terms(panel, clocks, period, options)
+    asked = _asked(readings, options)
+    terms = _terms(panel, clocks, period, asked)
     n_columns = (1 + design.shape[1]) * terms.size
     n_blocks, size = mean.blocks(n_signals, n_columns)
     nothing = Mean(terms, np.zeros((n_signals, n_columns)), np.zeros((n_blocks, size * n_columns, 0)))
@@ -65,7 +66,7 @@ def starts(
     later: Any = None  # these are guessed from the prepared readings, as the companions are
     alone = Companions(np.zeros(0, int), np.zeros(0))
     parts = later, link, later, period, streams.best_slots(panel), nothing, alone, support, stated
-    shared, frame = Joint(*parts, options.left_out, prior=options.prior), Frame(rule, splines, scaling)
+    shared, frame = Joint(*parts, asked, prior=options.prior), Frame(rule, splines, scaling)
     problem = prepare(Record("auto", readings, design, target, frame, shared, (), np.zeros(0), ""))
     guesses = (guess(problem, candidate) for candidate in candidates)
     return [problem.sharing(params=params, own=own, context=context) for params, own, context in guesses]
@@ -79,19 +80,53 @@ def resumed(init: Record, readings: Panel, design: np.ndarray, options: Options)
     return prepare(record.sharing(prior=prior, given=False, correction=None, uncertainty=None))
 
 
-def _terms(panel: Panel, clocks: clock.Clocks, period: float, options: Options) -> Terms:
+def options_of(record: Record) -> Options:
+    """With which the record's model would be fitted again, to the same signals."""
+    (signals, timeline), rule, asked = record.panel[1:3], record.frame.clock, record.joint.asked
+    support, stated = record.support, record.kinds
+
+    def by_signal(values: Any, chosen: Any) -> dict:
+        return {label: x for label, x, is_chosen in zip(signals, values, chosen, strict=False) if is_chosen}
+
+    ends = None if rule.fixed_span is None else rule.origin + np.array([0, rule.fixed_span])
+    return Options(
+        **{
+            name: getattr(asked, name) for name in ("without", "rank", "transform", "tol", "max_iter", "seed")
+        },
+        degree=record.frame.splines.degree,
+        time_range=None if ends is None else tuple(timeline.decode(ends)),
+        bounds=by_signal(support.bounds.T, support.stated) or None,
+        discrete=list(by_signal(signals, support.discrete)) if asked.discrete else None,
+        windows=by_signal(stated.windows, stated.windows),
+        sd=stated.column,
+        circular=by_signal(stated.turn, stated.turn),
+        periods=None if asked.periods is None else list(timeline.lengths(asked.periods)),
+        prior=record.joint.prior,
+        limits=None if asked.limits is None else dict(zip(signals, asked.limits, strict=True)),
+    )
+
+
+def _asked(panel: Panel, options: Options) -> Asked:
+    limits = np.array([(options.limits or {}).get(label, (None, None)) for label in panel.signals], float)
+    chosen = options.rank, options.transform, options.tol, options.max_iter, options.seed
+    return Asked(
+        options.left_out, *chosen, options.cycles(panel.timeline), options.discrete is not None, limits
+    )
+
+
+def _terms(panel: Panel, clocks: clock.Clocks, period: float, asked: Asked) -> Terms:
     """The functions of time in the mean."""
     present = panel.sums().any(1)
     entry, stop = clocks.entry[present], clocks.stop[np.diff(clocks.subject, append=-1) != 0][present]
-    periods = (
-        cycles(panel, period, quantile(stop - entry, 0.5), options.periods) if options.has("cycles") else []
-    )
+    periods, has_curve = np.zeros(0), "population" not in asked.without
+    if "cycles" not in asked.without:
+        periods = cycles(panel, period, quantile(stop - entry, 0.5), asked.periods)
     calendar = None
-    if options.has("population") and np.ptp(entry) > period:
+    if has_curve and np.ptp(entry) > period:
         start = quantile(entry, 0.01)
         calendar = np.array([start, max(quantile(stop, 0.99) - start, period)])
-    span, n_bends = max(quantile(stop - entry, 0.99), period), _BENDS * options.has("population")
-    return Terms(span, np.array(periods), panel.timeline.zone, n_bends, calendar, _MARGIN)
+    span = max(quantile(stop - entry, 0.99), period)
+    return Terms(span, periods, panel.timeline.zone, _BENDS * has_curve, calendar, _MARGIN)
 
 
 def _link(panel: Panel, support: Support, linear: np.ndarray) -> Link:

@@ -174,7 +174,7 @@ def moments(problem: Problem, subject: np.ndarray, time: np.ndarray) -> Moment:
         size = curves.mean.shape[1]
         place = ((time - curves.start) / curves.spacing).clip(0, size - 1)
         left = np.minimum(place.astype(int), size - 2)
-        group = groups(problem, len(curves.mean), curves.salt)[subject]
+        group = groups(problem.panel, len(curves.mean), curves.salt)[subject]
         for index, share in (left, left + 1 - place), (left + 1, place - left):
             mean += share[:, None, None] * curves.mean[group, index]
             unknown += share[:, None] * curves.unknown[group, index]
@@ -182,10 +182,9 @@ def moments(problem: Problem, subject: np.ndarray, time: np.ndarray) -> Moment:
     return Moment(elapsed / shared.period, mean, unknown + shared.context.bursts(problem, subject, time))
 
 
-def groups(problem: Problem, n_groups: int, salt: int) -> np.ndarray:
+def groups(panel: Panel, n_groups: int, salt: int) -> np.ndarray:
     """Each subject's group among the common curves."""
-    labels = problem.panel.subjects
-    return (n_groups * keyed_uniform(labels, np.arange(len(labels)), salt)).astype(int)
+    return (n_groups * keyed_uniform(panel.subjects, np.arange(len(panel.subjects)), salt)).astype(int)
 
 
 def best_slots(panel: Panel) -> int:

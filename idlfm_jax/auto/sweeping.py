@@ -10,7 +10,7 @@ from idlfm_jax.auto.problem import Problem
 from idlfm_jax.auto.start import starts
 from idlfm_jax.options import Options
 from idlfm_jax.runtime.devices import each, one_blas_thread
-from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.panel import Panel, relabel, shuffled
 
 _STATUS = {status.label: status.value for status in core.Status}
 
@@ -26,6 +26,7 @@ def scores(
 ) -> pd.DataFrame:
     """Every candidate's scores on one fold, and the rank and the number of splines that it came to."""
     candidates = [options._replace(rank=x.rank, seed=x.seed) for x in table.itertuples()]
+    train, held = (relabel(x, shuffled(train.subjects), x.signals) for x in (train, held))  # as in a fit
     problems = starts(train, np.zeros((len(train.subjects), 0)), target, candidates)
 
     def run(chunk: np.ndarray) -> pd.DataFrame:

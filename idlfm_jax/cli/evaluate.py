@@ -76,20 +76,19 @@ def _one_signal(rows: pd.DataFrame, method: str, level: float) -> list[str]:
 
 
 def _each_signal(rows: pd.DataFrame, level: float) -> list[str]:
-    """A line for each signal, beside its one rival, and a remark on where that wins."""
-    is_forecast = rows["task"].iloc[0] == "forecast"
-    rival, wins = ("last", "The last value wins") if is_forecast else ("lines", "Straight lines win")
+    """A line for each signal, beside its better rival, and a remark on where that wins."""
     width, losses = max(len(str(label)) for label in ["signal", *rows["signal"]]), []
-    header = f"{'held out':>10}{'RMSE':>11}{f'of {rival}':>11}{f'in {level:.0%}':>8}"
-    lines = [f"  {'signal':<{width}}{header}  better"]
-    for label, pair in rows.groupby("signal", sort=False):
-        ours, theirs = pair.iloc[0], pair.iloc[1]
-        winner = MODEL if ours["rmse"] < theirs["rmse"] else rival
-        losses += [str(label)] * (winner == rival)
+    lines = [
+        f"  {'signal':<{width}}{'held out':>10}{'RMSE':>11}{'of rival':>11}{f'in {level:.0%}':>8}  better"
+    ]
+    for label, some in rows.groupby("signal", sort=False):
+        ours, theirs = some.iloc[0], some.loc[some["rmse"].iloc[1:].idxmin()]
+        winner = MODEL if ours["rmse"] < theirs["rmse"] else theirs["method"]
+        losses += [str(label)] * (winner != MODEL)
         covered = f"{ours['coverage']:.0%}" if pd.notna(ours["coverage"]) else "-"
         figures = f"{ours['readings']:>10,}{ours['rmse']:>#11.4g}{theirs['rmse']:>#11.4g}{covered:>8}"
         lines.append(f"  {label!s:<{width}}{figures}  {winner}{_doubt(theirs)}")
-    return [*lines, _wrapped(f"{wins} for {', '.join(losses) or 'no signal'}.")]
+    return [*lines, _wrapped(f"A rival wins for {', '.join(losses) or 'no signal'}.")]
 
 
 def _doubt(row: pd.Series) -> str:

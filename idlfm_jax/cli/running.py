@@ -7,7 +7,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -51,15 +50,12 @@ def _run(argv: Sequence[str], *, owner: bool) -> int:
 
     with warnings.catch_warnings():
         outputs.show_warnings()
-        with _cache() if owner and args.cache else nullcontext():
-            outputs.write(args, _interruptibly(_compute, args))
+        if owner and args.cache:
+            from idlfm_jax.cli import cache  # and so JAX, which `inspect` does without
+
+            cache.keep_programs()
+        outputs.write(args, _interruptibly(_compute, args))
     return 0
-
-
-def _cache() -> AbstractContextManager[None]:
-    from idlfm_jax.cli import cache  # and so JAX, which `inspect` does without
-
-    return cache.keeping_programs()
 
 
 def _compute(args: Namespace) -> Any:

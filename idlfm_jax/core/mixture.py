@@ -4,6 +4,7 @@ It is fitted by EM, as in extreme deconvolution (Bovy, Hogg and Roweis, 2011). I
 to the next, so it runs in NumPy, where that costs no compilation.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,20 @@ def overlap(mixture: Mixture, rng: np.random.Generator, n_points: int = 10_000) 
     points = rng.choice(means, n_points, p=shares / shares.sum())
     points += rng.normal(size=points.shape) @ np.linalg.cholesky(within).T
     return float(entr(memberships(mixture, Noisy(points, 0 * within[None]))[0]).sum(1).mean())
+
+
+def dip(mixture: Mixture, data: Noisy) -> float:
+    """How much sparser the points are between two groups than at either, in sds, for the least parted pair.
+
+    A normal mixture also fits one skewed group by splitting it, but the points then show no dip.
+    """
+    (_, means, within), chances, found = mixture, memberships(mixture, data)[0], []
+    for a, b in itertools.combinations(range(len(means)), 2):
+        direction = np.linalg.solve(within + np.median(data.errors, axis=0), means[b] - means[a])
+        place = (data.points - means[a]) @ direction / ((means[b] - means[a]) @ direction)
+        counts = np.histogram(place, [-0.25, 0.25, 0.75, 1.25], weights=chances[:, a] + chances[:, b])[0]
+        found.append((counts[::2].min() - counts[1]) / np.sqrt(counts[::2].min() + counts[1] + 1e-9))
+    return min(found)
 
 
 def step(mixture: Mixture, data: Noisy) -> tuple[Mixture, float]:

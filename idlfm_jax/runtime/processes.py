@@ -4,6 +4,7 @@ They meet in two places. `pool` gives all of them the same bounded subsample, fr
 the same choices alone. `total` adds up the sums of each step of `als`.
 """
 
+import hashlib
 import pickle
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -15,7 +16,7 @@ import pandas as pd
 from idlfm_jax import tuning
 from idlfm_jax.core.types import float64
 from idlfm_jax.tables.covariates import rows_of
-from idlfm_jax.tables.panel import Panel, concatenate, keyed_uniform, relabel, union
+from idlfm_jax.tables.panel import Alias, Panel, checksums, concatenate, keyed_uniform, relabel, union
 
 Tree = TypeVar("Tree")
 
@@ -35,19 +36,24 @@ def count() -> int:
 
 
 def pool(panel: Panel, covariates: pd.DataFrame | None) -> Pooled:
-    """Exchange subsamples. The result does not depend on how the subjects are split over processes."""
-    rows = None if covariates is None else rows_of(covariates, panel.subjects)
-    mine = subsample(panel)
+    """Exchange subsamples, under aliases. The result does not depend on how the subjects are split."""
+    rows, mine = None if covariates is None else rows_of(covariates, panel.subjects), subsample(panel)
     if count() == 1:
         return Pooled(panel, mine, rows, len(mine.value) / len(panel.value))
-    panels, tables, sizes = zip(*_exchange((mine, rows, len(panel.value))), strict=True)
-    subjects, signals = union(part.subjects for part in panels), union(part.signals for part in panels)
-    if len(subjects) < sum(len(part.subjects) for part in panels):
+    digests = (
+        hashlib.blake2b(repr(label).encode(), digest_size=8).digest() for label in panel.subjects.tolist()
+    )
+    aliases = pd.Index(list(map(Alias, checksums(panel.subjects).tolist(), digests)))
+    sent = mine._replace(subjects=aliases[panel.subjects.get_indexer(mine.subjects)])
+    found = _exchange((sent, rows if rows is None else rows.set_axis(aliases), len(panel.value)))
+    if len(union(part.subjects for part, *_ in found)) < sum(len(part.subjects) for part, *_ in found):
         raise ValueError("A subject has readings in several processes. Give each subject to one of them.")
+    found[jax.process_index()] = mine, rows, len(panel.value)
+    panels, tables, sizes = zip(*found, strict=True)
+    subjects, signals = union(part.subjects for part in panels), union(part.signals for part in panels)
     # Whoever belongs in the subsample of all subjects is in the subsample of its own process.
     common = subsample(concatenate(list(panels), subjects, signals))
     rows = None if rows is None else pd.concat(tables)
-    rows = None if rows is None else rows.reindex(union([rows.index]))
     return Pooled(relabel(panel, panel.subjects, signals), common, rows, len(common.value) / sum(sizes))
 
 

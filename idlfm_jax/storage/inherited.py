@@ -133,6 +133,10 @@ class Calibration(NamedTuple):
             shift[rows] = splines.means(problem, at.where(rows)) - found.mean[len(problem.raw) :][rows]
         return shift, scale
 
+    def spells(self, at: Panel, period: float, *seed: int) -> float:
+        """None."""
+        return 1.0
+
     def quantiles(self, signal: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """From its table."""
         table = np.array([np.interp(scores, SCORES, row) for row in self.shape])

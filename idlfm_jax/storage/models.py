@@ -62,7 +62,7 @@ def _read_individuals(names: dict, arrays: Arrays) -> tuple[Individual, ...]:
 
 _TERMS = fields(Terms, **schema.TERMS, calendar=optional(ARRAY), margin=NUMBER)
 _NETWORK = fields(Weights, **arrays_named("first second by_signal last shared_last"))
-_CORRECTION = fields(Correction, networks=several(_NETWORK), **arrays_named("signals trust gain"))
+_CORRECTION = fields(Correction, networks=several(_NETWORK), **arrays_named("signals trust gain volatility"))
 _JOINT = fields(
     parts.Joint,
     params=fields(
@@ -81,7 +81,17 @@ _JOINT = fields(
     ),
     support=schema.SUPPORT,
     kinds=schema.KINDS,
-    without=several(TEXT),
+    asked=fields(
+        parts.Asked,
+        without=several(TEXT),
+        **dict.fromkeys(["rank", "max_iter"], optional(WHOLE)),
+        transform=optional(FLAG),
+        tol=optional(NUMBER),
+        seed=WHOLE,
+        periods=optional(ARRAY),
+        discrete=FLAG,
+        limits=optional(ARRAY),
+    ),
     common=optional(
         fields(parts.Common, start=NUMBER, spacing=NUMBER, salt=WHOLE, mean=ARRAY, unknown=ARRAY)
     ),

@@ -15,7 +15,7 @@ from idlfm_jax.auto.problem import encoded, linked, with_first_sites
 from idlfm_jax.core.joint import Params
 from idlfm_jax.core.joint.link import Link, Sites
 from idlfm_jax.options import PARTS
-from idlfm_jax.record import Common, Individual, Joint, Mean, Record
+from idlfm_jax.record import Asked, Common, Individual, Joint, Mean, Record
 from idlfm_jax.storage import autoregressions, inherited, schema
 from idlfm_jax.storage.predictors import PREDICTORS, WARPS
 from idlfm_jax.storage.schema import ARRAY, FLAG, NUMBER, TEXT, WHOLE, arrays_named, fields, optional, several
@@ -77,7 +77,7 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
     context = inherited.Context(old.predictors, *arrays, weighs=old.reach is not None)
     shared = Joint(
         *(None, link, old.own, record.frame.splines.spacing, 1, None, context),  # type: ignore[arg-type]
-        *(old.support or support.unlimited(n_signals), stated, without),
+        *(old.support or support.unlimited(n_signals), stated, Asked(without)),
         common=old.common and _common(old.common, record),
         correction=_calibration(old, record),
         n_fitted=old.n_fitted,

@@ -158,7 +158,7 @@ def set_clocks(rule: ClockRule, panel: Panel) -> Clocks:
             starts, stops = np.sort(panel.span[rows], axis=0).T
         breaks = np.flatnonzero(starts[1:] - stops[:-1] > rule.longest_gap)
         start, stop = starts[np.r_[0, breaks + 1]], stops[np.r_[breaks, -1]]
-        entry[i] = start[0]
+        entry[i] = start[0] if edges[i + 1] > edges[i] else rule.origin
         if rule.origin <= start[0] <= rule.latest_start:
             start[0] = rule.origin
         elif rule.beat:

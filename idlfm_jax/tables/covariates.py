@@ -78,7 +78,7 @@ def rows_of(covariates: pd.DataFrame, subjects: pd.Index) -> pd.DataFrame:
     rows = table.reindex(subjects)
     for name, column in rows.items():
         # A subject with no row at all is more often a mistyped label than a missing covariate.
-        if (unusable := ~subjects.isin(table.index) | column.isin([np.inf, -np.inf])).any():
+        if (unusable := (table.index.get_indexer(subjects) < 0) | column.isin([np.inf, -np.inf])).any():
             raise ValueError(
                 f"covariates has no finite {name!r} for subject {rows.index[unusable][0]}. "
                 "If it is unknown, give the subject a row with NaN."

@@ -3,6 +3,7 @@
 import contextlib
 import zlib
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -232,9 +233,31 @@ def lookup(known: pd.Index, labels: Any, what: str) -> np.ndarray:
     return codes
 
 
+@dataclass(frozen=True)
+class Alias:
+    """Stands for a subject of another process, and gives the random numbers that its label would."""
+
+    checksum: int
+    digest: bytes  # which tells subjects apart
+
+    def __str__(self) -> str:
+        return "of another process"
+
+
+def checksums(labels: pd.Index) -> np.ndarray:
+    """The number that seeds each subject's random choices."""
+    sums = [x.checksum if isinstance(x, Alias) else zlib.crc32(str(x).encode()) for x in labels]
+    return np.array(sums, np.uint64)
+
+
+def shuffled(labels: pd.Index) -> pd.Index:
+    """In an order that their aliases have too."""
+    return labels[np.argsort(checksums(labels), kind="stable")]
+
+
 def keyed_uniform(labels: pd.Index, codes: np.ndarray, *keys: np.ndarray | int) -> np.ndarray:
     """Uniform numbers fixed by a label and keys, whatever the order of rows or the other rows."""
-    state = np.array([zlib.crc32(str(label).encode()) for label in labels], np.uint64)[codes]
+    state = checksums(labels)[codes]
     for key in (*keys, 0):
         state += (np.asarray(key, float) + 0.0).view(np.uint64) ^ np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # SplitMix64

@@ -1,13 +1,11 @@
 """The functions of time that population curves, and subjects' departures from them, are made of."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from idlfm_jax import tuning
-from idlfm_jax.tables import grids
 from idlfm_jax.tables.panel import Panel
 
 _LINE_SPANS = 10
@@ -80,16 +78,18 @@ def _wall_clock(time: np.ndarray, zone: str | None) -> np.ndarray:
     return time + offsets.total_seconds().to_numpy()
 
 
-def cycles(panel: Panel, period: float, span: float, stated: Collection | None) -> np.ndarray:
+def cycles(panel: Panel, period: float, span: float, stated: np.ndarray | None) -> np.ndarray:
     """The periods of the waves: of the `stated` cycles, or else of a day, a week and a year.
 
     Each is tried if readings fall at different times of it. A `span` is the length of a usual record.
     """
     if stated is not None:
-        lengths = np.array([grids.length(x, panel.timeline, "periods") for x in stated])
-        return _harmonics(lengths, period, np.zeros(0))
+        return _harmonics(stated, period, np.zeros(0))
     if panel.timeline.kind == "numbers":
-        days, longer = [day for day in _DAYS if 6 * period <= day <= span / 1.5] + [1.0] * (span > 1.5), []
+        days, longer = (
+            [day for day in _DAYS if 6 * period <= day <= span / 1.5] + [1.0] * bool(span > 1.5),
+            [],
+        )
     else:
         has_weeks = period <= 1.5 * _DAY and span >= tuning.WEEKS * 7 * _DAY
         days, longer = [_DAY], [7 * _DAY] * bool(has_weeks) + [_YEAR] * bool(np.ptp(panel.time) >= _YEAR)
