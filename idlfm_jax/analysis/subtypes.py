@@ -84,9 +84,10 @@ def _candidates(evidence: courses.Evidence, n: int | None, rng: np.random.Genera
     best, best_k = 0.0, 1
     for k in range(2, _MOST_GROUPS + 1) if n is None else [n]:
         # A group with fewer subjects than parameters is a few outliers.
-        if found := fitted(k, n_axes + 1 if n is None else 0):
+        found = fitted(k, n_axes + 1 if n is None else 0)
+        if found and (n is not None or mixture.has_dips(found[0], data.where(informed))):
             groups, schwarz = found[0], (k - 1) * (n_axes + 1) * np.log(len(informed)) / 2
-            # Schwarz's criterion alone would split a skewed group too, into parts that overlap.
+            # Schwarz's criterion alone would take parts that overlap much for groups.
             gain = found[1] - one[1] - schwarz - len(informed) * mixture.overlap(groups, rng)
             yield _Grouping(gain, mixture.memberships(groups, data)[0][:, np.argsort(-groups.shares)])
             best, best_k = max((best, best_k), (gain, k))

@@ -44,18 +44,23 @@ def overlap(mixture: Mixture, rng: np.random.Generator, n_points: int = 10_000) 
     return float(entr(memberships(mixture, Noisy(points, 0 * within[None]))[0]).sum(1).mean())
 
 
-def dip(mixture: Mixture, data: Noisy) -> float:
-    """How much sparser the points are between two groups than at either, in sds, for the least parted pair.
+def has_dips(mixture: Mixture, data: Noisy) -> bool:
+    """Whether, between any two groups, the points are sparser than at the smaller one's middle.
 
-    A normal mixture also fits one skewed group by splitting it, but the points then show no dip.
+    A normal mixture also fits one skewed group by splitting it. Its valley is then none of the points'.
     """
-    (_, means, within), chances, found = mixture, memberships(mixture, data)[0], []
-    for a, b in itertools.combinations(range(len(means)), 2):
-        direction = np.linalg.solve(within + np.median(data.errors, axis=0), means[b] - means[a])
-        place = (data.points - means[a]) @ direction / ((means[b] - means[a]) @ direction)
-        counts = np.histogram(place, [-0.25, 0.25, 0.75, 1.25], weights=chances[:, a] + chances[:, b])[0]
-        found.append((counts[::2].min() - counts[1]) / np.sqrt(counts[::2].min() + counts[1] + 1e-9))
-    return min(found)
+    (shares, means, within), chances = mixture, memberships(mixture, data)[0]
+    line = np.linspace(0, 1, 101)  # from a larger group to a smaller
+    for a, b in itertools.combinations(np.argsort(-shares), 2):
+        directions = np.linalg.inv(within + data.errors) @ (means[b] - means[a])
+        precision = directions @ (means[b] - means[a])
+        place, good = np.vecdot(data.points - means[a], directions) / precision, np.quantile(precision, 0.75)
+        valley = line[(shares[[a, b]] @ np.exp(-good * np.array([line, 1 - line]) ** 2 / 2)).argmin()]
+        weight = chances[:, [a, b]].sum(1) * (precision > good / 2)  # vaguer points would blur a dip
+        between, middle = (weight @ (abs(place - x) < (1 - valley) / 2) for x in (valley, 1))
+        if between >= middle:
+            return False
+    return True
 
 
 def step(mixture: Mixture, data: Noisy) -> tuple[Mixture, float]:
