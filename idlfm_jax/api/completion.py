@@ -9,7 +9,7 @@ import pandas as pd
 from idlfm_jax.api import arguments
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.api.prediction import best, sample
-from idlfm_jax.tables import grids
+from idlfm_jax.tables import grids, sizes
 from idlfm_jax.tables.foreign import as_pandas
 from idlfm_jax.tables.panel import Panel, lookup, require_columns
 
@@ -57,6 +57,7 @@ def complete(
     if names.has_duplicates:
         raise ValueError(f"Two columns would be named {names[names.duplicated()][0]!r}. Rename one of them.")
 
+    sizes.check_rows(len(rows) * len(labels))
     cells = rows.filter(["subject", "time", "end"]).merge(pd.DataFrame({"signal": labels}), how="cross")
     cells = cells if every is None else grids.stepped(cells, model.windows)
     lookup(panel.subjects, rows["subject"].unique(), "subject")

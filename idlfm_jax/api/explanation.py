@@ -60,7 +60,7 @@ def _parts(problem: Problem, rows: np.ndarray) -> Iterator[Part]:
     def scatter(values: np.ndarray) -> np.ndarray:
         return (values - (panel.signal_sums(values) / np.maximum(panel.signal_sums(), 1))[signal]) ** 2
 
-    typical = (columns * shared.mean.coefficients[signal]).reshape(len(rows), -1, terms.size).sum(1)
+    typical = (columns.whole() * shared.mean.coefficients[signal]).reshape(len(rows), -1, terms.size).sum(1)
     daily = typical[:, terms.waves].sum(1)
     yield "population", scatter(typical.sum(1) - daily), terms.span
     yield "cycles", scatter(daily), _strongest(terms.periods, shared.mean.coefficients[:, terms.waves])

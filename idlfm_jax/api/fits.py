@@ -19,7 +19,7 @@ from idlfm_jax.paper import estimate as paper
 from idlfm_jax.record import Joint, Record
 from idlfm_jax.runtime import processes
 from idlfm_jax.runtime import progress as reporting
-from idlfm_jax.tables import kinds, outliers
+from idlfm_jax.tables import kinds, outliers, sizes
 from idlfm_jax.tables.covariates import design, learn_terms, rows_of, warn_of_missing
 from idlfm_jax.tables.foreign import as_pandas, limits_of
 from idlfm_jax.tables.panel import Panel, lookup, merge, relabel, shuffled
@@ -140,6 +140,7 @@ def fit(
         raise ValueError("method 'agd' runs in one process; use 'als' or 'auto' with jax.distributed.")
     like, stated = (start.panel, (init.windows, init.sd)) if start and init else (None, (windows, sd))
     panel, covariates = arguments.readings(data, times, like, *stated), as_pandas(covariates)
+    sizes.check_table(panel, options.method)
     warn_of_missing(covariates, panel.subjects)
     options = options._replace(limits=processes.merged(limits_of(data))).in_units(panel.timeline)
     if start:
@@ -190,6 +191,7 @@ def estimate(
         n_fitted=len(panel.subjects)
     )
     if not is_whole:
+        windowing.check(record.kinds.encode(panel), record.period)
         record = common.for_own_subjects(record)
         problem = sites.settled(prepare(record))
     unruly.warn(problem, np.ones(len(panel.subjects), bool))
@@ -218,6 +220,7 @@ def fold_in(
     record = record_of(model)
     new = arguments.readings(data, times, record.panel, model.windows, model.sd)
     panel = merge(record.panel, new, replace=replace)
+    sizes.check_table(panel, record.method)
     baseline = _design(record, as_pandas(covariates), panel)
     warn_of_missing(as_pandas(covariates), new.subjects[~new.subjects.isin(record.panel.subjects)])
     changed = np.sort(panel.subjects.get_indexer(new.subjects))
@@ -238,7 +241,7 @@ def solved(record: Record, panel: Panel, baseline: np.ndarray) -> Record:
     record = record._replace(panel=panel, design=baseline, individuals=())
     if record.method != "auto":
         return record._replace(individuals=paper.individuals(record))
-    windowing.check(record.kinds.encode(panel))
+    windowing.check(record.kinds.encode(panel), record.period)
     return record._replace(individuals=sites.individuals(sites.settled(prepare(record))))
 
 

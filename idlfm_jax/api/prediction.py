@@ -14,12 +14,10 @@ from idlfm_jax.auto import angles, factors, integrals
 from idlfm_jax.auto.problem import prepare
 from idlfm_jax.paper import estimate as paper
 from idlfm_jax.record import Record
-from idlfm_jax.tables import curves, grids
+from idlfm_jax.tables import curves, grids, sizes
 from idlfm_jax.tables.columns import NotTimes, ends_of, errors_of
 from idlfm_jax.tables.foreign import as_pandas
 from idlfm_jax.tables.panel import Panel, lookup, require_columns
-
-_MAX_DRAWN = 2**29
 
 
 def predict(
@@ -94,9 +92,10 @@ def sample(
     if record.method != "auto":
         raise ValueError(f"Method {record.method!r} has no posterior to draw from; fit with method='auto'.")
     at = queries(record, at)
-    if not (isinstance(n_draws, numbers.Integral) and 0 < n_draws <= _MAX_DRAWN / max(len(at), 1)):
+    if not (isinstance(n_draws, numbers.Integral) and 0 < n_draws <= sizes.MAX_DRAWN / max(len(at), 1)):
         raise ValueError(
-            f"n_draws must be a positive whole number, at most {_MAX_DRAWN:,} values in all; got {n_draws!r}."
+            f"n_draws must be a positive whole number, at most {sizes.MAX_DRAWN:,} values in all; "
+            f"got {n_draws!r}."
         )
     seed = arguments.seed(seed)
     record, where = locate(record, at)
@@ -130,11 +129,13 @@ def queries(record: Record, at: pd.DataFrame | None) -> pd.DataFrame:
     """`at` with its defaults filled in."""
     signals = record.panel.signals if record.target is None else record.panel.signals[[record.target]]
     if at is None:
-        at = grids.times(record.panel).merge(pd.DataFrame({"signal": signals}), how="cross")
+        sizes.check_rows(len(at := grids.times(record.panel)) * len(signals))
+        at = at.merge(pd.DataFrame({"signal": signals}), how="cross")
         at = at.sort_values("signal", kind="stable", key=signals.get_indexer, ignore_index=True)
         return at.filter(["subject", "signal", "time", "end"])
     at = as_pandas(at)
     require_columns(at, ("subject", "time"), "query table")
+    sizes.check_rows(len(at))
     if "signal" not in at and len(signals) == 1:
         return at.assign(signal=signals[0])
     require_columns(at, ("signal",), "query table")

@@ -15,7 +15,7 @@ from idlfm_jax.auto import sweeping as auto
 from idlfm_jax.options import Options
 from idlfm_jax.paper import sweeping as paper
 from idlfm_jax.runtime import progress as reporting
-from idlfm_jax.tables import splits
+from idlfm_jax.tables import sizes, splits
 from idlfm_jax.tables.foreign import as_pandas, limits_of
 
 if TYPE_CHECKING:
@@ -93,6 +93,7 @@ def sweep(
     slopes = continuous if gradient else ()
     data, validation = as_pandas(data), as_pandas(validation)
     panel, options = arguments.readings(data, times), options._replace(limits=limits_of(data))
+    sizes.check_table(panel, method)
     scaled = (options._replace(length_scale=x).in_units(panel.timeline) for x in grid["length_scale"])
     grid["length_scale"] = [x.length_scale for x in scaled]
     code = target_code(panel, target)

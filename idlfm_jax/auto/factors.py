@@ -25,7 +25,7 @@ def states(problem: Problem, subject: np.ndarray, time: np.ndarray, order: int =
 
     subject, time = subject.repeat(size), time.repeat(size)
     at = Panel(*problem.panel[:3], subject, 0 * subject, time, 0 * time)
-    return np.concatenate(filtering.each_run(run, problem, at), axis=1)
+    return np.concatenate(filtering.in_parts(run, problem, at, filtering.QUERIES // size * size), axis=1)
 
 
 @one_blas_thread()

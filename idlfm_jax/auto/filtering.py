@@ -3,7 +3,8 @@
 So a program that is compiled once serves records of any length, and any number of them.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -25,6 +26,9 @@ from idlfm_jax.tables.panel import Panel, checksums
 Result = TypeVar("Result")
 CHUNK = 1024  # steps: enough work to hide the cost of a call
 _RUN = 2**14  # readings and queries
+QUERIES = 2**19  # at a time, unless they are drawn together
+_HELD = 32  # chunks that the smoother keeps from the filter. Earlier ones are filtered again, to save memory
+_LONG = 2**18  # readings and queries of a subject, beyond which runs take turns, likewise
 
 
 class Smoothed(NamedTuple):
@@ -55,33 +59,47 @@ def each_run(
         with devices.on_device(k):
             return function(problem.where(read), at.where(asked))
 
-    return list(devices.each(one, range(len(edges) - 1)))
+    return list(devices.each(one, range(len(edges) - 1), counts.max(initial=0) <= _LONG))
+
+
+def in_parts(
+    function: Callable[[Problem, Panel], np.ndarray], problem: Problem, at: Panel, size: int
+) -> list[np.ndarray]:
+    """`each_run` for the subjects that are asked about, with at most `size` of their queries at a time."""
+    parts = (at.where(slice(first, first + size)) for first in range(0, len(at.time), size))
+    return [
+        x
+        for some in parts
+        for x in each_run(function, problem.where(np.isin(problem.panel.subject, some.subject)), some)
+    ]
 
 
 def smooth(params: Params, laid: Laid, columns: np.ndarray | None = None) -> Smoothed:
     """At the readings and then the queries. Further `columns` are values at all points, as `Laid.spread`."""
     columns = laid.spread(np.zeros((0, 0))) if columns is None else columns
-    state, passed, found = _blank(params, laid, 1 + columns.shape[2]), [], []
-    later = state
-    for data, some in _chunks(laid, columns):
-        state, *rest = _forward(params, data, some, state)
+    later, chunk = _blank(params, laid, 1 + columns.shape[2]), _chunks(laid, columns)
+    firsts, states, passed = range(0, len(laid.subject), CHUNK), [later], deque[list](maxlen=_HELD)
+    for first in firsts:
+        state, *rest = _forward(params, *chunk(first), states[-1])
+        states.append(jax.block_until_ready(state))
         passed.append(rest)
-    while passed:
-        stream, innovations, prior = passed.pop()
+    n_points, n_slots = laid.asked.stop, laid.data.value.shape[1]
+    found, point = np.empty((n_points, 2 + columns.shape[2])), laid.in_slots(np.arange(1, n_points + 1)) - 1
+    for first, state in zip(firsts[::-1], states[-2::-1], strict=True):
+        stream, innovations, prior = passed.pop() if passed else _forward(params, *chunk(first), state)[1:]
         later, left_out = _backward(stream, innovations, later)
-        found.append((prior, left_out))
-    prior, left_out = jax.tree.map(lambda *x: np.concatenate(x[::-1]), *found)
-    rows = slice(laid.asked.stop)
-    places = laid.step[rows], laid.slot[rows]
-    means, noise = left_out.mean[places], np.exp(2 * params.log_noise)[laid.signal[rows]] / laid.weight[rows]
-    errors = columns[places] - means[:, 1:]
-    return Smoothed(prior[places] + means[:, 0], left_out.variance[places], noise, errors)
+        (means, variance), mine = fetch(left_out), point[first : first + CHUNK]
+        used = np.nonzero(mine >= 0)
+        errors = columns[first : first + CHUNK, :n_slots][used] - means[used][:, 1:]
+        found[mine[used]] = np.c_[fetch(prior)[used] + means[used][:, 0], variance[used], errors]
+    noise = np.exp(2 * params.log_noise)[laid.signal[:n_points]] / laid.weight[:n_points]
+    return Smoothed(found[:, 0], found[:, 1], noise, found[:, 2:])
 
 
 def gram(params: Params, laid: Laid, columns: np.ndarray) -> np.ndarray:
     """`mean.gram` of the readings' residuals and then of these columns."""
     state, total = _blank(params, laid, 1 + columns.shape[2]), np.zeros((1 + columns.shape[2],) * 2)
-    for data, some in _chunks(laid, columns):
+    for data, some in map(_chunks(laid, columns), range(0, len(laid.subject), CHUNK)):
         state, found = _gram(params, data, some, state)
         total += fetch(found)
     return total
@@ -94,19 +112,23 @@ def simulate(problem: Problem, laid: Laid, n_draws: int, seed: list[int]) -> np.
     words = np.c_[labels[index], np.arange(len(index)) - first[index]].astype(np.uint32)
     params, key, found = problem.shared.params, devices.words_of(*seed), []
     state, n_flows = _blank(params, laid, n_draws).vector, laid.data.windows.shares.shape[1]
-    for data, some in _chunks(laid, words):
+    for data, some in map(_chunks(laid, words), range(0, len(index), CHUNK)):
         state, values = _simulate(params, data, key, some, state)
         found.append(values)
     return np.pad(np.concatenate(found)[: len(index)], [(0, 0), (0, n_flows), (0, 0)])
 
 
-def _chunks(laid: Laid, more: np.ndarray) -> Iterator[tuple[Data, np.ndarray]]:
+def _chunks(laid: Laid, more: np.ndarray) -> Callable[[int], tuple[Data, np.ndarray]]:
+    """A function that gives the chunk from a step on, of the stream and of some `more`."""
     leaves, structure = jax.tree.flatten((laid.data._replace(own=None), more))
-    for first in range(0, len(laid.subject), CHUNK):
+
+    def chunk(first: int) -> tuple[Data, np.ndarray]:
         data, some = jax.tree.unflatten(
             structure, [padded([x[first : first + CHUNK]], CHUNK) for x in leaves]
         )
-        yield data._replace(own=laid.data.own), some
+        return data._replace(own=laid.data.own), some
+
+    return chunk
 
 
 def _blank(params: Params, laid: Laid, n_columns: int) -> Moments:

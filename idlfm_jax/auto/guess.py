@@ -13,6 +13,7 @@ from idlfm_jax.core import joint
 from idlfm_jax.core.spectral import principal_directions
 from idlfm_jax.options import Options
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.terms import line
 
 # A reading's cost is quadratic in the filter's states, so the more signals there are, the fewer each gets.
 _FEW_SIGNALS = 8  # up to so many have slopes, and smooth own curves unless spare factors can be those
@@ -68,9 +69,9 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
 
     varying = np.array([options.has("levels"), True])  # a level, and perhaps a slope
     varying = varying[: (n_signals <= MANY_SIGNALS) + (options.has("slopes") and n_signals <= _FEW_SIGNALS)]
-    line = terms.at(panel.time, companions.elapsed(problem, panel.subject, panel.time))[:, 1]
-    line -= (panel.sums(line) / panel.sums().clip(1))[panel.subject, panel.signal]
-    slopes = panel.sums(line * residuals) / (panel.sums(line**2) + 1)
+    x = line(companions.elapsed(problem, panel.subject, panel.time) / terms.span)
+    x -= (panel.sums(x) / panel.sums().clip(1))[panel.subject, panel.signal]
+    slopes = panel.sums(x * residuals) / (panel.sums(x**2) + 1)
     between, shared = _between(panel, np.stack([levels, slopes], 2)[..., : len(varying)] * varying)
     shared += 0.03 * rough[:, None, None] * rng.normal(size=shared.shape)
     # A constant has next to no noise, so any loading of it would swamp the others' gradients.

@@ -44,7 +44,7 @@ def solved(problem: Problem, seed: int) -> Problem:
             better[:, kept] = sites.swept(part.where(kept))
             part = part._replace(sites=Sites(*better))
         laid = streams.lay(part, kept=kept)
-        columns = np.eye(size)[laid.signal % size][:, :, None] * laid.columns[:, None]
+        columns = np.eye(size)[laid.signal % size][:, :, None] * laid.columns.whole()[:, None]
         columns = laid.spread(columns.reshape(len(columns), len(scale)) * scale)
         return filtering.gram(shared.params, laid, columns)
 
@@ -65,14 +65,6 @@ def errors(found: Mean, shocks: np.ndarray) -> np.ndarray:
     """(signal, column, draw) errors in the coefficients, from (block, direction, draw) standard shocks."""
     n_signals, n_columns = found.coefficients.shape
     return (found.root @ shocks).reshape(-1, n_columns, shocks.shape[2])[:n_signals]
-
-
-def at_points(laid: streams.Laid, coefficients: np.ndarray) -> np.ndarray:
-    """What (signal, column, draw) coefficients add to the mean at a stream's points, as `Laid.spread`."""
-    values = np.zeros((len(laid.signal), coefficients.shape[2]))
-    for j in np.unique(laid.signal):
-        values[laid.signal == j] = laid.columns[laid.signal == j] @ coefficients[j]
-    return laid.spread(values)
 
 
 def _priors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

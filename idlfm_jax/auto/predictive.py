@@ -11,7 +11,8 @@ from idlfm_jax.auto import filtering, mean, streams, uncertainty, windows
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Uncertainty
 from idlfm_jax.runtime.devices import one_blas_thread
-from idlfm_jax.tables.panel import Panel, keyed_uniform
+from idlfm_jax.tables.panel import Panel, joined, keyed_uniform
+from idlfm_jax.tables.sizes import check_subjects
 
 _COLUMNS = 15  # that ride beside the readings in a pass: errors of the mean, or draws
 _CHANGES = 32  # of the parameters, at most, that are followed through the filter; later draws mix those
@@ -102,6 +103,9 @@ def draw(
 
     A draw's error is a draw from the prior, less what the smoother makes of that draw's readings.
     """
+    check_subjects(
+        joined([problem.panel._replace(span=None, sd=None), at._replace(sd=None)]), problem.shared.period
+    )
     shared, rng, n_passes = problem.shared, np.random.default_rng([seed, 1]), -(-n_draws // _COLUMNS)
     shocks = bool(unknown) * rng.normal(size=(n_passes, *shared.mean.root.shape[::2], _COLUMNS))
     sizes = uncertainty.scales(unknown, n_draws, seed) if unknown else np.ones((1, len(shared.loadings)))
@@ -113,7 +117,7 @@ def draw(
         found = _normal(part, at, laid)
         for k, some in enumerate(shocks):
             columns = filtering.simulate(part, laid, _COLUMNS, [seed, k])
-            columns += mean.at_points(laid, mean.errors(shared.mean, some))
+            columns += laid.spread(laid.columns.times(mean.errors(shared.mean, some)))
             errors.append(filtering.smooth(shared.params, laid, columns).errors[laid.asked].T)
         z = found.scale * np.concatenate(errors)[:n_draws]
         # A point that is asked for twice is measured twice.
@@ -133,14 +137,18 @@ def draw(
             return _curves(part, at, z, found.noise)
         return shared.support.rounded(at.signal, _readings(part, at, z))
 
-    return _in_runs(run, problem, at)
+    return _in_runs(run, problem, at, len(at.time))
 
 
-def _in_runs(function: Callable[[Problem, Panel], np.ndarray], problem: Problem, at: Panel) -> np.ndarray:
+def _in_runs(
+    function: Callable[[Problem, Panel], np.ndarray],
+    problem: Problem,
+    at: Panel,
+    size: int = filtering.QUERIES,
+) -> np.ndarray:
     """Results along their last axis, in the queries' order."""
     order = np.argsort(at.subject, kind="stable")
-    asked = problem.where(np.isin(problem.panel.subject, at.subject))
-    found = filtering.each_run(function, asked, at.where(order))
+    found = filtering.in_parts(function, problem, at.where(order), size)
     return np.concatenate(found, axis=-1)[..., np.argsort(order)]
 
 
@@ -153,7 +161,7 @@ def _smoothed(problem: Problem, laid: streams.Laid) -> filtering.Smoothed:
     n_blocks, _, size = problem.shared.mean.root.shape
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (n_blocks, size, 1))
     shocks = signs * np.eye(_COLUMNS)[(np.arange(size) + np.arange(n_blocks)[:, None]) % _COLUMNS]
-    columns = mean.at_points(laid, mean.errors(problem.shared.mean, shocks))
+    columns = laid.spread(laid.columns.times(mean.errors(problem.shared.mean, shocks)))
     return filtering.smooth(problem.shared.params, laid, columns)
 
 

@@ -37,7 +37,6 @@ def starts(
         raise ValueError(
             "A running total takes two readings of one subject, of which the second is no lower."
         )
-    windows.check(panel)
     wild = outliers.wild(panel, outliers.fences(panel))
     whole, panel = panel, panel.where(~wild)
     support = supports.learn(panel, options.bounds, options.discrete, options.limits, stated)
@@ -47,11 +46,12 @@ def starts(
 
     n_signals = len(panel.signals)
     period = max(clock.base_period(panel, target), stated.length.max() / windows.MOST_CELLS)
+    windows.check(whole, period)
     whole = support.encode(whole)[0]
     tall = outliers.echoed(whole._replace(value=link.scores(whole.signal, whole.value)), period, OUTLYING)
     link = link._replace(leeway=link.leeway + (2 * tall / OUTLYING) ** 2)
     rule, clocks, splines = lay_knots(panel, target, options)
-    batching.check_size(splines.sizes(clocks.spans), 64, 16)
+    batching.check_size(splines.sizes(clocks.spans), 32, 16)
     # A level for each of very many signals would swamp the filter's state, so those are taken off beforehand.
     is_centred = n_signals > MANY_SIGNALS and options.has("levels")
     scaling = scales.unscaled(n_signals, design.shape[1])
@@ -74,7 +74,7 @@ def starts(
 
 def resumed(init: Record, readings: Panel, design: np.ndarray, options: Options) -> Problem:
     """A fitted model with other readings, to learn on from."""
-    windows.check(init.kinds.encode(readings))
+    windows.check(init.kinds.encode(readings), init.period)
     record = init._replace(panel=readings, design=design, individuals=())
     prior = options.prior or init.joint.prior
     return prepare(record.sharing(prior=prior, given=False, correction=None, uncertainty=None))

@@ -16,6 +16,30 @@ _EXACT = 1e4  # the weight of a reading whose noise is a state of the filter
 _FAR = 1e15  # sampling periods; later and earlier times are all alike
 
 
+class Columns(NamedTuple):
+    """The mean's columns at some points: its terms, times one and then times each covariate."""
+
+    terms: np.ndarray  # (point, term)
+    design: np.ndarray  # (subject, 1 + covariate)
+    subject: np.ndarray
+    signal: np.ndarray
+
+    def whole(self) -> np.ndarray:
+        """The (point, column) matrix."""
+        return np.hstack([x[self.subject, None] * self.terms for x in self.design.T])
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """The (point, draw) product with (signal, column, draw) coefficients, without forming the matrix."""
+        found = np.zeros((len(self.signal), coefficients.shape[2]))
+        for j in np.unique(self.signal):
+            rows, parts = np.flatnonzero(self.signal == j), np.split(coefficients[j], self.design.shape[1])
+            terms, subject = self.terms[rows], self.subject[rows]
+            found[rows] = sum(
+                x[subject, None] * (terms @ y) for x, y in zip(self.design.T, parts, strict=True)
+            )
+        return found
+
+
 class Laid(NamedTuple):
     """One stream. A point is a reading, a query or a cell of a window, in that order."""
 
@@ -23,7 +47,7 @@ class Laid(NamedTuple):
     subject: np.ndarray  # of each step
     step: np.ndarray  # these are of each point
     slot: np.ndarray  # a cell's is the number of slots plus its flow
-    columns: np.ndarray  # (point, column): of the mean
+    columns: Columns
     signal: np.ndarray
     weight: np.ndarray  # that a reading there has or would have
     reach: np.ndarray  # how many steps earlier its window began
@@ -112,7 +136,7 @@ def lay(
     if states is not None:
         asked = n_read + np.arange(len(states))
         places.state[asked], places.gain[asked], direct = states, 1, np.r_[direct, asked]
-    for array in (places.mean, places.scale, places.terms, places.inputs, columns):
+    for array in (places.mean, places.scale, places.terms, places.inputs, columns.terms):
         array[direct] = 0
     weight[in_state], weight[of_windows] = _EXACT, _EXACT
 
@@ -148,21 +172,21 @@ def by_subject(problem: Problem) -> Data:
     return data._replace(own=np.tile(laid.data.own, (n_subjects, 1)))
 
 
-def described(problem: Problem, at: Panel) -> tuple[Places, np.ndarray, np.ndarray]:
+def described(problem: Problem, at: Panel) -> tuple[Places, Columns, np.ndarray]:
     """The places of plain points, the mean's columns there, and the weights that readings would have."""
     shared, ones = problem.shared, np.ones(len(at.time))
     columns, known = mean_columns(problem, at), shared.context.known(problem, at)
-    mean = np.vecdot(columns, shared.mean.coefficients[at.signal]) + known.offset
-    terms, state = columns[:, : shared.params.levels.shape[1]].copy(), np.zeros(len(ones), int)
+    mean = columns.times(shared.mean.coefficients[..., None])[:, 0] + known.offset
+    terms, state = columns.terms[:, : shared.params.levels.shape[1]].copy(), np.zeros(len(ones), int)
     places = Places(at.signal, mean, known.scale * ones, terms, known.inputs, state, 0 * ones)
     return places, columns, known.weight * ones
 
 
-def mean_columns(problem: Problem, at: Panel) -> np.ndarray:
-    """At some points, the mean's terms, and then those times each covariate."""
-    shared = problem.shared
+def mean_columns(problem: Problem, at: Panel) -> Columns:
+    """At some points."""
+    shared, design = problem.shared, problem.record.design
     terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
-    return np.hstack([terms, *(x[at.subject, None] * terms for x in problem.record.design.T)])
+    return Columns(terms, np.c_[np.ones(len(design)), design], at.subject, at.signal)
 
 
 def moments(problem: Problem, subject: np.ndarray, time: np.ndarray) -> Moment:

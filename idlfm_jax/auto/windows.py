@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idlfm_jax.tables import cells
+from idlfm_jax.tables import cells, sizes
 from idlfm_jax.tables.panel import Panel
 
 MOST_CELLS = 512  # of a usual window, and about as many times that are learned from in one
@@ -55,8 +55,9 @@ def depths(windows: Panel) -> np.ndarray:
     return _assigned(windows.subject[first], windows.extent[first])[sums]
 
 
-def check(readings: Panel) -> None:
-    """Refuse readings of which too many overlap."""
+def check(readings: Panel, period: float) -> None:
+    """Refuse readings of which too many overlap, or which would make too long a stream."""
+    sizes.check_subjects(readings, period)
     windows = readings.where(readings.lengths > 0)
     if (depth := depths(windows)).max(initial=0) >= MAX_OPEN:
         raise ValueError(

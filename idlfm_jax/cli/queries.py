@@ -11,7 +11,7 @@ from idlfm_jax.cli.inputs import relabel
 from idlfm_jax.cli.outputs import say
 from idlfm_jax.reader import read_queries
 from idlfm_jax.reader.notes import some
-from idlfm_jax.tables import grids
+from idlfm_jax.tables import grids, sizes
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.timeline import Timeline
 
@@ -28,7 +28,7 @@ def build(
     absent = {
         name: labels for name, labels in (("signal", signals), ("subject", subjects)) if name not in rows
     }
-    grids.check_size(len(rows) * math.prod(map(len, absent.values())))
+    sizes.check_rows(len(rows) * math.prod(map(len, absent.values())))
     for name, labels in absent.items():
         rows = pd.DataFrame({name: labels}).merge(rows, how="cross")
     return rows.filter(["subject", "signal", "time", "end", sd])

@@ -27,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python flushes stdout once more as it exits, and would complain then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
+    except (ValueError, OSError, ModuleNotFoundError, MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not _lacks_memory(error):
+            raise
         print(f"idlfm: error: {_explain(error)}", file=sys.stderr)
         return _MISTAKE
     except KeyboardInterrupt:
@@ -75,9 +77,16 @@ def _interruptibly(function: Callable[..., Any], *args: Any) -> Any:
     return future.result()
 
 
+def _lacks_memory(error: Exception) -> bool:
+    """XLA, and a thread with no room for its stack, say so only in their messages."""
+    return isinstance(error, MemoryError) or any(
+        x in str(error) for x in ("Out of memory", "start new thread")
+    )
+
+
 def _explain(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "Out of memory. Try fewer --signals, or a smaller --rank."
+    if _lacks_memory(error):
+        return "Out of memory. Try fewer --signals or subjects, or a smaller --rank."
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
     return str(error)

@@ -11,8 +11,9 @@ from idlfm_jax.tables.curves import Observations
 from idlfm_jax.tables.segments import rows_in
 
 BATCH_FLOATS = 2**23  # the size of a batch's band and moments; working memory is a few times this
-_SEGMENT_FLOATS = 2**28
-_ALL_FLOATS = 2**30
+_SEGMENT_FLOATS = 2**27  # these two keep a process within 8 GB
+_ALL_FLOATS = 2**28
+_DESCENT = 4  # gradient descent holds about so many copies of its sums
 
 
 class Batch(NamedTuple):
@@ -88,7 +89,9 @@ def _tight_shape(n_segments: int, length: int, per_spline: int) -> tuple[int, in
 
 def whole(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
     """All segments as one batch, each padded to the longest."""
-    check_size(np.full(len(sizes), sizes.max()), n_signals * (degree + 2), n_signals * (degree + 2))
+    check_size(
+        np.full(len(sizes), sizes.max()), n_signals * (degree + 2), _DESCENT * n_signals * (degree + 2)
+    )
     return stacked(np.arange(len(sizes)), sizes, len(sizes), int(sizes.max()))
 
 
@@ -97,7 +100,7 @@ def packed(sizes: np.ndarray, n_signals: int, degree: int) -> Batch:
 
     No reading touches the splines of two segments, so their equations stay apart.
     """
-    check_size(sizes, n_signals * (degree + 2), n_signals * (degree + 2))
+    check_size(sizes, n_signals * (degree + 2), _DESCENT * n_signals * (degree + 2))
     length, (rows, offsets), row, used = int(sizes.max()), np.zeros((2, len(sizes)), int), 0, 0
     for segment in np.argsort(-sizes, kind="stable"):
         if used + sizes[segment] > length:

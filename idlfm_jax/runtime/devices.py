@@ -186,10 +186,10 @@ def n_threads() -> int:
     return min(cores or 1, _MAX_THREADS)
 
 
-def each(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def each(function: Callable[[Item], Result], items: Sequence[Item], threads: bool = True) -> Iterator[Result]:
     """`map` on a few threads, in order. Little is queued, so that Ctrl-C takes effect promptly."""
     workers = min(n_threads(), len(items))
-    if workers < 2:
+    if workers < 2 or not threads:
         for item in items:
             yield function(item)
             progress.tick()

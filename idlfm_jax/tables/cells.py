@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax import tuning
-from idlfm_jax.tables.grids import check_size
+from idlfm_jax.tables.sizes import check_rows
 
 
 class Cells(NamedTuple):
@@ -68,7 +68,7 @@ class Cells(NamedTuple):
 def covering(spans: np.ndarray, step: float) -> Cells:
     """Cells for (window, 2) spans, cut at their ends and at the multiples of `step`."""
     stretches = merged(spans) / step
-    check_size(np.diff(stretches).sum())
+    check_rows(np.diff(stretches).sum())
     grid = [np.arange(np.ceil(start + 1e-6), stop - 1e-6) * step for start, stop in stretches]
     edges = np.unique(np.concatenate([spans.ravel(), *grid]))
     return Cells(edges, within(spans, edges[:-1]))

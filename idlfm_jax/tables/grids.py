@@ -13,9 +13,9 @@ import pandas as pd
 
 from idlfm_jax.tables.columns import NotTimes, Parse, ends_of
 from idlfm_jax.tables.panel import Panel
+from idlfm_jax.tables.sizes import check_rows
 from idlfm_jax.tables.timeline import Timeline, typed
 
-MAX_ROWS = 20_000_000
 _GAP_STEPS, _GAP_SPACINGS = 1000, 100  # a grid skips a gap that is longer than both
 _LENGTH = re.compile(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", re.IGNORECASE)
 _SECONDS = {
@@ -119,7 +119,7 @@ def _grid(
     shift = _offsets(start, timeline)
     ends = start + shift, stop + (_offsets(stop, timeline) if on_the_clock else shift)
     low, high = (np.floor(np.nextafter(end / step, np.inf) + 1e-9) for end in ends)
-    check_size((high - low + 1).sum() * n_signals)
+    check_rows((high - low + 1).sum() * n_signals)
     if skipped.any():
         longest = int(np.argmax(gaps * skipped))
         since, until = timeline.decode(time[longest : longest + 2])
@@ -148,12 +148,3 @@ def _offsets(time: np.ndarray, timeline: Timeline) -> np.ndarray:
     if not timeline.zone:
         return np.zeros(len(time))
     return np.array([stamp.utcoffset().total_seconds() for stamp in timeline.decode(time)])
-
-
-def check_size(n_rows: float) -> None:
-    """Refuse a table that would not fit in memory."""
-    if not n_rows <= MAX_ROWS:
-        raise ValueError(
-            f"That asks for {n_rows:,.0f} rows, and the limit is {MAX_ROWS:,}. "
-            "Ask for fewer signals, a longer step or fewer times."
-        )

@@ -45,18 +45,27 @@ class Terms(NamedTuple):
 
     def at(self, time: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         """The (point, term) values at these times, which lie so long after their records' starts."""
-        line, bends = self._curve(elapsed / self.span)
-        columns = [np.ones((len(time), 1)), line, waves(time, self.periods, self.zone), bends]
+        found, n = np.ones((len(time), self.size)), self.waves.stop + self.n_bends
+        found[:, 1], found[:, self.waves.stop : n] = (
+            line(elapsed / self.span),
+            self._bends(elapsed / self.span),
+        )
+        found[:, self.waves] = waves(time, self.periods, self.zone)
         if self.calendar is not None:
-            columns += self._curve((time - self.calendar[0]) / self.calendar[1])
-        return np.hstack(columns)
+            share = (time - self.calendar[0]) / self.calendar[1]
+            found[:, n], found[:, n + 1 :] = line(share), self._bends(share)
+        return found
 
-    def _curve(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At shares of a span. The bends end level, so the line has the last slope, and carries it on."""
+    def _bends(self, share: np.ndarray) -> np.ndarray:
+        """At shares of a span. They end level, so the line has the last slope, and carries that on."""
         codes, distinct = pd.factorize((share.clip(0, 1) + self.margin) / (1 + self.margin))
         orders = np.arange(1, self.n_bends + 1)
-        bends = (np.cos(np.pi * orders * distinct[:, None]) / orders).take(codes, 0)
-        return 2 * share.clip(-_LINE_SPANS, 1 + _LINE_SPANS)[:, None] - 1, bends
+        return (np.cos(np.pi * orders * distinct[:, None]) / orders).take(codes, 0)
+
+
+def line(share: np.ndarray) -> np.ndarray:
+    """From -1 to 1 over a span. It holds its value a few spans further out."""
+    return 2 * share.clip(-_LINE_SPANS, 1 + _LINE_SPANS) - 1
 
 
 def waves(time: np.ndarray, periods: np.ndarray, zone: str | None) -> np.ndarray:
