@@ -25,6 +25,7 @@ SCALE_STEPS = 15  # at most, and even; a finer scale is all but continuous
 # Values that stand apart.
 WILD_SHARE = 0.05  # at most, at either end of a signal's values; more are a state of their own
 WILD_GAP = 2  # times the range of all the rest, which a lognormal tail seldom skips
+PULSE_HEIGHT, PULSE_READINGS = 3, 31  # z-scores from the median of so many readings; noise seldom gets there
 
 # How time is taken.
 WINDOW_KNOTS = 4  # at least, in a window of the target, so that its curve has a shape inside

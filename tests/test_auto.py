@@ -10,6 +10,8 @@ import idlfm_jax as idlfm
 from idlfm_jax import core
 from idlfm_jax.api import prediction
 from idlfm_jax.api.model import record_of, uncertainty_of
+from idlfm_jax.auto import predictive
+from idlfm_jax.auto.problem import prepare
 from idlfm_jax.core.types import float64
 
 
@@ -84,6 +86,16 @@ def test_intervals_widen_past_the_readings_and_do_not_depend_on_other_queries(mo
     assert np.isfinite(out[["mean", "sd", "lower", "upper"]]).all(axis=None)
     assert out.sd[0] < out.sd[1] < out.sd[3]
     pd.testing.assert_frame_equal(idlfm.predict(model, at[:1]), out[:1], rtol=1e-6)
+
+
+def test_many_queries_are_answered_in_parts(model, unseen):
+    problem, at = prepare(record_of(model)), prediction.locate(record_of(model), unseen[::-40])[1]
+
+    def times(_, some):
+        assert len(some.time) <= 7
+        return some.time
+
+    np.testing.assert_array_equal(predictive._in_runs(times, problem, at, 7), at.time)
 
 
 def test_draws_about_the_fit_agree_with_predictions_and_are_whole_curves(model, monkeypatch):

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -296,3 +297,19 @@ def test_an_accented_label_survives_an_ascii_locale(table, monkeypatch):
         monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
         assert main([*command.split(), "accent.csv"]) == 0
         assert expected in written.getvalue()
+
+
+def test_a_lack_of_memory_in_compiled_code_is_a_message_and_any_other_failure_a_bug(run, monkeypatch, capsys):
+    failures = [
+        RuntimeError("other"),
+        jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating"),
+    ]
+
+    def fit(*_, **__):
+        raise failures.pop()
+
+    monkeypatch.setattr(idlfm, "fit", fit)
+    assert main(["interpolate", "in.csv"]) == 2
+    assert "error: Out of memory" in capsys.readouterr().err
+    with pytest.raises(RuntimeError, match="other"):
+        main(["interpolate", "in.csv"])

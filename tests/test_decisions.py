@@ -73,18 +73,38 @@ def test_features_find_the_truth_whatever_a_records_length(model):
     assert found.a_uncertainty[short].mean() > 1.15 * found.a_uncertainty[~short].mean()
 
 
-def test_until_is_the_same_as_having_no_later_reading(model):
-    own = TABLE[TABLE.subject == 1]
+def test_until_is_the_same_as_having_no_later_reading(model, tmp_path):
+    options = {"transform": False, "without": "correction"}
+    own, early = (
+        TABLE[TABLE.subject == 1],
+        idlfm.fit(TABLE.assign(value=TABLE.value.where(TABLE.time <= 5)), **options),
+    )
     futures = own, own.assign(value=own.value.mask(own.time > 5, -own.value)), own[own.time <= 5]
-    grown = idlfm.fold_in(model, pd.concat([x.assign(subject=100 + k) for k, x in enumerate(futures)]))
-    with pytest.warns(UserWarning, match=r"no reading to use, such as \[2\]"):
-        found = idlfm.features(grown, pd.Series(5, grown.subjects).mask(grown.subjects == 2, -1))
+    idlfm.save(model, tmp_path / "model.npz")
+    newcomers = pd.concat([x.assign(subject=100 + k) for k, x in enumerate(futures)])
+    grown = idlfm.fold_in(idlfm.load(tmp_path / "model.npz"), newcomers)
+    with pytest.warns(UserWarning, match=r"no reading to use, such as \[102\]"):
+        found = idlfm.features(grown, pd.Series(5, grown.subjects).mask(grown.subjects == 102, -1))
+    pd.testing.assert_frame_equal(found.loc[:89], idlfm.features(early), atol=1e-8)
+    np.testing.assert_allclose(found.loc[[100, 101]], found.loc[[1, 1]], atol=1e-8)
     whole = idlfm.features(grown)
-    np.testing.assert_allclose(found.loc[100:], whole.loc[[102] * 3], atol=1e-8)
     assert not np.allclose(whole.loc[100], whole.loc[101], atol=0.1)
-    assert found.a_frequency[2] == 0
-    assert found.a_level[2] == pytest.approx(TRUTH.start.mean(), abs=0.3)
-    assert found.a_uncertainty[2] > 2 * found.a_uncertainty[1]
+    assert found.a_frequency[102] == 0
+    assert found.a_level[102] == pytest.approx(TRUTH.start.mean(), abs=0.3)
+    assert found.a_uncertainty[102] > 2 * found.a_uncertainty[1]
+
+
+@pytest.mark.slow
+def test_the_fit_that_until_makes_has_the_first_ones_options():
+    rng, time = np.random.default_rng(0), pd.Timestamp("2024-03-01", tz="Asia/Tokyo")
+    table = TABLE.assign(time=time + pd.to_timedelta(TABLE.time, "D"), error=rng.uniform(0, 0.2, len(TABLE)))
+    table["value"] = table.value.where(table.signal == "a", table.value.round()).clip(upper=2)
+    options = {"bounds": {"a": (None, 2)}, "discrete": ["b"], "sd": "error", "periods": ["3d"], "target": "a"}
+    options |= {"rank": 1, "seed": 5, "tol": 0.01, "degree": 1, "without": ["correction", "own"]}
+    options["covariates"] = TRUTH[["kind"]]
+    until = time + pd.Timedelta("6D")
+    expected = idlfm.features(idlfm.fit(table[table.time <= until], **options))
+    pd.testing.assert_frame_equal(idlfm.features(idlfm.fit(table, **options), until), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +146,8 @@ def test_the_transformer_learns_from_the_training_subjects_alone(model, monkeypa
         assert (set(table.subject), table.time.max(), options) == (set(subjects[train]), 8, {"seed": 3})
 
     step = pipeline[0].fit(TABLE)
-    expected = idlfm.features(model, 8)
+    expected = idlfm.features(idlfm.fold_in(model, TABLE[TABLE.time <= 8].eval("subject = subject + 100")))
+    expected = expected.loc[100:].set_axis(expected.index[:90])
     pd.testing.assert_frame_equal(step.transform([5, 2, 5]), expected.loc[[5, 2, 5]])
     pd.testing.assert_frame_equal(step.transform(TABLE[::-1]), expected)
     assert step.get_feature_names_out().tolist() == expected.columns.tolist()
@@ -140,6 +161,23 @@ def test_the_transformer_learns_from_the_training_subjects_alone(model, monkeypa
     ]:
         with pytest.raises(ValueError, match=message):
             step.fit(x, y)
+
+
+def test_the_transformer_keeps_the_rows_index_in_a_union(model, monkeypatch):
+    pipeline = pytest.importorskip("sklearn.pipeline")
+    from sklearn.preprocessing import FunctionTransformer
+
+    from idlfm_jax.sklearn import Features
+
+    monkeypatch.setattr(idlfm, "fit", lambda *_, **__: model)
+    people, step = pd.DataFrame({"subject": [2, 0, 1], "age": [50, 60, 70]}, index=[1, 2, 0]), Features(TABLE)
+    union = pipeline.FeatureUnion([("curves", step), ("plain", FunctionTransformer())])
+    found = union.set_output(transform="pandas").fit_transform(people, people.age)
+    assert found.index.equals(people.index) and found.notna().all(axis=None)
+    np.testing.assert_allclose(found.curves__a_level, idlfm.features(model).a_level[people.subject])
+    assert step.fit(people).feature_names_in_.tolist() == ["subject", "age"]
+    assert step.transform(people[["subject"]].to_numpy()).index.tolist() == [0, 1, 2]
+    assert not hasattr(step.fit([2, 0]), "feature_names_in_")
 
 
 def test_only_the_transformer_needs_scikit_learn():
@@ -203,6 +241,26 @@ def test_the_mixture_has_scipys_likelihood_and_sees_through_errors():
     chances, log_likelihood = mixture.memberships(found, few)
     np.testing.assert_allclose(chances, joint / joint.sum(1, keepdims=True))
     assert log_likelihood == pytest.approx(np.log(joint.sum(1)).sum())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_groups_have_a_dip_and_a_skewed_one_has_none(seed):
+    rng, start = (
+        np.random.default_rng(seed),
+        mixture.Mixture(np.array([0.9, 0.1]), np.c_[[1.0, 6]], np.eye(1)),
+    )
+    apart = rng.normal(size=1000) + 5 * (rng.random(1000) < 0.1)
+    for points, is_two in (apart, True), (rng.lognormal(0, 0.8, 1000), False):
+        data = mixture.Noisy(points[:, None], np.full((1000, 1, 1), 0.01))
+        assert mixture.has_dips(mixture.improved(start, data, 500)[0], data) == is_two
+
+
+@pytest.mark.slow
+def test_one_group_with_skewed_slopes_is_one_subtype():
+    rng = np.random.default_rng(0)
+    course = rng.normal(size=(800, 1, 1)) + 0.12 * rng.lognormal(0, 0.9, (800, 1, 1)) * np.arange(10)
+    model = idlfm.fit(course + 0.3 * rng.normal(size=(800, 2, 10)), without="correction")
+    assert idlfm.subtypes(model).subtype.nunique() == 1
 
 
 def test_the_plot_has_each_groups_curve(model):

@@ -91,6 +91,33 @@ def test_the_default_takes_its_options_through_forecasts_and_contributions(walks
     assert found.coverage["forecast", "model"] == pytest.approx(0.8, abs=0.15)
 
 
+@pytest.mark.parametrize(("kind", "turn"), [("total", 0), ("running", 0), ("", 360)])
+@pytest.mark.parametrize("method", [rivals.linear, rivals.subject_mean])
+def test_rivals_take_rates_and_directions_as_the_model_does(method, kind, turn):
+    edges = np.cumsum(np.random.default_rng(0).integers(1, 9, 41))
+    values = {
+        "total": 7.0 * np.diff(edges),
+        "running": 7.0 * edges[:-1],
+        "": np.arange(40) % 4 // 2 * 358 + 1,
+    }
+    table = pd.DataFrame(
+        {"subject": 0, "signal": "y", "time": edges[:-1], "end": edges[1:], "value": values[kind]}
+    )
+    panel, held = to_panel(table, windows={"y": kind} if kind == "total" else None), np.arange(40) % 3 == 0
+    errors = rivals.in_kind(method, panel.where(~held), panel.where(held), kind, turn) - panel.value[held]
+    assert abs((errors + 180) % 360 - 180).max() < (2.01 if turn else 1e-9)
+
+
+def test_a_seasonal_rival_claims_what_a_cycle_explains():
+    hours = pd.date_range("2024-01-01", periods=480, freq="h")
+    values = 3 * np.sin(2 * np.pi * hours.hour.to_numpy() / 24) + np.random.default_rng(0).normal(
+        size=(4, 1, 480)
+    )
+    found = idlfm.evaluate(values, 0, times=hours, horizons="12h", **ALS).set_index(["method", "task"]).rmse
+    np.testing.assert_allclose(found["seasonal pattern"], 1, rtol=0.12)
+    assert found["linear interpolation", "gaps"] > 2 and found["last value", "forecast"] > 4
+
+
 def test_the_spline_is_scipys():
     rng = np.random.default_rng(0)
     knots, counts = np.cumsum(rng.integers(1, 4, 30)).astype(float), rng.integers(1, 3, 30)

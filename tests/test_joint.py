@@ -298,12 +298,17 @@ def test_the_mean_is_generalized_least_squares_that_shrinks_idle_groups_and_not_
 
     x = np.c_[rng.normal(size=(2000, 24)), np.zeros((2000, 4))]
     truth = np.r_[rng.normal(size=4), np.zeros(24)]
-    found, errors = mean.solve(
-        x.T @ x, x.T @ (x @ truth + rng.normal(size=2000)), np.repeat([0, 1, 2], [4, 20, 4])
-    )
+    score, group = x.T @ (x @ truth + rng.normal(size=2000)), np.repeat([1, 2, 3], [4, 20, 4])
+    found, errors = mean.solve(x.T @ x, score, group, np.zeros((1, 1)))
     np.testing.assert_allclose(found[:4], truth[:4], atol=0.08)
     assert found[4:24].std() < 0.5 / np.sqrt(2000)
     np.testing.assert_allclose(np.diag(errors)[24:], 1)
+
+    # A second signal is never read, and loads on the same factor with the other sign.
+    related = np.array([[1.0, -1], [-1, 1]])
+    both, errors = mean.solve(np.kron(np.diag([1, 0]), x.T @ x), np.r_[score, 0 * score], group, related)
+    np.testing.assert_allclose(both[28:32], -truth[:4] / 2, atol=0.05)
+    assert (np.diag(errors)[28:32] > 1).all()
 
 
 def test_the_network_starts_from_its_first_feature_and_learns_a_bend_and_a_scale():

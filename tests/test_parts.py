@@ -320,6 +320,24 @@ def test_a_twin_of_the_target_in_other_units_leaves_its_intervals_wide_enough():
         assert out.value.between(out.lower, out.upper).mean() > 0.85
 
 
+def test_a_long_record_is_smoothed_alike_when_little_of_it_is_held(monkeypatch):
+    problem = started(np.random.default_rng(0).normal(size=(1, 2, 3 * filtering.CHUNK + 9)).cumsum(2))
+    laid = streams.lay(problem)
+    whole = filtering.smooth(problem.shared.params, laid)
+    monkeypatch.setattr(filtering, "_HELD", 1)
+    np.testing.assert_array_equal(filtering.smooth(problem.shared.params, laid)[:2], whole[:2])
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"),
+    [((1, 1, 1_700_000), "times the 1,700,000 of subject 0"), ((50_001, 40, 1), "subjects times signals")],
+)
+def test_a_table_that_would_not_fit_in_memory_is_refused_before_any_work(shape, words, compilations):
+    with pytest.raises(ValueError, match=f"Too large.*{words}"):
+        idlfm.fit(np.zeros(shape))
+    assert not compilations
+
+
 def test_runs_of_subjects_are_even_and_do_not_depend_on_the_cores(monkeypatch):
     problem = Mock(panel=panel.to_panel(np.zeros((12, 1, 10))))
     problem.where = lambda rows: rows.stop - rows.start

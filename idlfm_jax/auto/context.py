@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idlfm_jax.auto.problem import Problem
+from idlfm_jax.auto.streams import mean_columns
 from idlfm_jax.core.joint import link
 from idlfm_jax.record import Record
 from idlfm_jax.tables.panel import Panel
@@ -25,17 +26,18 @@ class Known(NamedTuple):
 class Companions(NamedTuple):
     """The signals on which each subject's target has a regression of its own.
 
-    Loadings give the link between signals that is usual, and the mean the usual cycle. These inputs let a
+    Loadings give the link between signals that is usual, and the mean the usual course. These inputs let a
     subject depart from both. A migration brings a class of its own, with the same methods.
     """
 
     signals: np.ndarray
     cycles: np.ndarray  # the periods of the waves among the inputs
+    follows_mean: bool = False  # whether the mean is one too, so that a subject can have more of it, or less
 
     @property
     def n_inputs(self) -> int:
         """Two for each signal, so that a link can bend at the subject's level, and two for each cycle."""
-        return 2 * (len(self.signals) + len(self.cycles))
+        return 2 * (len(self.signals) + len(self.cycles)) + self.follows_mean
 
     def readings(self, record: Record) -> Panel:
         """What the model reads: rates for totals, two signals for an angle, and one mean for repeats."""
@@ -58,6 +60,11 @@ class Companions(NamedTuple):
                 found.append(
                     say[:, None] * np.c_[value, abs(value) - (sizes / series.counts.clip(1))[subject]]
                 )
+            if self.follows_mean:
+                mean = mean_columns(problem, at.where(rows)).times(
+                    problem.shared.mean.coefficients[..., None]
+                )
+                found.append(mean + problem.shared.params.intercept[problem.record.target])
             inputs[rows] = np.hstack(found)
         return Known(inputs, _far_levels(problem)[at.subject, at.signal])
 

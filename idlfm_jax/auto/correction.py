@@ -27,7 +27,7 @@ _PASSES = 4, 10  # in which readings are hidden, each in other places; a small t
 _READINGS = 2**19  # at most in a pass, and about as many in all the passes of a small table
 _NETWORKS, _FOLDS = 2, 8  # each network does without one fold, on which it is judged
 _EPOCHS, _STEPS = 6, (200, 12_000)
-_FEWEST = 300, 1000  # readings, for the shift and the scale. Fewer flatter a model that was fitted to them
+_FEWEST = 300  # readings. Fewer flatter a model that was fitted to them
 _MOST_SIGNALS = 40  # that describe a query
 _CHANCE = 0.05  # of a false win, for the shift and again for the scale
 _SPELL = 4 * tuning.BLOCK_PERIODS  # sampling periods, in which the error in the scale is forgotten
@@ -78,8 +78,7 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     panel, n_signals = problem.panel, len(problem.panel.signals)
     commonest = np.argsort(-panel.signal_sums(), kind="stable")
     signals = np.sort(commonest if n_signals <= _MOST_SIGNALS else commonest[:8])
-    enough = _are_examples(problem).sum() >= np.array(_FEWEST)[:, None]
-    if not enough.any():
+    if _are_examples(problem).sum() < _FEWEST:
         return None
     chance = keyed_uniform(panel.subjects, panel.subject, -1, seed)
     problem = problem.where(chance <= max(_READINGS / len(chance), chance.min()))
@@ -101,7 +100,7 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     held = np.concatenate([np.flatnonzero(fold == k) for k in range(_NETWORKS)])
     unseen = Examples(*(x[held] for x in examples))
     trust, *rest = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
-    return Correction(networks, signals, enough * trust, *rest) if (enough * trust).any() else None
+    return Correction(networks, signals, trust, *rest) if trust.any() else None
 
 
 def _are_examples(problem: Problem) -> np.ndarray:

@@ -45,7 +45,7 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
     apart = ~np.isin(cell, cell[panel.signal == target])
     helps = ((panel.signal_sums(apart) > 0) | ~apart.any()) & (np.arange(n_signals) != target)
     related, terms = np.sort(related[helps[related]][: _COMPANIONS * regressed]), problem.shared.mean.terms
-    companions = Companions(related, terms.periods[: 1 * regressed])
+    companions = Companions(related, terms.periods[: 1 * regressed], regressed)
 
     # A slow factor and a fast one for each direction that stands out of the noise, and a pair to spare.
     rank = options.rank or min(np.clip(2 * n_strong + 2, *_RANKS), n_signals + 2)

@@ -14,7 +14,7 @@ from idlfm_jax.auto.windows import MOST_CELLS
 from idlfm_jax.core import joint
 from idlfm_jax.core.joint import learning
 from idlfm_jax.core.joint.learning import Learned, Pool
-from idlfm_jax.core.joint.link import Sites
+from idlfm_jax.core.joint.link import LEEWAY, Sites
 from idlfm_jax.runtime.batching import padded, rounded
 from idlfm_jax.runtime.devices import compiled, each, fetch, in_turn, key_of
 from idlfm_jax.tables.panel import keyed_uniform
@@ -119,7 +119,10 @@ def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndar
         input_sd=np.full(len(params.input_sd), 0.3),
         log_noise=np.full(len(rough), 1.2),
     )
-    return sizes, 0.4 * powers * ~(shared.support.discrete | shared.kinds.linear)
+    # Pulses would pass for skew, so a signal that has them keeps the power that it starts with.
+    return sizes, 0.4 * powers * ~(
+        shared.support.discrete | shared.kinds.linear | (shared.link.leeway > LEEWAY)
+    )
 
 
 def _learned(jobs: Job, prior: Partial, length: int, max_rounds: int) -> Learned:

@@ -12,7 +12,7 @@ from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Uncertainty
 from idlfm_jax.runtime.devices import one_blas_thread
 from idlfm_jax.tables.panel import Panel, joined, keyed_uniform
-from idlfm_jax.tables.sizes import check_subjects
+from idlfm_jax.tables.sizes import check_points
 
 _COLUMNS = 15  # that ride beside the readings in a pass: errors of the mean, or draws
 _CHANGES = 32  # of the parameters, at most, that are followed through the filter; later draws mix those
@@ -103,7 +103,7 @@ def draw(
 
     A draw's error is a draw from the prior, less what the smoother makes of that draw's readings.
     """
-    check_subjects(
+    check_points(
         joined([problem.panel._replace(span=None, sd=None), at._replace(sd=None)]), problem.shared.period
     )
     shared, rng, n_passes = problem.shared, np.random.default_rng([seed, 1]), -(-n_draws // _COLUMNS)
@@ -202,16 +202,27 @@ def _readings(problem: Problem, at: Panel, z: np.ndarray) -> np.ndarray:
 
 def _curves(problem: Problem, at: Panel, z: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Curves without noise. A discrete signal's is its expected level: for a yes or no, a probability."""
-    return _with_levels(problem, at, _readings(problem, at, z)[None], z, noise)[0]
+    return _with_levels(problem, at, problem.values(at, z)[None], z, noise)[0]
 
 
 def _with_levels(
     problem: Problem, at: Panel, moments: np.ndarray, z: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
     """Means, or means and sds, with those of discrete signals worked out from normal z-scores."""
-    rows = np.flatnonzero(problem.shared.support.discrete[at.signal] & ~problem.beyond(at).any(0))
+    support = problem.shared.support
+    rows = np.flatnonzero(support.discrete[at.signal])
     some = at.where(rows)
     scores = problem.values(some, z[..., rows])
     sd = np.sqrt(variance[rows]) / problem.steepness(some, some.value)
-    moments[..., rows] = problem.shared.support.moments(some.signal, scores, sd)[: len(moments)]
+    centre, spread = support.moments(some.signal, scores, sd)
+    if (beyond := problem.beyond(some)).any():  # what lies there is added by quadrature
+        nodes = scores[..., None, :] + sd * _NODES[:, None]
+        both = np.array([support.decode(some.signal, nodes, x) for x in (beyond & False, beyond)])
+        means = _MASSES @ both
+        variances = _MASSES @ (both - means[..., None, :]) ** 2
+        centre, spread = (
+            centre + means[1] - means[0],
+            np.sqrt((spread**2 + variances[1] - variances[0]).clip(0)),
+        )
+    moments[..., rows] = [centre, spread][: len(moments)]
     return moments

@@ -63,12 +63,14 @@ class Problem(NamedTuple):
         return values.clip(*np.where(self.beyond(at), [[-np.inf], [np.inf]], limits))
 
     def beyond(self, at: Panel) -> np.ndarray:
-        """Whose series have readings below, and above, their signal's bounds or levels. Those give way."""
+        """Which points may pass their bounds or levels, below and above. Those give way to readings."""
         # A discrete signal's reading is exact only beyond its levels, whose scores lie about zero.
-        limits = np.where(self.shared.support.discrete, 0, self.shared.context.limits(self.record))
+        support = self.shared.support
+        limits = np.where(support.discrete, 0, self.shared.context.limits(self.record))
         (low, high), exact = limits[:, self.panel.signal], self.heeded & ~self.inexact
         sides = self.raw < low, self.raw > high
-        return np.array([np.isin(at.series, self.panel.series[exact & side]) for side in sides])
+        below, above = (np.isin(at.series, self.panel.series[exact & side]) for side in sides)
+        return np.array([below, above | support.is_open[at.signal]])
 
     def steepness(self, at: Panel, values: np.ndarray) -> np.ndarray:
         """How fast the z-scores grow with these values."""

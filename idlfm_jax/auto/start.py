@@ -48,7 +48,7 @@ def starts(
     period = max(clock.base_period(panel, target), stated.length.max() / windows.MOST_CELLS)
     windows.check(whole, period)
     whole = support.encode(whole)[0]
-    tall = outliers.echoed(whole._replace(value=link.scores(whole.signal, whole.value)), period, OUTLYING)
+    tall = outliers.echoed(whole._replace(value=link.scores(whole.signal, whole.value)), period)
     link = link._replace(leeway=link.leeway + (2 * tall / OUTLYING) ** 2)
     rule, clocks, splines = lay_knots(panel, target, options)
     batching.check_size(splines.sizes(clocks.spans), 32, 16)

@@ -57,7 +57,7 @@ def depths(windows: Panel) -> np.ndarray:
 
 def check(readings: Panel, period: float) -> None:
     """Refuse readings of which too many overlap, or which would make too long a stream."""
-    sizes.check_subjects(readings, period)
+    sizes.check_points(readings, period)
     windows = readings.where(readings.lengths > 0)
     if (depth := depths(windows)).max(initial=0) >= MAX_OPEN:
         raise ValueError(

@@ -76,7 +76,7 @@ _JOINT = fields(
     n_slots=WHOLE,
     mean=fields(parts.Mean, terms=_TERMS, coefficients=ARRAY, root=ARRAY),
     context=one_of(
-        companions=(Companions, fields(Companions, signals=ARRAY, cycles=ARRAY)),
+        companions=(Companions, fields(Companions, signals=ARRAY, cycles=ARRAY, follows_mean=FLAG)),
         inherited=(inherited.Context, inherited.CONTEXT),
     ),
     support=schema.SUPPORT,

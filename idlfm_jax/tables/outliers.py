@@ -7,6 +7,7 @@ skew, which one could ruin. What weight a reading has is for its site to say.
 import warnings
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from idlfm_jax import tuning
 from idlfm_jax.tables.panel import Panel
@@ -38,13 +39,14 @@ def wild(panel: Panel, fences: np.ndarray) -> np.ndarray:
     return are_few(panel, (panel.value < fences[0][panel.signal]) | (panel.value > fences[1][panel.signal]))
 
 
-def echoed(scores: Panel, period: float, far: float) -> np.ndarray:
-    """Per signal, the usual size of its z-scores beyond `far`, if another signal bears most of them out.
+def echoed(scores: Panel, period: float) -> np.ndarray:
+    """Per signal, the usual height of its pulses in z-scores, if another signal bears most of them out.
 
-    It does so by lying half as far out in the same period. A value counts once, however often it comes, so
-    that a code for missing is no evidence.
+    That takes one half as high in the same period. A value counts once, however often it comes, so that a
+    code for missing is no evidence.
     """
-    found, size = np.zeros(len(scores.signals)), abs(scores.value)
+    found, far = np.zeros(len(scores.signals)), tuning.PULSE_HEIGHT
+    size = abs(scores.value - median_filter(scores.value, tuning.PULSE_READINGS))
     cell = scores._replace(time=np.round(scores.time / period)).moments()[2]
     for j in np.unique(scores.signal[size > far]):
         rows = np.flatnonzero((size > far) & (scores.signal == j))

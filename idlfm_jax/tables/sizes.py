@@ -6,10 +6,11 @@ from idlfm_jax.tables.panel import Panel
 
 MAX_ROWS = 20_000_000  # of a table that is asked for
 MAX_DRAWN = 50_000_000  # values
-_READINGS = 20_000_000  # for `als` and `agd`
-_FILTERED = 10_000_000, 1_500_000  # for `auto`: readings in all, and of one subject
+_READINGS = 20_000_000
+_POINTS, _LONGEST = 10_000_000, 5  # for `auto`, whose longest record counts so many times more
 _SERIES = 2_000_000  # subjects times signals
 _OPEN = 32  # windows that cost as much to hold open for a period as one reading does
+_ADVICE = "Fit some subjects, and fold the others into that model a part at a time."
 
 
 def check_rows(n_rows: float) -> None:
@@ -23,26 +24,27 @@ def check_rows(n_rows: float) -> None:
 
 def check_table(panel: Panel, method: str) -> None:
     """Of the readings of one process."""
-    limit = _FILTERED[0] if method == "auto" else _READINGS
-    advice = "Fit some subjects, and fold the others into that model a part at a time."
-    if len(panel.time) > limit:
-        raise ValueError(f"Too large: {len(panel.time):,} readings, and {method!r} takes {limit:,}. {advice}")
-    if method == "auto":
-        check_subjects(panel._replace(span=None), 1)
-    if np.prod(panel.shape) > _SERIES:
+    if len(panel.time) > _READINGS:
         raise ValueError(
-            f"Too large: subjects times signals may be {_SERIES:,}, not {np.prod(panel.shape):,}. {advice}"
+            f"Too large: {len(panel.time):,} readings, and the limit is {_READINGS:,}. {_ADVICE}"
         )
+    if (n_series := np.prod(panel.shape)) > _SERIES:
+        raise ValueError(
+            f"Too large: subjects times signals are {n_series:,}, and the limit is {_SERIES:,}. {_ADVICE}"
+        )
+    if method == "auto":
+        check_points(panel._replace(span=None), 1)
 
 
-def check_subjects(panel: Panel, period: float) -> None:
-    """Of the points that `auto` filters for one subject. Windows add one for each period that they cover."""
-    load = np.bincount(panel.subject, minlength=len(panel.subjects)).astype(float)
+def check_points(panel: Panel, period: float) -> None:
+    """Of the points that `auto` filters. Windows add one for each period that they cover."""
+    points = np.bincount(panel.subject, minlength=len(panel.subjects)).astype(float)
     if panel.span is not None:
         (first, last), cells = panel.ends(), panel.sums(panel.lengths) / period
-        load += (np.minimum(cells, (last - first).clip(0) / period) + cells / _OPEN).sum(1)
-    if load.max() > _FILTERED[1]:
+        points += (np.minimum(cells, (last - first).clip(0) / period) + cells / _OPEN).sum(1)
+    if len(panel.time) + _LONGEST * points.max() > _POINTS:
         raise ValueError(
-            f"Too large: subject {panel.subjects[load.argmax()]} has {load.max():,.0f} points, and the limit "
-            f"is {_FILTERED[1]:,}. Use a coarser time step, or give parts of its record their own labels."
+            f"Too large: {len(panel.time):,} points in all, plus {_LONGEST} times the {points.max():,.0f} "
+            f"of subject {panel.subjects[points.argmax()]}, pass the limit of {_POINTS:,}. {_ADVICE} For a "
+            "very long record, use a coarser time step, or give its parts their own labels."
         )

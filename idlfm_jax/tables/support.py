@@ -35,6 +35,11 @@ class Support(NamedTuple):
         """Which signals are."""
         return np.array([len(levels) > 0 for levels in self.levels], bool)
 
+    @property
+    def is_open(self) -> np.ndarray:
+        """Which discrete signals are counts, and so can pass their highest level."""
+        return self.discrete & (self.counts is not None and self.counts)
+
     def piled(self, panel: Panel) -> np.ndarray:
         """Which readings of continuous signals are at the lower bound, and which at the upper."""
         at_bound = np.array([panel.value == bound[panel.signal] for bound in self.bounds])
@@ -171,6 +176,10 @@ def learn(
             reached = marked == (distinct[[0, -1]] if len(distinct) > 1 else np.nan)
             support.bounds[:, j] = np.where(reached, marked, _apparent_bounds(distinct, counts, runs))
         from_zero = support.bounds[0, j] == 0 and 0 in distinct[:1]
+        if is_discrete and discrete is None:  # a rating scale ends in a pile, where a small count thins out
+            from_zero = distinct[0] == 0 < distinct[-1] - 1 and not _is_pile(
+                distinct[::-1], counts[::-1], runs
+            )
         whole[j] = from_zero and not (distinct % 1).any() and not kinds.linear[j]
     running = np.flatnonzero(kinds.are("running"))
     support.bounds[0, running] = support.bounds[0, running].clip(0)
