@@ -29,6 +29,7 @@ PULSE_HEIGHT, PULSE_READINGS = 3, 31  # z-scores from the median of so many read
 
 # How time is taken.
 WINDOW_KNOTS = 4  # at least, in a window of the target, so that its curve has a shape inside
+TWEEDIE = 1.5  # a total's variance grows with this power of its mean, as for bursts that come at random
 AGREEING_ROUNDS = 20  # in which overlapping windows share out what they miss
 GAP_PERIODS = 1000  # sampling periods, at which splines cut a gap short rather than fill it with knots
 HARMONICS = 6  # of the daily cycle; features of two hours and less are left to the curves

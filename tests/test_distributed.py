@@ -1,4 +1,4 @@
-"""Two devices, and two processes on loopback, give the single-device answer, and keep their subjects apart."""
+"""Two devices, and two processes on loopback, give the single-device answer and keep subjects apart."""
 
 import socket
 import subprocess

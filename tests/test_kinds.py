@@ -39,14 +39,13 @@ def test_a_running_total_gives_rates_between_its_readings_but_none_across_a_rest
 
 
 @pytest.mark.parametrize(
-    ("step", "days", "count"), [("1h", 28, 11), ("1D", 28, 3), ("1h", 10, 0), ("7D", 700, 0)]
+    ("step", "days", "count"), [("1h", 28, 11), ("1D", 28, 3), ("1h", 10, 0), ("7D", 350, 0), ("7D", 700, 6)]
 )
-def test_a_week_has_the_waves_that_a_record_can_show(step, days, count):
+def test_a_week_and_a_year_have_the_waves_that_a_record_can_show(step, days, count):
     times = pd.date_range("2024-01-01", pd.Timestamp("2024-01-01") + pd.Timedelta(days=days), freq=step)
     panel, period = to_panel(np.ones((1, 1, len(times))), times), pd.Timedelta(step).total_seconds()
-    daily = terms.days(panel, period, days * 86400)
-    periods = terms.harmonics(terms.weeks(panel, period, days * 86400), period, daily)
-    assert len(periods) - len(daily) == count == len(np.unique(periods[len(daily) :]))
+    longer = terms.cycles(panel, period, days * 86400, None)[6 * (step == "1h") :]
+    assert len(longer) == count == len(np.unique(longer))
 
 
 def test_a_count_has_a_floor_and_whole_numbers_but_no_ceiling():

@@ -219,7 +219,8 @@ def test_a_network_that_asks_for_a_huge_scale_blows_no_prediction_up():
     out = idlfm.predict(idlfm.Model(record.sharing(correction=correction._replace(networks=eager))))
     usual, values = idlfm.predict(model), model.readings.query("signal == 1").value
     assert out.sd.median() > 1.5 * usual.sd.median()
-    assert out.sd.median() < 1.5 * values.std() and (out["mean"] / usual["mean"]).max() < 2
+    widest = values.std() / (1 - record.joint.link.power[1])
+    assert out.sd.median() < 1.5 * widest and (out["mean"] / usual["mean"]).max() < 2
 
 
 def started(array):

@@ -97,7 +97,7 @@ def columns(record: Record) -> list[str]:
 def units(record: Record) -> tuple[int, np.ndarray]:
     """The unit of time, and for each of the model's signals what puts a total's rate in that unit."""
     day = 1 if record.panel.timeline.kind == "numbers" else 86_400
-    return day, np.where(record.kinds.are("total", "running"), day, 1)[record.kinds.source]
+    return day, np.where(record.kinds.summed, day, 1)
 
 
 def _grids(record: Record) -> Iterator[np.ndarray]:

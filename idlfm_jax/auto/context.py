@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
+from idlfm_jax import tuning
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.auto.streams import mean_columns
 from idlfm_jax.core.joint import link
@@ -12,6 +14,8 @@ from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.repeats import averaged
 from idlfm_jax.tables.series import lined_up
 from idlfm_jax.tables.terms import waves
+
+_SCORES = ndtri((np.arange(16) + 0.5) / 16)  # equally likely, for a mean over a normal distribution
 
 
 class Known(NamedTuple):
@@ -67,6 +71,17 @@ class Companions(NamedTuple):
                 found.append(mean + problem.shared.params.intercept[problem.record.target])
             inputs[rows] = np.hstack(found)
         return Known(inputs, _far_levels(problem)[at.subject, at.signal])
+
+    def scale(self, problem: Problem, at: Panel, z: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Of the errors about these z-scores: one, but a total's grow with its height above a floor."""
+        shared, scale = problem.shared, np.ones(len(z))
+        floor = shared.support.bounds[0]
+        usual = shared.link.values(np.arange(len(floor)), np.zeros(len(floor))) - floor
+        rows = (shared.kinds.summed & np.isfinite(floor) & (usual > 0))[at.signal]
+        some, sd = at.where(rows), np.sqrt(variance[rows])
+        level = problem.values(some, z[rows] + sd * _SCORES[:, None]).mean(0) - floor[some.signal]
+        scale[rows] = (level / usual[some.signal]).clip(1e-3) ** (tuning.TWEEDIE / 2)
+        return scale
 
     def bursts(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray | float:
         """The variance that is added to the factors' `Moment.unknown`: none."""

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
+from idlfm_jax import tuning
 from idlfm_jax.auto import predictive
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Record, Uncertainty
@@ -65,8 +66,7 @@ def summarize(
     # The last row has added up how far the answer moves with the window's mean z-score.
     found[1, rows] = sds = sds * abs(found[-1, rows])
     low, high = base + np.sort(limits * np.where(lasts, weight * windows.lengths, 1e-300), axis=0)
-    kinds = problem.shared.kinds
-    is_total = kinds.are("total", "running")[kinds.source[windows.signal]]
+    is_total = (kinds := problem.shared.kinds).summed[windows.signal]
     found[2:-1, rows] = _quantiles(found[0, rows], sds, low, is_total, shares).clip(
         low, np.minimum(high, top)
     )
@@ -102,7 +102,7 @@ def _quantiles(
 
     A total's has a Tweedie distribution's skew, and so can reach the floor.
     """
-    height = ((mean - floor) / np.where(is_total, predictive.TWEEDIE / 2, 1)).clip(1e-300, 1e4 * sd + 1e-300)
+    height = ((mean - floor) / np.where(is_total, tuning.TWEEDIE / 2, 1)).clip(1e-300, 1e4 * sd + 1e-300)
     shape = (height / (sd + 1e-300)).clip(1e-3) ** 2
     skewed = mean + height * (gammaincinv(shape, np.array(shares)[:, None]) / shape - 1)
     return np.where(np.isfinite(floor), skewed, mean + sd * ndtri(shares)[:, None])

@@ -17,7 +17,6 @@ from idlfm_jax.tables.sizes import check_points
 _COLUMNS = 15  # that ride beside the readings in a pass: errors of the mean, or draws
 _CHANGES = 32  # of the parameters, at most, that are followed through the filter; later draws mix those
 _MOST_OPEN = 16  # windows that are asked for in one pass and overlap
-TWEEDIE = 1.5  # a total's variance grows with this power of its mean, as for bursts that come at random
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(9)  # for averages over a normal distribution
 _MASSES /= _MASSES.sum()
 
@@ -169,22 +168,11 @@ def _normal(problem: Problem, at: Panel, laid: streams.Laid) -> Normal:
     found, correction = _smoothed(problem, laid), problem.shared.correction
     shift, scale = correction.apply(problem, at, found) if correction else (0, np.ones(len(at.time)))
     centre, variance, noise, errors = found.where(laid.asked)
-    scale = scale * _burstiness(problem, at, centre, variance + noise)
+    scale = scale * problem.shared.context.scale(problem, at, centre, variance + noise)
     variance = scale**2 * (variance + (errors**2).sum(1))
     variance += problem.standardized.scales.centre_variance[at.subject, at.signal]
     stated = 0 if at.sd is None else at.sd * problem.steepness(at, problem.values(at, centre))
     return Normal(centre + shift, variance, scale**2 * noise + stated**2, scale)
-
-
-def _burstiness(problem: Problem, at: Panel, z: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The scale of errors in totals, whose variance grows with their height above a floor. Otherwise one."""
-    kinds, link, scale = problem.shared.kinds, problem.shared.link, np.ones(len(z))
-    floor = problem.shared.support.bounds[0]
-    rows = np.flatnonzero((kinds.are("total", "running")[kinds.source] & np.isfinite(floor))[at.signal])
-    some, usual = at.where(rows), link.origin + link.unit * link.pivot
-    level = _MASSES @ problem.values(some, z[rows] + np.sqrt(variance[rows]) * _NODES[:, None])
-    scale[rows] = ((level - floor[some.signal]) / (usual - floor)[some.signal]).clip(1e-3) ** (TWEEDIE / 2)
-    return scale
 
 
 def _shifts(problem: Problem, laid: streams.Laid, changes: np.ndarray) -> np.ndarray:

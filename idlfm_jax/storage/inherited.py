@@ -66,6 +66,10 @@ class Context(NamedTuple):
             offset[rows] += x[rows] @ of_predictors
         return Known(x[:, : len(problem.shared.params.input_sd)], offset, scale, noise**-2)
 
+    def scale(self, problem: Problem, at: Panel, z: np.ndarray, variance: np.ndarray) -> float:
+        """One, for totals too."""
+        return 1.0
+
     def bursts(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """From a subject's `volatility`."""
         spread, degree = problem.shared.params.spread, problem.record.frame.splines.degree

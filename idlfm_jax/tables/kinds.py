@@ -46,6 +46,11 @@ class Kinds(NamedTuple):
         return self.are(*WINDOWS)[self.source]
 
     @property
+    def summed(self) -> np.ndarray:
+        """Which of the model's signals are the rates of totals."""
+        return self.are("total", "running")[self.source]
+
+    @property
     def linear(self) -> np.ndarray:
         """Which of the model's signals must keep their scale, since a transform would not commute."""
         return self.windowed | (self.turn > 0)[self.source]
