@@ -55,17 +55,17 @@ def test_the_parameters_of_data_drawn_from_the_model_are_recovered():
 
 @pytest.mark.parametrize("n_readings", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_rare_signal_takes_its_level_from_a_frequent_one(n_readings):
-    array, seen = drawn(1), np.ones((40, 2, 60), bool)
-    seen[:, 1] = np.random.default_rng(2).random((40, 60)).argsort(1) < n_readings
-    seen[30:, 1] = False
-    train, test = split(array, seen)
-    line = np.polyfit(*(array[:, j][seen[:, 1]] for j in (0, 1)), 1)
-    plain = (np.polyval(line, array[test.subject, 0, test.time]) - test.value) ** 2
-    model = idlfm.fit(train, target=1)
-    assert error(model, test) < 1.1 * plain.mean()
-    # Ten subjects are too few to repeat that for those with no reading: over seeds it is 1.0 to 1.25.
-    unread = test[test.subject >= 30]
-    assert error(model, unread) < 0.5 * unread.groupby("subject").value.mean().var()
+    ratios = []
+    for seed in 1, 2, 3:  # with thirty readings, one draw's ratio has an sd of 0.1
+        array, seen = drawn(seed), np.ones((40, 2, 60), bool)
+        seen[:, 1] = np.random.default_rng(seed + 1).random((40, 60)).argsort(1) < n_readings
+        seen[30:, 1] = False
+        train, test = split(array, seen)
+        line = np.polyfit(*(array[:, j][seen[:, 1]] for j in (0, 1)), 1)
+        plain = (np.polyval(line, array[test.subject, 0, test.time]) - test.value) ** 2
+        model, groups = idlfm.fit(train, target=1), (test.subject < 30, test.subject >= 30)
+        ratios.append([error(model, test[rows]) / plain[rows].mean() for rows in groups])
+    assert (np.mean(ratios, 0) < 1.1).all()
 
 
 @pytest.mark.slow
