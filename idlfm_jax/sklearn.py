@@ -66,7 +66,7 @@ class Features(TransformerMixin, BaseEstimator):
         self.model_ = past.fit(panel, limits_of(table), dict(self.options or {}))
         columns = list(getattr(as_pandas(X), "columns", []))
         self.n_features_in_ = len(columns) or 1
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if columns and all(isinstance(name, str) for name in columns):
             self.feature_names_in_ = np.array(columns, object)
         return self

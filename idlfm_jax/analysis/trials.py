@@ -56,7 +56,8 @@ def forecasts(panel: Panel, target: int | None, seed: int, horizon: float) -> li
     )
     scored &= (fit >= 0) & (begun <= origin) & (learned <= fits[fit])
     lot = keyed_uniform(panel.subjects, panel.subject, panel.time, seed)
-    n_forecasts = np.clip(_FORECAST_READINGS * len(panel.subjects) // len(panel.time), *_FORECASTS)
+    affordable = _FORECAST_READINGS * len(panel.subjects) // len(panel.time)
+    n_forecasts = min(np.clip(affordable, *_FORECASTS), 4 * affordable + 1)  # which keeps to the size limits
     scored &= lot <= np.unique(lot[scored])[:n_forecasts].max(initial=0)
     block = uniforms(panel, target, seed, blocks=True)
 

@@ -168,9 +168,7 @@ def estimate(
         terms = start.terms
         rows = [rows_of(covariates, part.subjects).to_numpy(float) for part in (panel, subsample)]
     else:
-        terms = learn_terms(
-            covariates if covariates is None else covariates.reindex(shuffled(covariates.index))
-        )
+        terms = learn_terms(covariates)
         rows = [design(terms, covariates, part.subjects) for part in (panel, subsample)]
     if options.method != "auto":
         outliers.warn(panel, outliers.wild(panel, outliers.fences(subsample)), "are fitted as they are")
@@ -187,18 +185,15 @@ def estimate(
     problem = auto.corrected(auto.learned([problem], [options], resumed=start is not None)[0], options.seed)
     if problem.shared.prior or processes.count() > 1:  # a file holds neither code nor others' readings
         problem = problem.sharing(uncertainty=uncertainty.of_problem(problem, problem.shared.prior))
-    record = problem.record._replace(panel=panel, design=rows[0], terms=terms).sharing(
-        n_fitted=len(panel.subjects)
-    )
+    record = problem.record.sharing(n_fitted=len(panel.subjects))
+    record = record._replace(panel=panel, design=rows[0], terms=terms)
     if not is_whole:
         windowing.check(record.kinds.encode(panel), record.period)
         record = common.for_own_subjects(record)
         problem = sites.settled(prepare(record))
     unruly.warn(problem, np.ones(len(panel.subjects), bool))
-    individuals = sites.individuals(problem)
-    return record._replace(
-        individuals=tuple(individuals[i] for i in problem.panel.subjects.get_indexer(panel.subjects))
-    )
+    individuals = dict(zip(problem.panel.subjects, sites.individuals(problem), strict=True))
+    return record._replace(individuals=tuple(individuals[label] for label in panel.subjects))
 
 
 def fold_in(

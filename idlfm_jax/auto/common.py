@@ -13,7 +13,6 @@ from idlfm_jax.record import Common, Record
 _GROUPS = 12  # at most; a subject does without its own group's share of the others
 _SALTS = 20  # that are tried, for groups of even size
 _VALUES = 2**20  # of all subjects' factors, at most, which sets how fine the curves can be
-_AT_ONCE = 2**16  # readings, whose mean is worked out together
 _SHARE = 0.1  # of a signal's variance, below which common curves are not worth a pass of the filter
 _SURE = 0.2  # of a factor's variance: a subject that knows it better than this has no more say for that
 
@@ -75,11 +74,7 @@ def _are_alike(problem: Problem) -> bool:
     panel = problem.where(problem.heeded).panel
     if np.ptp(panel.subject) == 0:
         return False
-    coefficients = problem.shared.mean.coefficients[..., None]
-    parts = (panel.where(slice(k, k + _AT_ONCE)) for k in range(0, len(panel.time), _AT_ONCE))
-    residual = (
-        panel.value - np.vstack([streams.mean_columns(problem, x).times(coefficients) for x in parts])[:, 0]
-    )
+    residual = panel.value - streams.usual(problem, panel)
     residual -= (panel.sums(residual) / np.maximum(panel.sums(), 1)).ravel()[panel.series]
     cell = np.round(panel.time / problem.shared.period)
     once = (np.diff(cell, prepend=np.nan) != 0) | ~panel.follows

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from idlfm_jax import tuning
 from idlfm_jax.auto.problem import Problem
-from idlfm_jax.auto.streams import mean_columns
+from idlfm_jax.auto.streams import usual
 from idlfm_jax.core.joint import link
 from idlfm_jax.record import Record
 from idlfm_jax.tables.panel import Panel
@@ -65,10 +65,7 @@ class Companions(NamedTuple):
                     say[:, None] * np.c_[value, abs(value) - (sizes / series.counts.clip(1))[subject]]
                 )
             if self.follows_mean:
-                mean = mean_columns(problem, at.where(rows)).times(
-                    problem.shared.mean.coefficients[..., None]
-                )
-                found.append(mean + problem.shared.params.intercept[problem.record.target])
+                found.append(usual(problem, at.where(rows))[:, None])
             inputs[rows] = np.hstack(found)
         return Known(inputs, _far_levels(problem)[at.subject, at.signal])
 
@@ -76,11 +73,11 @@ class Companions(NamedTuple):
         """Of the errors about these z-scores: one, but a total's grow with its height above a floor."""
         shared, scale = problem.shared, np.ones(len(z))
         floor = shared.support.bounds[0]
-        usual = shared.link.values(np.arange(len(floor)), np.zeros(len(floor))) - floor
-        rows = (shared.kinds.summed & np.isfinite(floor) & (usual > 0))[at.signal]
+        height = shared.link.values(np.arange(len(floor)), np.zeros(len(floor))) - floor
+        rows = (shared.kinds.summed & np.isfinite(floor) & (height > 0))[at.signal]
         some, sd = at.where(rows), np.sqrt(variance[rows])
         level = problem.values(some, z[rows] + sd * _SCORES[:, None]).mean(0) - floor[some.signal]
-        scale[rows] = (level / usual[some.signal]).clip(1e-3) ** (tuning.TWEEDIE / 2)
+        scale[rows] = (level / height[some.signal]).clip(1e-3) ** (tuning.TWEEDIE / 2)
         return scale
 
     def bursts(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray | float:
@@ -106,5 +103,11 @@ def _far_levels(problem: Problem) -> np.ndarray:
     """
     panel, noise = problem.panel.where(problem.heeded), np.exp(2 * problem.shared.params.log_noise)
     counts = panel.sums().clip(1)
-    mean, variance = panel.sums(panel.value) / counts, (1 - noise).clip(link.LEEWAY) + noise / counts
+    variance = (1 - noise).clip(link.LEEWAY) + noise / counts
+    # Few series are far from zero. Of those, the population's mean, once it is solved, may explain some.
+    is_far = (link.outlying(panel.sums(panel.value) / counts, variance) > 0) & bool(
+        len(problem.record.history)
+    )
+    far = panel.where(is_far[panel.subject, panel.signal])
+    mean = far.sums(far.value - usual(problem, far)) / counts
     return mean * (1 - variance / (variance + link.outlying(mean, variance)))

@@ -27,7 +27,7 @@ _PASSES = 4, 10  # in which readings are hidden, each in other places; a small t
 _READINGS = 2**19  # at most in a pass, and about as many in all the passes of a small table
 _NETWORKS, _FOLDS = 2, 8  # each network does without one fold, on which it is judged
 _EPOCHS, _STEPS = 6, (200, 12_000)
-_FEWEST = 300  # readings. Fewer flatter a model that was fitted to them
+_FEWEST = 300, 1000  # readings, for the shift and the scale. Fewer flatter a model that was fitted to them
 _MOST_SIGNALS = 40  # that describe a query
 _CHANCE = 0.05  # of a false win, for the shift and again for the scale
 _SPELL = 4 * tuning.BLOCK_PERIODS  # sampling periods, in which the error in the scale is forgotten
@@ -78,7 +78,8 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     panel, n_signals = problem.panel, len(problem.panel.signals)
     commonest = np.argsort(-panel.signal_sums(), kind="stable")
     signals = np.sort(commonest if n_signals <= _MOST_SIGNALS else commonest[:8])
-    if _are_examples(problem).sum() < _FEWEST:
+    enough = _are_examples(problem).sum() >= np.array(_FEWEST)[:, None]
+    if not enough.any():
         return None
     chance = keyed_uniform(panel.subjects, panel.subject, -1, seed)
     problem = problem.where(chance <= max(_READINGS / len(chance), chance.min()))
@@ -100,7 +101,7 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     held = np.concatenate([np.flatnonzero(fold == k) for k in range(_NETWORKS)])
     unseen = Examples(*(x[held] for x in examples))
     trust, *rest = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
-    return Correction(networks, signals, trust, *rest) if trust.any() else None
+    return Correction(networks, signals, enough * trust, *rest) if (enough * trust).any() else None
 
 
 def _are_examples(problem: Problem) -> np.ndarray:
@@ -172,8 +173,11 @@ def _trust(held: Examples, cluster: np.ndarray, outputs: np.ndarray, n_signals: 
     of_scale = (by_signal(gains) > 0) * float(wins(gains))
     # Errors whose log scale has the variance v have a squared mean size of 2 / pi / exp(v) of their variance.
     sizes = np.sqrt(left) * np.exp(-of_scale[held.signal] * log_scale)
+    exact = held.variance == 0
     count, first, second = (
-        by_signal((held.variance == 0) * sizes**k) + 10 * x for k, x in enumerate([1, 0.8, 1])
+        by_signal(exact) + 10,
+        by_signal(exact * sizes) + 8,
+        by_signal(exact * sizes**2) + 10,
     )
     volatility = np.sqrt(np.log(2 / np.pi * count * second / first**2).clip(0))
     return np.array([of_shift, of_scale]), np.array([1 - after / before, usual]), volatility

@@ -10,6 +10,7 @@ from idlfm_jax.tables.series import Series, lined_up
 _FEW_SIGNALS = 8  # of so many, each is also described at lags and over longer spans
 _LAGS, _SPANS = (-2, -1, 1, 2), (-24, -6, 6, 24)  # in sampling periods
 _NEARBY = 2**40, 16, 3  # readings on either side, over which a series' restlessness is taken
+_COMPARABLE = 10  # times the usual left-out sd, up to which a query's errors scale with those
 RESTLESS = [0, 3, 4]  # where those stand among the features, around the first cycle's phase
 
 
@@ -31,6 +32,9 @@ def describe(problem: Problem, at: Panel, found: Smoothed, signals: np.ndarray) 
         rows = at.signal == j
         mine = (x[rows] for x in (subject, place, mean, sd))
         own[:, rows], beside[:, rows] = _of_own_signal(*series[j], *mine)
+    # Errors that are on a far smaller scale, as beside an exact twin, say little of the query's.
+    usual = panel.sums(sds[:n_read][heeded]) / panel.sums().clip(1)
+    own[: len(_NEARBY)] *= np.minimum(_COMPARABLE * usual[at.subject, at.signal] / sd, 1)
     terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
     phase = [*terms.T[shared.mean.terms.waves], 0 * sd, 0 * sd][:2]
     columns = [own[0], *phase, *own[1:], mean, found.variance[n_read:] / sd**2, terms[:, 1].clip(-1, 1)]

@@ -13,6 +13,7 @@ from idlfm_jax.runtime.batching import rounded
 from idlfm_jax.tables.panel import Panel, joined, keyed_uniform
 
 _EXACT = 1e4  # the weight of a reading whose noise is a state of the filter
+_AT_ONCE = 2**16  # points, whose mean is worked out together
 _FAR = 1e15  # sampling periods; later and earlier times are all alike
 
 
@@ -187,6 +188,14 @@ def mean_columns(problem: Problem, at: Panel) -> Columns:
     shared, design = problem.shared, problem.record.design
     terms = shared.mean.terms.at(at.time, shared.context.elapsed(problem, at.subject, at.time))
     return Columns(terms, np.c_[np.ones(len(design)), design], at.subject, at.signal)
+
+
+def usual(problem: Problem, at: Panel) -> np.ndarray:
+    """The population's mean at some points."""
+    shared, found = problem.shared, np.zeros(len(at.time))
+    for rows in (slice(k, k + _AT_ONCE) for k in range(0, len(found), _AT_ONCE)):
+        found[rows] = mean_columns(problem, at.where(rows)).times(shared.mean.coefficients[..., None])[:, 0]
+    return found + shared.params.intercept[at.signal]
 
 
 def moments(problem: Problem, subject: np.ndarray, time: np.ndarray) -> Moment:

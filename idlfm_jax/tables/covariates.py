@@ -26,7 +26,7 @@ def learn_terms(covariates: pd.DataFrame | None) -> tuple[Term, ...]:
             raise ValueError(f"covariates has no {name!r} for any subject. Leave that column out.")
         categories = [None] if known.dtype.kind in "biuf" else sorted(known.astype(str).unique().tolist())
         terms += [Term(str(name), category) for category in categories]
-    raw = _raw(tuple(terms), covariates)
+    raw = np.sort(_raw(tuple(terms), covariates), axis=0)  # so that the subjects' order changes no digit
     scaled = zip(terms, np.nanmean(raw, 0).tolist(), np.nanstd(raw, 0).tolist(), strict=True)
     return tuple(term._replace(mean=mean, sd=sd or 1.0) for term, mean, sd in scaled)
 
