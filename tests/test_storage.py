@@ -27,7 +27,19 @@ def saved(version, name):
 OLDER = {
     1: ["als", "agd", "auto", "regression", "own", "bursts", "population"],
     2: ["auto", "support", "population", "bursts", "levels", "visits"],
-    3: ["regression", "visits", "windows", "angles", "errors", "fourier", "given", "wild", "large", "coarse"],
+    3: [
+        "regression",
+        "visits",
+        "windows",
+        "angles",
+        "errors",
+        "fourier",
+        "given",
+        "wild",
+        "large",
+        "coarse",
+        "processes",
+    ],
 }
 QUICK = {
     (1, "als"),
@@ -117,6 +129,16 @@ def test_an_older_file_keeps_the_bends_of_its_splines_until_it_is_solved_again()
     filtered = idlfm.predict(idlfm.with_params(model, model.params), at)
     assert moves(mixed[~first], expected[~first], "mean") < 0.01
     assert moves(mixed[first], filtered[first], "mean") < 0.01 < moves(mixed[first], expected[first], "mean")
+
+
+@pytest.mark.slow
+def test_an_older_file_of_several_processes_is_saved_again_without_the_others_subjects(tmp_path):
+    old, model = np.load(FIXTURES / "version_3_processes.npz"), saved(3, "processes")[0]
+    theirs = np.setdiff1d(old["record.shared.pooled.panel.value"], model.readings.value)
+    assert np.isin(old["record.frame.warps.origin"], theirs).any() and b"site0" in old["header"].tobytes()
+    idlfm.save(model, tmp_path / "again.npz")
+    for array in np.load(tmp_path / "again.npz").values():
+        assert not np.isin(theirs, array).any() and b"site0" not in array.tobytes()
 
 
 def test_a_version_4_file_predicts_what_it_did():

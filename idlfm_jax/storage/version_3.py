@@ -62,7 +62,11 @@ def read(stored: dict, arrays: schema.Arrays) -> Record:
     if not old.visit_limit:
         old.params.dynamics = autoregressions.partials(old.params.dynamics)
     known.pop("prior_weights")  # the weights are all that they led to
-    record = migrated(record, old, WARPS.read(stored["frame"]["warps"], arrays), known)
+    link = WARPS.read(stored["frame"]["warps"], arrays)
+    if stored["shared"].get("pooled"):
+        link = _rounded(link)
+        old.predictors = old.predictors and old.predictors._replace(warps=_rounded(old.predictors.warps))
+    record = migrated(record, old, link, known)
     return record if old.visit_limit else with_solutions(record, old)
 
 
@@ -109,6 +113,14 @@ def migrated(record: Record, old: Any, link: Link, known: dict[str, list]) -> Re
         mine = {key: column[i] for key, column in known.items() if column[i] is not None}
         individuals.append(Individual(record.individuals[i].weights, one.sites, mine or None))
     return record._replace(individuals=tuple(individuals))
+
+
+def _rounded(link: Link) -> Link:
+    """To a hundredth of its unit or finer. Its origin was a low reading, and perhaps another process's."""
+    grain = 10 ** np.floor(np.log10(link.unit) - 2)
+    return link._replace(
+        origin=np.round(link.origin / grain) * grain, unit=np.round(link.unit / grain) * grain
+    )
 
 
 def _params(record: Record, old: Any, panel: Any) -> Params:
