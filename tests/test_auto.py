@@ -220,7 +220,10 @@ def test_a_skewed_lagged_target_on_datetimes(wearable):
     lagged = pd.concat([heart.shift(lag).fillna(70) for lag in (1, 2, 3)], axis=1).assign(one=1)
     known, asked = (lagged.loc[list(zip(t.subject, t.time, strict=True))] for t in (stress, test))
     regressed = np.exp(asked.to_numpy() @ np.linalg.lstsq(known, np.log(stress.value))[0])
-    assert error(model, test) < 0.9 * ((regressed - test.value) ** 2).mean()  # the factors alone only tie
+    errors = [
+        error(idlfm.fit(train, target="stress", seed=seed), test) for seed in range(8)
+    ]  # they vary by 4%
+    assert np.mean(errors) < 0.9 * ((regressed - test.value) ** 2).mean()  # the factors alone only tie
     assert (out.lower >= 0).all()
     assert (out.upper - out["mean"]).mean() > (out["mean"] - out.lower).mean()
     assert 0.84 < out.value.between(out.lower, out.upper).mean() < 0.96

@@ -101,7 +101,7 @@ def test_the_fit_that_until_makes_has_the_first_ones_options():
     table["value"] = table.value.where(table.signal == "a", table.value.round()).clip(upper=2)
     options = {"bounds": {"a": (None, 2)}, "discrete": ["b"], "sd": "error", "periods": ["3d"], "target": "a"}
     options |= {"rank": 1, "seed": 5, "tol": 0.01, "degree": 1, "without": ["correction", "own"]}
-    options["covariates"] = TRUTH[["kind"]]
+    options["covariates"] = pd.DataFrame({"arm": TRUTH.index % 2})
     until = time + pd.Timedelta("6D")
     expected = idlfm.features(idlfm.fit(table[table.time <= until], **options))
     pd.testing.assert_frame_equal(idlfm.features(idlfm.fit(table, **options), until), expected, atol=1e-4)

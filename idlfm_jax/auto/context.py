@@ -70,14 +70,14 @@ class Companions(NamedTuple):
         return Known(inputs, _far_levels(problem)[at.subject, at.signal])
 
     def scale(self, problem: Problem, at: Panel, z: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Of the errors about these z-scores: one, but a total's grow with its height above a floor."""
+        """Of the errors about these z-scores: one, but a total's grow where it is higher than usual."""
         shared, scale = problem.shared, np.ones(len(z))
         floor = shared.support.bounds[0]
         height = shared.link.values(np.arange(len(floor)), np.zeros(len(floor))) - floor
         rows = (shared.kinds.summed & np.isfinite(floor) & (height > 0))[at.signal]
         some, sd = at.where(rows), np.sqrt(variance[rows])
         level = problem.values(some, z[rows] + sd * _SCORES[:, None]).mean(0) - floor[some.signal]
-        scale[rows] = (level / height[some.signal]).clip(1e-3) ** (tuning.TWEEDIE / 2)
+        scale[rows] = (level / height[some.signal]).clip(1) ** (tuning.TWEEDIE / 2)
         return scale
 
     def bursts(self, problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray | float:

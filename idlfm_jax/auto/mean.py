@@ -30,7 +30,11 @@ def solved(problem: Problem, seed: int) -> Problem:
     coefficients = np.zeros((n_blocks * size, n_columns))
     coefficients[:n_signals] = shared.mean.coefficients
     coefficients[:n_signals, 0] += shared.params.intercept
-    loadings = padded([shared.params.loadings], n_blocks * size).reshape(n_blocks, size, -1)
+    # On this scale, what the usual reading shows is as likely to come from the factors as to be its own.
+    share = np.average((shared.params.loadings**2).sum(1), weights=panel.signal_sums())
+    loadings = padded([shared.params.loadings / np.sqrt(share + 0.05)], n_blocks * size).reshape(
+        n_blocks, size, -1
+    )
     scale, counts, roots = np.tile(scale, size), panel.signal_sums(), []
     in_a_run = max(len(panel.time), _READINGS) // 4 + 1  # four runs, since most readings are not kept
 

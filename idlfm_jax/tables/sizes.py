@@ -7,7 +7,7 @@ from idlfm_jax.tables.panel import Panel
 MAX_ROWS = 20_000_000  # of a table that is asked for
 MAX_DRAWN = 50_000_000  # values
 _READINGS = 20_000_000
-_POINTS, _LONGEST = 10_000_000, 5  # for `auto`, whose longest record counts so many times more
+_POINTS, _LONGEST = 9_000_000, 5  # for `auto`, whose longest record counts so many times more
 _SERIES = 2_000_000  # subjects times signals
 _OPEN = 32  # windows that cost as much to hold open for a period as one reading does
 _ADVICE = "Fit some subjects, and fold the others into that model a part at a time."

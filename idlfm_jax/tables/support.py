@@ -176,9 +176,9 @@ def learn(
             reached = marked == (distinct[[0, -1]] if len(distinct) > 1 else np.nan)
             support.bounds[:, j] = np.where(reached, marked, _apparent_bounds(distinct, counts, runs))
         from_zero = support.bounds[0, j] == 0 and 0 in distinct[:1]
-        if is_discrete and discrete is None:  # a rating scale ends in a pile, where a small count thins out
-            from_zero = distinct[0] == 0 < distinct[-1] - 1 and not _is_pile(
-                distinct[::-1], counts[::-1], runs
+        if is_discrete and discrete is None:  # a rating's top recurs, where a small count thins out
+            from_zero = (
+                distinct[0] == 0 < distinct[-1] - 1 and (runs == distinct[-1]).sum() < tuning.PILE_RUNS
             )
         whole[j] = from_zero and not (distinct % 1).any() and not kinds.linear[j]
     running = np.flatnonzero(kinds.are("running"))
