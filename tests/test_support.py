@@ -182,7 +182,8 @@ def test_draws_take_the_possible_values_as_often_as_readings_do(clinic):
         assert drawn.mean() == pytest.approx(predicted["mean"].mean(), rel=0.06)
         assert drawn.min() == 0 <= predicted[["mean", "lower"]].min(axis=None)
         if signal:
-            assert {*drawn, *predicted.lower, *predicted.upper} <= {*model.discrete[signal]}
+            possible = range(100) if signal == 3 else model.discrete[signal]  # a count has no top
+            assert {*drawn, *predicted.lower, *predicted.upper} <= {*possible}
     chances = idlfm.predict(model, test[test.signal == 1], noise=False)
     assert ((chances.lower > -1e-12) & (chances.lower < chances.upper) & (chances.upper <= 1)).all()
     np.testing.assert_allclose(chances["mean"], out["mean"][out.signal == 1], atol=0.05)
