@@ -53,6 +53,8 @@ class Correction(NamedTuple):
         # It gains no more where the prediction is less sure than usual, as in an outage.
         share, usual = self.gain[:, at.signal]
         log_scale = log_scale + np.log1p(-share * within * np.minimum(usual / sd, 1) ** 2) / 2
+        # Nor is there any example of a forecast, so only the series' own errors can narrow one.
+        log_scale = np.where(within, log_scale, np.maximum(log_scale, features[:, 0]))
         # At odd features a network can ask for any scale, and undoing a logarithm would blow the mean up. So
         # under one, it widens at most to the signal's whole spread, or as far as the series' own errors show.
         skew = 1 - problem.shared.link.power[at.signal]
