@@ -22,6 +22,7 @@ BENCHMARKS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "replicate": partial(apart, rivals.replicate),
     "scaling": scaling.tenfold,
     "windows": scaling.windows,
+    "rolling": scaling.rolling,
     "demo": budgets.second_demo,
     "stays": budgets.stays,
     "budgets": budgets.whole_processes,

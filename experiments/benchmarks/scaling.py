@@ -36,6 +36,23 @@ def windows(quick: bool) -> Iterator[Row]:
         yield row | {f"{name}_ratio": row[name] / shortest[name] for name in row if name != "knots"}
 
 
+def rolling(quick: bool) -> Iterator[Row]:
+    """Ever longer means, read at every step: a fit's warm time and added memory, over the first's."""
+    first = None
+    for width in (2, 4) if quick else (6, 24, 96):
+        [row] = apart(_rolling, width, 60 if quick else 600)
+        row["added_mb"] = row.pop("peak_mb") - row.pop("idle_mb")
+        first = first or row
+        yield row | {f"{name}_ratio": row[name] / first[name] for name in ("fit", "added_mb")}
+
+
+def _rolling(width: int, n_steps: int) -> Iterator[Row]:
+    jax.numpy.zeros(1).block_until_ready()
+    idle, table = megabytes(), tables.rolling_means(width, n_steps)
+    [timing] = side_by_side(lambda: idlfm.fit(table, target="mean", windows={"mean": "mean"}), repeats=1)
+    yield {"width": width, "fit": timing.seconds, "idle_mb": idle}
+
+
 def _windows(n_days: int) -> Iterator[Row]:
     jax.numpy.zeros(1).block_until_ready()
     idle, table = megabytes(), tables.daily_totals(n_days)

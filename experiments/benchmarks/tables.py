@@ -43,6 +43,19 @@ def daily_totals(n_days: int, n_subjects: int = 2) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(points), pd.DataFrame(totals)], ignore_index=True)
 
 
+def rolling_means(width: int, n_steps: int, n_subjects: int = 2) -> pd.DataFrame:
+    """A noisy sensor at every step, and its curve's mean over the `width` steps from each."""
+    rng = np.random.default_rng(0)
+    curve = lfilter([0.44], [1, -0.9], rng.normal(size=(n_subjects, n_steps)))
+    means = np.lib.stride_tricks.sliding_window_view(curve, width, 1).mean(2)
+    tables = []
+    for signal, values in ("sensor", curve + 0.2 * rng.normal(size=curve.shape)), ("mean", means):
+        subject, time = np.indices(values.shape).reshape(2, -1)
+        columns = {"subject": subject, "signal": signal, "time": time, "value": values.ravel()}
+        tables.append(pd.DataFrame(columns | {"end": time + width if signal == "mean" else np.nan}))
+    return pd.concat(tables, ignore_index=True)
+
+
 def hospital_stays(n_subjects: int = 4000) -> pd.DataFrame:
     """48 hours of 7 vital signs, read in most hours, and 28 tests, read in few, from five factors."""
     rng, chances = np.random.default_rng(0), np.repeat([0.75, 0.06], [7, 28])

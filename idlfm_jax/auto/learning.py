@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from idlfm_jax.auto import streams
 from idlfm_jax.auto.problem import Problem, relinked
-from idlfm_jax.auto.windows import MOST_CELLS
+from idlfm_jax.auto.windows import MOST_CELLS, depths
 from idlfm_jax.core import joint
 from idlfm_jax.core.joint import learning
 from idlfm_jax.core.joint.learning import Learned, Pool
@@ -43,7 +43,7 @@ def pooled(problem: Problem, seed: int) -> tuple[Pool, int]:
     bare = problem._replace(sites=Sites(0 * sites.shift, 0 * sites.extra))  # the learner adds the sites
 
     def stream(kept: np.ndarray) -> tuple:
-        laid = streams.lay(problem, kept=kept).reading(bare.where(kept))
+        laid = streams.lay(problem, kept=kept).valued(bare.where(kept))
         raw, ends, shift, extra = (laid.in_slots(x[kept]) for x in (problem.raw, problem.ends, *sites))
         return laid.data._replace(own=None), raw, ends, Sites(shift, extra), laid.in_slots(laid.reach)
 
@@ -72,13 +72,18 @@ def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:
     # Points that are very dense beside long windows would make a stretch endless.
     in_window = shared.kinds.length.max() / np.median(np.r_[np.diff(time)[place[1:] > 0], np.inf])
     chance *= np.where(np.bincount(moment, panel.lengths) > 0, 1, max(in_window / MOST_CELLS, 1))
+    # A step's cost is quadratic in the open windows. So of a series' rolling ones, only those numbered
+    # 0, 1, 2, 4, 8 and so on are kept, among which there are still small overlaps and large ones.
+    depth, is_window = np.zeros(len(moment), int), panel.lengths > 0
+    depth[is_window] = depths(panel._replace(subject=panel.series).where(is_window))
     usual = np.average(n_steps, weights=n_steps)
     for thinning in (_THINNING**k for k in range(_STRETCHES // 2)):
         if thinning == 1 or 2 * usual >= _LENGTH * thinning:
             room = 8 * max(_LENGTH, _WINDOWS * in_window) * thinning
             piece = keyed_uniform(panel.subjects, owner, place // room, thinning, seed)
             is_inside = piece <= max(_STREAM_TIMES * thinning / len(owner), piece.min())
-            yield (is_inside & (chance <= max(1 / thinning, chance[is_inside].min())))[moment]
+            is_kept = is_inside & (chance <= max(1 / thinning, chance[is_inside].min()))
+            yield is_kept[moment] & (np.bitwise_count(depth) <= 1)
 
 
 def run(jobs: list[Job], prior: Partial, length: int) -> list[Learned]:
