@@ -314,13 +314,13 @@ def test_a_fit_drops_compiled_programs_only_near_the_limit_on_memory_maps(small,
 
 @pytest.mark.slow
 def test_a_twin_of_the_target_in_other_units_leaves_its_intervals_wide_enough():
-    for seed, length in enumerate([240, 240, 240, 240, 1000]):  # the last is long enough for a scale
+    for seed, length in enumerate([240, 240, 240, 240, 1000]):
         rng = np.random.default_rng(seed)
         array = wander(rng, 0.95, 8, 1, length) + 0.3 * rng.normal(size=(8, 3, length))
         train, test = split(array, rng.random(array.shape) < [[0.25], [1], [1]])
         twin = train[train.signal == 0].assign(signal=3, value=lambda rows: 18 * rows.value)
         out = idlfm.predict(idlfm.fit(pd.concat([train, twin]), target=0), test)
-        assert out.value.between(out.lower, out.upper).mean() > (0.85 if length < 1000 else 0.8)
+        assert out.value.between(out.lower, out.upper).mean() > 0.85
 
 
 def test_a_long_record_is_smoothed_alike_when_little_of_it_is_held(monkeypatch):

@@ -27,7 +27,7 @@ _PASSES = 4, 10  # in which readings are hidden, each in other places; a small t
 _READINGS = 2**19  # at most in a pass, and about as many in all the passes of a small table
 _NETWORKS, _FOLDS = 2, 8  # each network does without one fold, on which it is judged
 _EPOCHS, _STEPS = 6, (200, 12_000)
-_FEWEST = 300, 1000  # readings, for the shift and the scale. Fewer flatter a model that was fitted to them
+_FEWEST = 300  # readings. Fewer flatter a model that was fitted to them
 _MOST_SIGNALS = 40  # that describe a query
 _CHANCE = 0.05  # of a false win, for the shift and again for the scale
 _SPELL = 4 * tuning.BLOCK_PERIODS  # sampling periods, in which the error in the scale is forgotten
@@ -80,14 +80,14 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     panel, n_signals = problem.panel, len(problem.panel.signals)
     commonest = np.argsort(-panel.signal_sums(), kind="stable")
     signals = np.sort(commonest if n_signals <= _MOST_SIGNALS else commonest[:8])
-    enough = _are_examples(problem).sum() >= np.array(_FEWEST)[:, None]
-    if not enough.any():
+    if _are_examples(problem).sum() < _FEWEST:
         return None
     chance = keyed_uniform(panel.subjects, panel.subject, -1, seed)
     problem = problem.where(chance <= max(_READINGS / len(chance), chance.min()))
     periods = np.nan_to_num(sampling_periods(panel, 0.5), nan=problem.shared.period)
     n_passes = int(np.clip(_READINGS // len(chance), *_PASSES))
-    found = filtering.each_run(lambda part, _: _examples(part, signals, periods, n_passes, seed), problem)
+    tied = _tied(panel)
+    found = filtering.each_run(lambda x, _: _examples(x, signals, periods, tied, n_passes, seed), problem)
     *columns, cluster = map(np.concatenate, zip(*(x for run in found for x in run), strict=True))
     examples = Examples(*columns)
     fold = (cluster * _FOLDS).astype(int)
@@ -103,7 +103,7 @@ def learn(problem: Problem, seed: int) -> Correction | None:
     held = np.concatenate([np.flatnonzero(fold == k) for k in range(_NETWORKS)])
     unseen = Examples(*(x[held] for x in examples))
     trust, *rest = _trust(unseen, cluster[held], np.hstack(outputs), n_signals)
-    return Correction(networks, signals, enough * trust, *rest) if (enough * trust).any() else None
+    return Correction(networks, signals, trust, *rest) if trust.any() else None
 
 
 def _are_examples(problem: Problem) -> np.ndarray:
@@ -112,8 +112,18 @@ def _are_examples(problem: Problem) -> np.ndarray:
     return problem.heeded & ~problem.shared.kinds.windowed[signal] & ((signal == target) | (target is None))
 
 
+def _tied(panel: Panel) -> np.ndarray:
+    """For each signal, the first that is read at just the same times. Such signals go missing together.
+
+    A table with nothing missing does not show how its signals would, so there each stands alone.
+    """
+    times = panel.signal_sums(keyed_uniform(panel.subjects, panel.subject, panel.time))
+    _, first, which = np.unique(times, return_index=True, return_inverse=True)
+    return first[which] if len(first) > 1 else np.arange(len(times))
+
+
 def _examples(
-    problem: Problem, signals: np.ndarray, periods: np.ndarray, n_passes: int, seed: int
+    problem: Problem, signals: np.ndarray, periods: np.ndarray, tied: np.ndarray, n_passes: int, seed: int
 ) -> list[tuple]:
     """For each pass, the fields of `Examples`, and a random number that nearby examples share."""
     panel, shared, target = problem.panel, problem.shared, problem.record.target
@@ -124,14 +134,15 @@ def _examples(
     # Readings go missing one by one, a visit at a time, in blocks of one signal, and in outages of all.
     outage = tuning.BLOCK_PERIODS * (shared.period if target is None else periods[target])
     ways = [
-        random(1, panel.signal, panel.time),
+        random(1, tied[panel.signal], panel.time),
         random(2, panel.time),
-        random(3, panel.signal, panel.time // (tuning.BLOCK_PERIODS * periods[panel.signal])),
+        random(3, tied[panel.signal], panel.time // (tuning.BLOCK_PERIODS * periods[panel.signal])),
         random(4, panel.time // outage),
     ]
     shares = [0.07, 0.05, 0.02, 0.01]
-    is_example, is_target = _are_examples(problem), panel.signal == target
+    is_example = _are_examples(problem)
     if target is not None:
+        is_target = tied[panel.signal] == tied[target]
         shares = [0.17 * is_target, 0.04, 0.17 * is_target, 0.02]
     cluster, laid, found = random(5, panel.time // (2 * outage)), streams.lay(problem), []
     for turn in np.arange(n_passes) / n_passes:
