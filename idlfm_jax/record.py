@@ -32,6 +32,14 @@ class Mean(NamedTuple):
     root: np.ndarray  # (block, coefficient, direction): of their covariance, for equal blocks of signals
 
 
+class Levels(NamedTuple):
+    """The normal prior of a subject's levels, where those are not states of the filter."""
+
+    coefficients: np.ndarray  # (1 + covariate, signal): of its mean
+    loadings: np.ndarray  # (signal, direction): of what signals share
+    sd: np.ndarray  # (signal,): of what is a signal's alone
+
+
 class Common(NamedTuple):
     """What the factors of subjects on one clock have in common, at even times.
 
@@ -82,6 +90,7 @@ class Joint(NamedTuple):
     kinds: Kinds
     asked: Asked
     common: Common | None = None
+    levels: Levels | None = None
     correction: Any = None  # likewise, an `auto.correction.Correction`
     n_fitted: int | None = None  # the subjects after so many were folded in
     uncertainty: Uncertainty | None = None  # if the model's own readings could not give it again
@@ -101,6 +110,7 @@ class Individual(NamedTuple):
     sites: np.ndarray | None = None  # (3, site): which of its readings have one, its shift and its variance
     known: Mapping[str, np.ndarray] | None = None  # for the model's context to use
     solution: np.ndarray | None = None  # if the weights are exact, the rest of its posterior mean
+    rest: np.ndarray | None = None  # (2, reading): as in `auto.problem.Problem`
 
 
 class Record(NamedTuple):

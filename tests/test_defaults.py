@@ -6,6 +6,12 @@ import pytest
 from test_auto import error, wander
 
 import idlfm_jax as idlfm
+from idlfm_jax.api.model import record_of
+from idlfm_jax.auto import learning, levels
+from idlfm_jax.auto.problem import prepare
+from idlfm_jax.auto.start import starts
+from idlfm_jax.options import Options
+from idlfm_jax.record import Levels
 from idlfm_jax.tables import outliers
 from idlfm_jax.tables.panel import to_panel
 
@@ -133,12 +139,37 @@ def test_a_cycle_that_only_a_companion_shows_reaches_the_target_and_its_interval
 
 
 @slow
+def test_a_forecast_keeps_a_daily_rhythm_that_is_small_beside_the_swings():
+    rng, rhythm = np.random.default_rng(13), np.cos(2 * np.pi * (HOURLY.hour.to_numpy() - 15) / 24)
+    drive = 0.6 * rhythm + wander(rng, 0.85, 10, 480) + 0.5 * rng.normal(size=(10, 1))
+    x, y = drive + 0.4 * rng.normal(size=(2, 10, 480))
+    known, stress = np.arange(480) < 168, 100 / (1 + np.exp(1 - y))
+    rows = [table("x", x, known, HOURLY), table("y", stress, known & (rng.random(y.shape) < 0.6), HOURLY)]
+    out = idlfm.predict(
+        idlfm.fit(pd.concat(rows), target="y"), table("y", stress, np.arange(480) > 191, HOURLY)
+    )
+    true, found = (out.groupby(out.time.dt.hour)[name].mean() for name in ("value", "mean"))
+    assert np.polyfit(true, found, 1)[0] == pytest.approx(1, abs=0.3)
+
+
+@slow
 def test_intervals_hold_by_day_and_at_night():
     rng, busy = np.random.default_rng(7), (HOURLY.hour >= 8) & (HOURLY.hour < 18)
     y, seen = wander(rng, 0.5, 10, 480) * np.where(busy, 3, 0.4), rng.random((10, 480)) < 0.35
     model = idlfm.fit(table("y", y, seen, HOURLY))
     for hours in busy, ~busy:
         assert coverage(model, table("y", y, ~seen & hours, HOURLY)) == pytest.approx(0.9, abs=0.07)
+
+
+@slow
+def test_a_few_hundred_readings_are_enough_to_tell_day_from_night():
+    """With one scale for all hours, the day is covered 67% and the night 99%."""
+    rng, busy, found = np.random.default_rng(7), (HOURLY.hour >= 8) & (HOURLY.hour < 18), []
+    for _ in range(3):
+        y, seen = wander(rng, 0.5, 4, 480) * np.where(busy, 3, 0.4), rng.random((4, 480)) < 0.35
+        model = idlfm.fit(table("y", y, seen, HOURLY))
+        found.append([coverage(model, table("y", y, ~seen & hours, HOURLY)) for hours in (busy, ~busy)])
+    assert all(0.8 < x < 0.97 for x in np.mean(found, 0))
 
 
 @slow
@@ -191,11 +222,72 @@ def test_draws_hold_a_days_sd_and_maximum_when_the_variance_wanders():
 
 
 @slow
-def test_draws_of_very_many_signals_vary_as_the_intervals_say():
+def test_draws_of_very_many_signals_vary_as_much_as_the_predictions_err():
     data = idlfm.simulate("3.1", n_subjects=6, n_signals=45, n_times=80)
     model = idlfm.fit(data.train, target=data.target)
-    out, drawn = idlfm.predict(model, data.test), idlfm.sample(model, data.test, 60).value.to_numpy()
-    assert drawn.reshape(60, -1).var(0, ddof=1).mean() == pytest.approx((out.sd**2).mean(), rel=0.2)
+    drawn = idlfm.sample(model, data.test, 60).value.to_numpy()
+    assert drawn.reshape(60, -1).var(0, ddof=1).mean() == pytest.approx(error(model, data.test), rel=0.2)
+
+
+@slow
+def test_very_many_signals_with_three_readings_each_nearly_match_the_true_model(tmp_path):
+    rng, loadings = np.random.default_rng(14), 0.6 * np.random.default_rng(15).normal(size=(45, 2))
+    y = loadings @ wander(rng, 0.8, 120, 10).reshape(60, 2, 10) + 0.7 * rng.normal(size=(60, 45, 1))
+    y += 0.5 * rng.normal(size=y.shape)
+    seen = rng.random(y.shape).argsort(2) < 3
+    given = np.where(seen, y, np.nan)
+    newcomers = pd.concat([table(j, given[:, j], seen[:, j]) for j in range(45)]).query("subject >= 50")
+    model = idlfm.fold_in(idlfm.fit(given[:50]), newcomers)
+    at = pd.DataFrame(np.argwhere(~seen), columns=["subject", "signal", "time"]).assign(value=y[~seen])
+    out = idlfm.predict(model, at)
+
+    covariance = np.kron(loadings @ loadings.T, 0.8 ** abs(np.arange(10) - np.c_[:10]))
+    covariance += np.kron(np.eye(45), 0.49 + 0.25 * np.eye(10))
+    errors = [
+        covariance[np.ix_(~read, read)] @ np.linalg.solve(covariance[np.ix_(read, read)], z[read]) - z[~read]
+        for z, read in zip(y.reshape(60, -1), seen.reshape(60, -1), strict=True)
+    ]
+    for subjects in np.arange(50), np.arange(50, 60):
+        some = out[out.subject.isin(subjects)]
+        assert ((some["mean"] - some.value) ** 2).mean() < 1.2 * np.mean(np.array(errors)[subjects] ** 2)
+        assert some.value.between(some.lower, some.upper).mean() == pytest.approx(0.9, abs=0.035)
+    idlfm.save(model, tmp_path / "wide.npz")
+    pd.testing.assert_frame_equal(idlfm.predict(idlfm.load(tmp_path / "wide.npz"), at), out)
+    # A level's error is the same at all times, so it does not average out of a series' draws.
+    drawn = idlfm.sample(model, at, 30).value.to_numpy().reshape(30, -1, 7).mean(2)
+    missed = (out["mean"] - out.value).to_numpy().reshape(-1, 7).mean(1)
+    assert drawn.var(0, ddof=1).mean() == pytest.approx(np.mean(missed**2), rel=0.25)
+
+
+def test_levels_outside_the_state_match_dense_algebra():
+    rng = np.random.default_rng(16)
+    values = np.where(rng.random((3, 4, 5)) < 0.4, rng.normal(size=(3, 4, 5)), np.nan)
+    prior = Levels(rng.normal(size=(1, 4)), rng.normal(size=(4, 2)), rng.uniform(0.3, 1, 4))
+    (problem,) = starts(to_panel(values), np.zeros((3, 0)), None, [Options()])
+    panel, rest = problem.panel, rng.uniform(0.2, 1, (2, len(problem.raw)))
+    found = levels.posterior(problem._replace(rest=rest).sharing(levels=prior), panel).T
+    between, error = prior.loadings @ prior.loadings.T + np.diag(prior.sd**2), panel.value - rest[0]
+    for k, (i, j) in enumerate(2 * list(zip(panel.subject, panel.signal, strict=True))):
+        rows = (panel.subject == i) & (
+            np.arange(len(error)) != k
+        )  # a reading is left out, and a query is not
+        signal, expected = panel.signal[rows], prior.coefficients[0]
+        gain = np.linalg.solve(between[np.ix_(signal, signal)] + np.diag(rest[1, rows]), between[signal, j])
+        mean = expected[j] + gain @ (error[rows] - expected[signal])
+        np.testing.assert_allclose(found[k], [mean, between[j, j] - gain @ between[signal, j]])
+
+
+@slow
+def test_rolling_means_are_learned_from_a_few_and_all_inform_the_curve():
+    rng = np.random.default_rng(17)
+    curve = wander(rng, 0.9, 2, 400)
+    means = table("y", np.lib.stride_tricks.sliding_window_view(curve, 37, 1).mean(2))
+    rows = pd.concat(
+        [table("x", curve + 0.3 * rng.normal(size=curve.shape)), means.assign(end=means.time + 37)]
+    )
+    model = idlfm.fit(rows, target="y", windows={"y": "mean"})
+    assert error(model, table("y", curve)) < 0.3**2 / 2
+    assert learning.pooled(prepare(record_of(model)), 0)[0].data.windows.held.shape[1] <= 8
 
 
 @slow

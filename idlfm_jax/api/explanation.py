@@ -66,6 +66,9 @@ def _parts(problem: Problem, rows: np.ndarray) -> Iterator[Part]:
     yield "cycles", scatter(daily), _strongest(terms.periods, shared.mean.coefficients[:, terms.waves])
     levels = ((places.terms * params.levels[signal]) ** 2).sum(1)
     levels += ((places.terms[..., None] * shared_levels(params)[signal]).sum(1) ** 2).sum(1)
+    if prior := shared.levels:
+        expected = scatter((columns.design @ prior.coefficients)[panel.subject, signal])
+        levels += expected + (prior.sd**2 + (prior.loadings**2).sum(1))[signal]
     yield "levels", levels + problem.standardized.scales.centre_variance[panel.subject, signal], np.inf
     regression = scatter(places.mean - typical.sum(1)) + ((places.inputs * params.input_sd) ** 2).sum(1)
     yield "regression", regression, shared.period

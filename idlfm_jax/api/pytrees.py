@@ -5,7 +5,7 @@ import pandas as pd
 
 from idlfm_jax.api.model import Model, record_of
 from idlfm_jax.api.prediction import locate, queries
-from idlfm_jax.auto import streams
+from idlfm_jax.auto import levels, streams
 from idlfm_jax.auto.problem import prepare
 from idlfm_jax.core import joint
 
@@ -45,8 +45,9 @@ def points(model: Model, at: pd.DataFrame) -> joint.Points:
     if where.lengths.any():
         raise ValueError("points takes no windows. Leave out the column end, or call predict.")
     problem = prepare(record)
-    moments, places = (
-        streams.moments(problem, where.subject, where.time),
+    places, level = (
         streams.described(problem, where)[0],
+        levels.posterior(problem, where)[0, len(problem.raw) :],
     )
-    return joint.Points(moments, places)
+    moments = streams.moments(problem, where.subject, where.time)
+    return joint.Points(moments, places._replace(mean=places.mean + level))

@@ -3,7 +3,7 @@
 import numpy as np
 from jax.tree_util import Partial
 
-from idlfm_jax.auto import common, correction, learning, mean, sites
+from idlfm_jax.auto import common, correction, learning, levels, mean, sites
 from idlfm_jax.auto.learning import Job
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core import joint
@@ -42,6 +42,8 @@ def learned(problems: list[Problem], candidates: list[Options], *, resumed: bool
     if resumed:
         return run(problems, (_RESUMING_RATE, _LAST_RATE))
     problems = run(list(map(mean.solved, problems, seeds)), (_FIRST_RATE, _ROUGH_RATE))
+    if shared.levels:
+        problems = [levels.learned(sites.settled(problem)) for problem in problems]
     if options.has("population"):
         problems = list(map(common.solved, problems))
     problems = run(problems, (_FIRST_RATE / 2, _LAST_RATE))

@@ -93,7 +93,7 @@ def smooth(params: Params, laid: Laid, columns: np.ndarray | None = None) -> Smo
         errors = columns[first : first + CHUNK, :n_slots][used] - means[used][:, 1:]
         found[mine[used]] = np.c_[fetch(prior)[used] + means[used][:, 0], variance[used], errors]
     noise = np.exp(2 * params.log_noise)[laid.signal[:n_points]] / laid.weight[:n_points]
-    return Smoothed(found[:, 0], found[:, 1], noise, found[:, 2:])
+    return Smoothed(found[:, 0] + laid.level[0], found[:, 1] + laid.level[1], noise, found[:, 2:])
 
 
 def gram(params: Params, laid: Laid, columns: np.ndarray) -> np.ndarray:

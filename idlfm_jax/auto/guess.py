@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from idlfm_jax.auto.context import Companions
+from idlfm_jax.auto.directions import principal
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core import joint
-from idlfm_jax.core.spectral import principal_directions
 from idlfm_jax.options import Options
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.terms import line
@@ -36,8 +36,8 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
     # A series of few readings has next to no residual. So that is scaled up, and some of its level is kept.
     freedom = 1 - 1 / (panel.sums() + 0.2)[panel.subject, panel.signal]
     departures = residuals / np.sqrt(freedom) + 0.3 * (z - residuals)
-    within, slow, n_strong = _directions(cell, panel.signal, departures, n_signals)
-    fast = _directions(cell, panel.signal, panel.changes / np.sqrt(2), n_signals)[1]
+    within, slow, n_strong = principal(cell, panel.signal, departures, n_signals)
+    fast = principal(cell, panel.signal, panel.changes / np.sqrt(2), n_signals)[1]
     rough = np.minimum(panel.roughness(), within)
     related = np.argsort(-abs(slow @ slow[target or 0]) / within, kind="stable")
     regressed = target is not None and options.has("regression")
@@ -57,7 +57,7 @@ def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray,
     own = np.arange(n_signals * options.has("own"))
     if len(own) > MANY_SIGNALS:
         own = _persistent(panel, cell, residuals / within[panel.signal], slow / within[:, None])
-        own = np.union1d(own, np.array([] if target is None else [target], int))  # which mends its centring
+        own = np.union1d(own, np.array([] if target is None else [target], int))
 
     gap = max(np.diff(panel.time, prepend=0)[follows].sum() / period / max(follows.sum(), 1), 1)
     memory, span = gap * (2 * (within / rough) ** 2).clip(2, 1000), terms.span / period
@@ -100,7 +100,7 @@ def _between(panel: Panel, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((n_signals, 0)), np.zeros((n_signals, 0, n_shared))
     subject, column = np.nonzero(panel.sums().repeat(n_terms, axis=1))
     values = lines.reshape(len(lines), -1)[subject, column]
-    sd, directions, _ = _directions(subject, column, values, n_signals * n_terms)
+    sd, directions, _ = principal(subject, column, values, n_signals * n_terms)
     return sd.reshape(n_signals, n_terms), directions[:, :n_shared].reshape(n_signals, n_terms, n_shared)
 
 
@@ -117,22 +117,3 @@ def _persistent(panel: Panel, cell: np.ndarray, z: np.ndarray, directions: np.nd
     products, squares = (panel.signal_sums(pairs * x) for x in (left * earlier, (left**2 + earlier**2) / 2))
     excess = products / (squares + 1e-12) - _PERSISTENT - 3 / np.sqrt(panel.signal_sums(pairs) + 1)
     return np.intersect1d(np.flatnonzero(excess > 0), np.argsort(-excess, kind="stable")[:MANY_SIGNALS])
-
-
-def _directions(
-    cell: np.ndarray, signal: np.ndarray, values: np.ndarray, n_signals: int
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each signal's sd over cells, the principal directions in those units, and how many are not noise."""
-    cell = np.unique(cell, return_inverse=True)[1]
-    # Every so many cells, so that the table of cells by signals stays small.
-    stride = max(cell.max() * n_signals // 2**21, 1)
-    rows = cell % stride == 0
-    index, size = cell[rows] // stride * n_signals + signal[rows], (cell.max() // stride + 1) * n_signals
-    sums, counts = (np.bincount(index, x, size).reshape(-1, n_signals) for x in (values[rows], None))
-    means, seen = sums / np.maximum(counts, 1), np.minimum(counts, 1.0)
-    covariance = means.T @ means / (seen.T @ seen + 3)
-    sd = np.sqrt(np.diag(covariance) + 1e-4)
-    variances, directions = principal_directions(covariance / np.outer(sd, sd))
-    edge = (1 + np.sqrt(n_signals / np.median(seen.T @ seen + 1))) ** 2  # Marchenko and Pastur's
-    n_strong = (variances > max(edge, 1.2)).sum()  # about one signal's variance is no factor
-    return sd, sd[:, None] * directions * np.sqrt(variances.clip(1e-4)), n_strong

@@ -45,7 +45,7 @@ def solved(problem: Problem, seed: int) -> Problem:
         kept = rows[chance < _READINGS / size / counts[mine.signal]]
         if len(problem.record.history) and part.inexact[kept].any():  # a first site leans towards zero
             better = np.array(part.sites)
-            better[:, kept] = sites.swept(part.where(kept))
+            better[:, kept] = sites.swept(part.where(kept))[:2]
             part = part._replace(sites=Sites(*better))
         laid = streams.lay(part, kept=kept)
         columns = np.eye(size)[laid.signal % size][:, :, None] * laid.columns.whole()[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from idlfm_jax.auto import filtering, mean, streams, uncertainty, windows
+from idlfm_jax.auto import filtering, levels, mean, streams, uncertainty, windows
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.record import Uncertainty
 from idlfm_jax.runtime.devices import one_blas_thread
@@ -45,7 +45,7 @@ def summarize(
         found = _normal(part, at, laid)
         variance = found.variance + noise * found.noise
         if unknown:
-            variance += _shifts(part, laid, uncertainty.changes(unknown, _CHANGES, 0)).var(0, ddof=1)
+            variance += _shifts(part, at, laid, uncertainty.changes(unknown, _CHANGES, 0)).var(0, ddof=1)
         scores, correction = np.r_[_NODES, ndtri(shares)], part.shared.correction
         errors = correction.quantiles(at.signal, scores) if correction else scores[:, None]
         z = found.mean + np.sqrt(variance) * errors
@@ -121,16 +121,18 @@ def draw(
         z = found.scale * np.concatenate(errors)[:n_draws]
         # A point that is asked for twice is measured twice.
         repeat = pd.Series(at.series + 1j * at.time).groupby([at.series, at.time]).cumcount().to_numpy()
-        apart = noise * found.noise + part.standardized.scales.centre_variance[at.subject, at.signal]
+        of_level = found.scale**2 * laid.level[1, laid.asked]
+        of_level += part.standardized.scales.centre_variance[at.subject, at.signal]
         for number, row in enumerate(z):
-            keys = at.signal, at.time, repeat, *divmod(seed, 2**32), number
-            uniform = keyed_uniform(at.subjects, at.subject, *keys)
-            row += np.sqrt(apart) * ndtri(uniform.clip(2.0**-54))
-            row *= shared.correction.spells(at, shared.period, *keys[3:]) if shared.correction else 1
+            keys = *divmod(seed, 2**32), number
+            for variance, place in (noise * found.noise, (at.time, repeat)), (of_level, ()):
+                uniform = keyed_uniform(at.subjects, at.subject, at.signal, *place, *keys)
+                row += np.sqrt(variance) * ndtri(uniform.clip(2.0**-54))
+            row *= shared.correction.spells(at, shared.period, *keys) if shared.correction else 1
         z = found.mean + sizes[:, at.signal] * z
         if unknown:
             changes = uncertainty.changes(unknown, n_changes, seed)
-            shifts = _shifts(part, laid, np.r_[[unknown.centre], changes])
+            shifts = _shifts(part, at, laid, np.r_[[unknown.centre], changes])
             z += shifts[0] + mixes @ shifts[1:]
         if not noise:
             return _curves(part, at, z, found.noise)
@@ -175,12 +177,15 @@ def _normal(problem: Problem, at: Panel, laid: streams.Laid) -> Normal:
     return Normal(centre + shift, variance, scale**2 * noise + stated**2, scale)
 
 
-def _shifts(problem: Problem, laid: streams.Laid, changes: np.ndarray) -> np.ndarray:
+def _shifts(problem: Problem, at: Panel, laid: streams.Laid, changes: np.ndarray) -> np.ndarray:
     """How far the queries' means move with each change in the parameters, to first order."""
-    params, small = problem.shared.params, 1e-4
-    moved = [params, *(uncertainty.moved(params, small * change) for change in changes)]
-    means = np.array([filtering.smooth(x, laid).mean[laid.asked] for x in moved])
-    return (means[1:] - means[0]) / small
+    params, small, means = problem.shared.params, 1e-4, []
+    for moved in params, *(uncertainty.moved(params, small * change) for change in changes):
+        found = filtering.smooth(moved, laid)
+        rest = np.array([found.mean, found.variance + found.noise]) - laid.level
+        level = levels.posterior(problem._replace(rest=rest[:, : laid.n_readings]), at)
+        means.append((rest + level)[0, laid.asked])  # levels outside the state make up for some of it
+    return (np.array(means[1:]) - means[0]) / small
 
 
 def _readings(problem: Problem, at: Panel, z: np.ndarray) -> np.ndarray:

@@ -24,6 +24,8 @@ class Problem(NamedTuple):
     raw: np.ndarray  # the values before the link
     ends: np.ndarray  # (reading, 2): as in `link.updated`
     sites: Sites
+    # (2, reading), for `levels`: the left-out mean and variance of each z-score less its level
+    rest: np.ndarray | None = None
 
     @property
     def shared(self) -> Joint:
@@ -48,9 +50,8 @@ class Problem(NamedTuple):
     def where(self, rows: np.ndarray | slice) -> "Problem":
         """Some of the readings."""
         sites = Sites(*(x[rows] for x in self.sites))
-        return self._replace(
-            panel=self.panel.where(rows), raw=self.raw[rows], ends=self.ends[rows], sites=sites
-        )
+        rest = None if self.rest is None else self.rest[:, rows]
+        return Problem(*self[:2], self.panel.where(rows), self.raw[rows], self.ends[rows], sites, rest)
 
     def sharing(self, **changes: object) -> "Problem":
         """With some of what the subjects share replaced."""
@@ -88,6 +89,8 @@ def prepare(record: Record) -> Problem:
         if individual.sites is not None:
             rows = first + individual.sites[0].astype(int)
             problem.sites.shift[rows], problem.sites.extra[rows] = individual.sites[1:]
+    if record.joint.levels:
+        return problem._replace(rest=np.hstack([x.rest for x in record.individuals if x.rest is not None]))
     return problem
 
 
@@ -101,7 +104,9 @@ def relinked(problem: Problem, record: Record) -> Problem:
     steepness = problem.steepness(problem.panel, problem.raw)
     sd = None if problem.panel.sd is None else problem.panel.sd / steepness
     panel = problem.panel._replace(value=problem.raw, sd=sd)
-    return with_first_sites(linked(record, panel, problem.ends / steepness[:, None]))
+    return with_first_sites(
+        linked(record, panel, problem.ends / steepness[:, None])._replace(rest=problem.rest)
+    )
 
 
 def linked(record: Record, panel: Panel, ends: np.ndarray) -> Problem:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from idlfm_jax.auto import filtering, streams
+from idlfm_jax.auto import filtering, levels, streams
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint import link
 from idlfm_jax.core.joint.link import Sites
@@ -16,9 +16,9 @@ _SETTLED = 3e-3  # nats a reading, by which a sweep may still move a subject's v
 
 @one_blas_thread()
 def settled(problem: Problem) -> Problem:
-    """With better sites. A subject's depend on its own readings alone."""
-    found = filtering.each_run(lambda part, _: swept(part), problem)
-    return problem._replace(sites=Sites(*np.hstack([np.zeros((2, 0)), *found])))
+    """With better sites, and so levels. A subject's depend on its own readings alone."""
+    found = np.hstack([np.zeros((4, 0)), *filtering.each_run(lambda part, _: swept(part), problem)])
+    return problem._replace(sites=Sites(*found[:2]), rest=found[2:] if problem.shared.levels else None)
 
 
 def individuals(problem: Problem) -> tuple[Individual, ...]:
@@ -29,27 +29,33 @@ def individuals(problem: Problem) -> tuple[Individual, ...]:
     def one(i: int) -> Individual:
         mine = sites[:, edges[i] : edges[i + 1]]
         rows = np.flatnonzero(mine[1])
-        return Individual(np.zeros((0, sizes[i])), np.vstack([rows, mine[:, rows]]) if len(rows) else None)
+        rest = None if problem.rest is None else problem.rest[:, edges[i] : edges[i + 1]]
+        kept = np.vstack([rows, mine[:, rows]]) if len(rows) else None
+        return Individual(np.zeros((0, sizes[i])), kept, rest=rest)
 
     return tuple(map(one, range(len(sizes))))
 
 
 def swept(problem: Problem) -> np.ndarray:
-    """The (2, reading) sites of one run."""
-    sites, moving, laid = np.array(problem.sites), np.ones(len(problem.raw), bool), None
+    """In rows, the sites of one run and then its `Problem.rest`."""
+    moving, laid = np.ones(len(problem.raw), bool), None
+    found = np.r_[problem.sites, [0.0 * moving, 1.0 * moving] if problem.rest is None else problem.rest]
     for _ in range(_SWEEPS):
-        part = problem._replace(sites=Sites(*sites)).where(moving)
+        part = problem._replace(sites=Sites(*found[:2]), rest=found[2:]).where(moving)
         laid = laid.reading(part) if laid and laid.n_readings == len(part.raw) else streams.lay(part)
         mean, variance, noise, _ = filtering.smooth(part.shared.params, laid)
-        mean, variance = mean - part.panel.value, variance + noise + part.stated
+        variance = variance + noise + part.stated
+        rest, mean = np.array([mean, variance]) - laid.level, mean - part.panel.value
         new = link.updated(
             part.sites, part.ends.T, mean, variance, part.shared.link.leeway[part.panel.signal]
         )
         new.extra[:] *= part.inexact | outliers.are_few(part.panel, (new.extra > 0) & ~part.inexact)
-        sites[:, moving] = new
-        before, after = ((x.shift - mean) / (x.extra + variance) for x in (part.sites, new))
+        found[:, moving] = np.r_[new, rest]
+        level = levels.posterior(part._replace(sites=new, rest=rest))[0]
+        before = (part.sites.shift - mean) / (part.sites.extra + variance)
+        after = (new.shift - mean - level + laid.level[0]) / (new.extra + variance)
         moved = np.bincount(part.panel.subject, variance * (after - before) ** 2 / 2 - _SETTLED)
         moving[moving] = moved[part.panel.subject] > 0
         if not moving.any():
             break
-    return sites
+    return found

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from idlfm_jax.auto import mean, streams, windows
+from idlfm_jax.auto import levels, mean, streams, windows
 from idlfm_jax.auto.context import Companions
 from idlfm_jax.auto.guess import MANY_SIGNALS, guess
 from idlfm_jax.auto.problem import Problem, prepare
@@ -52,11 +52,6 @@ def starts(
     link = link._replace(leeway=link.leeway + (2 * tall / OUTLYING) ** 2)
     rule, clocks, splines = lay_knots(panel, target, options)
     batching.check_size(splines.sizes(clocks.spans), 32, 16)
-    # A level for each of very many signals would swamp the filter's state, so those are taken off beforehand.
-    is_centred = n_signals > MANY_SIGNALS and options.has("levels")
-    scaling = scales.unscaled(n_signals, design.shape[1])
-    if is_centred:
-        scaling = scales.learn_rule(panel, design, "robust")
     asked = _asked(readings, options)
     terms = _terms(panel, clocks, period, asked)
     n_columns = (1 + design.shape[1]) * terms.size
@@ -66,8 +61,11 @@ def starts(
     later: Any = None  # these are guessed from the prepared readings, as the companions are
     alone = Companions(np.zeros(0, int), np.zeros(0))
     parts = later, link, later, period, streams.best_slots(panel), nothing, alone, support, stated
-    shared, frame = Joint(*parts, asked, prior=options.prior), Frame(rule, splines, scaling)
+    shared = Joint(*parts, asked, prior=options.prior)
+    frame = Frame(rule, splines, scales.unscaled(n_signals, design.shape[1]))
     problem = prepare(Record("auto", readings, design, target, frame, shared, (), np.zeros(0), ""))
+    if n_signals > MANY_SIGNALS and options.has("levels"):
+        problem = levels.learned(problem)
     guesses = (guess(problem, candidate) for candidate in candidates)
     return [problem.sharing(params=params, own=own, context=context) for params, own, context in guesses]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from idlfm_jax.auto import windows
+from idlfm_jax.auto import levels, windows
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core.joint.kernels import FOREVER
 from idlfm_jax.core.joint.model import Data, Moment, Places, Points, Windows
@@ -52,6 +52,7 @@ class Laid(NamedTuple):
     signal: np.ndarray
     weight: np.ndarray  # that a reading there has or would have
     reach: np.ndarray  # how many steps earlier its window began
+    level: np.ndarray  # (2, reading or query): `levels.posterior`, which the stream's values are without
     n_readings: int
     n_queries: int
 
@@ -82,9 +83,16 @@ class Laid(NamedTuple):
         return self.spread(values)[:, : self.data.value.shape[1]]
 
     def reading(self, problem: Problem, seen: np.ndarray | bool = True) -> "Laid":
-        """With its readings' values and sites from this problem. Those not `seen` become queries."""
-        value, weight = problem.panel.value + problem.sites.shift, self.weight[: self.n_readings] * seen
-        value, weight, extra = map(self.in_slots, (value, weight, problem.stated + problem.sites.extra))
+        """With its readings' values, sites and levels from this problem. Those not `seen` become queries."""
+        return self._replace(level=levels.posterior(problem, seen=seen)).valued(problem, seen)
+
+    def valued(self, problem: Problem, seen: np.ndarray | bool = True) -> "Laid":
+        """As `reading`, with the levels as they are."""
+        (level, unknown), weight = self.level[:, : self.n_readings], self.weight[: self.n_readings] * seen
+        value = problem.panel.value + problem.sites.shift - level
+        value, weight, extra = map(
+            self.in_slots, (value, weight, problem.stated + problem.sites.extra + unknown)
+        )
         return self._replace(data=self.data._replace(value=value, weight=weight, extra=extra))
 
 
@@ -103,7 +111,7 @@ def lay(
         at: The queries.
         noise: Whether queries hold the noise that is a state: that of windows, and of signals read over them.
         states: For each query the state of a factor, if they ask for those and not for signals.
-        kept: The readings to lay out. Inputs still come from all.
+        kept: The readings to lay out. Inputs and levels still come from all.
     """
     shared, read = problem.shared, problem.where(kept)
     at = read.panel.where(slice(0)) if at is None else at
@@ -133,10 +141,12 @@ def lay(
     places.gain[:] = in_state * n_cells.clip(1)[points.signal] ** 0.25 / np.sqrt(weight)
     places.state[of_windows] = n_factors + len(flows) + plan.accumulator
     places.gain[of_windows] = shared.period / rows.lengths[of_windows]
-    direct = of_windows
+    direct, n_all = of_windows, len(problem.raw)
+    level = levels.posterior(problem, at)[:, np.r_[np.arange(n_all)[kept], n_all : n_all + len(at.time)]]
     if states is not None:
         asked = n_read + np.arange(len(states))
         places.state[asked], places.gain[asked], direct = states, 1, np.r_[direct, asked]
+        level[:, asked] = 0
     for array in (places.mean, places.scale, places.terms, places.inputs, columns.terms):
         array[direct] = 0
     weight[in_state], weight[of_windows] = _EXACT, _EXACT
@@ -154,11 +164,11 @@ def lay(
     gap = np.where(np.diff(subject, prepend=-1) != 0, FOREVER, np.diff(when.time, prepend=0))
     nowhere = np.zeros((len(subject), shared.n_slots))
     data = Data(None, Windows(None, memory, shares, held), gap, nowhere, nowhere, nowhere, shared.own)  # type: ignore[arg-type]
-    laid = Laid(data, subject, step, slot, columns, points.signal, weight, reach, n_read, len(at.time))
+    laid = Laid(data, subject, step, slot, columns, points.signal, weight, reach, level, n_read, len(at.time))
     slots, cells = zip(*(np.split(laid.spread(x), [shared.n_slots], axis=1) for x in places), strict=True)
     data = data._replace(points=Points(when, Places(*slots)))
     data = data._replace(windows=Windows(Places(*cells), memory, shares, held))
-    return laid._replace(data=data).reading(read)
+    return laid._replace(data=data).valued(read)
 
 
 def by_subject(problem: Problem) -> Data:

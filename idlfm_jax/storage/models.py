@@ -42,7 +42,7 @@ from idlfm_jax.tables.terms import Terms
 FORMAT = "idlfm-jax model"
 VERSION = 4
 _DAMAGE = zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError
-_OF_ONE = "weights", "sites", "solution"  # a subject's arrays, beside those that are `known`
+_OF_ONE = "weights", "sites", "solution", "rest"  # a subject's arrays, beside those that are `known`
 
 
 def _write_individuals(individuals: tuple[Individual, ...], name: str, arrays: dict[str, np.ndarray]) -> dict:
@@ -95,6 +95,7 @@ _JOINT = fields(
     common=optional(
         fields(parts.Common, start=NUMBER, spacing=NUMBER, salt=WHOLE, mean=ARRAY, unknown=ARRAY)
     ),
+    levels=optional(fields(parts.Levels, **arrays_named("coefficients loadings sd"))),
     correction=optional(
         one_of(networks=(Correction, _CORRECTION), inherited=(inherited.Calibration, inherited.CALIBRATION))
     ),

@@ -12,9 +12,9 @@ _STEADYING_READINGS = 10  # in mode "subject", the population's sd counts as thi
 class ScaleRule(NamedTuple):
     """What the population says of each signal's level and spread.
 
-    `mode` is "none"; "paper" (each series' own mean and sd); "robust" (that mean without outliers, shrunk
-    towards the population's, and one sd per signal) or "signal" (one mean and sd). Older files may also hold
-    "centre", which keeps outliers in, and "subject", which shrinks the sd too.
+    `mode` is "none"; "paper" (each series' own mean and sd) or "signal" (one mean and sd). Older files may
+    also hold "centre" (each series' mean, shrunk towards the population's, and one sd per signal), "robust"
+    (the same without outliers) and "subject", which shrinks the sd too.
     """
 
     mode: str
