@@ -8,7 +8,6 @@ from scipy.special import ndtri
 from idlfm_jax import tuning
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.auto.streams import usual
-from idlfm_jax.core.joint import link
 from idlfm_jax.record import Record
 from idlfm_jax.tables.panel import Panel
 from idlfm_jax.tables.repeats import averaged
@@ -67,7 +66,7 @@ class Companions(NamedTuple):
             if self.follows_mean:
                 found.append(usual(problem, at.where(rows))[:, None])
             inputs[rows] = np.hstack(found)
-        return Known(inputs, _far_levels(problem)[at.subject, at.signal])
+        return Known(inputs)
 
     def scale(self, problem: Problem, at: Panel, z: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Of the errors about these z-scores: one, but a total's grow where it is higher than usual."""
@@ -93,21 +92,3 @@ class Companions(NamedTuple):
     def limits(self, record: Record) -> np.ndarray:
         """The lowest and the highest value of each signal's predictions: its bounds."""
         return record.support.bounds
-
-
-def _far_levels(problem: Problem) -> np.ndarray:
-    """Per subject and signal, as much of a series' mean as the filter would not follow.
-
-    Levels have a normal prior, which would hold a newcomer to what other subjects showed. So a mean that is
-    an outlier loses the prior's pull, as an outlying reading loses its weight.
-    """
-    panel, noise = problem.panel.where(problem.heeded), np.exp(2 * problem.shared.params.log_noise)
-    counts = panel.sums().clip(1)
-    variance = (1 - noise).clip(link.LEEWAY) + noise / counts
-    # Few series are far from zero. Of those, the population's mean, once it is solved, may explain some.
-    is_far = (link.outlying(panel.sums(panel.value) / counts, variance) > 0) & bool(
-        len(problem.record.history)
-    )
-    far = panel.where(is_far[panel.subject, panel.signal])
-    mean = far.sums(far.value - usual(problem, far)) / counts
-    return mean * (1 - variance / (variance + link.outlying(mean, variance)))

@@ -1,14 +1,18 @@
-"""Subjects' levels where signals are so many that a state for each would swamp the filter.
+"""Subjects' levels, as far as they are not states of the filter.
 
-The levels and the filter then take turns (belief propagation). The filter says what the rest of the model
-makes of each reading, and what it misses goes to the levels. In turn each reading enters the filter less the
-level that the other readings imply, and with that level's variance as extra noise.
+That is all of them where signals are very many, since a state for each would swamp the filter. Otherwise it
+is those that are outliers under the states' normal prior, which would hold a newcomer to what others showed.
+
+The levels and the filter take turns (belief propagation). The filter says what the rest of the model makes
+of each reading, and what it misses goes to the levels. In turn each reading enters the filter less the level
+that the other readings imply, and with that level's variance as extra noise.
 """
 
 import numpy as np
 
 from idlfm_jax.auto.directions import principal
 from idlfm_jax.auto.problem import Problem
+from idlfm_jax.core.joint import link
 from idlfm_jax.record import Levels
 from idlfm_jax.tables.panel import Panel
 
@@ -38,25 +42,30 @@ def posterior(problem: Problem, at: Panel | None = None, seen: np.ndarray | bool
     panel, prior = problem.panel, problem.shared.levels
     at = panel.where(slice(0)) if at is None else at
     subject, signal = np.r_[panel.subject, at.subject], np.r_[panel.signal, at.signal]
-    if prior is None or not len(subject):
+    if (prior is None and problem.rest is None) or not len(subject):
         return np.zeros((2, len(subject)))
+    design, size = _design(problem), len(panel.signals)
+    coefficients, loadings, sd = prior or (np.zeros((design.shape[1], size)), np.zeros((size, 0)), 0)
     # Only a run's own subjects are solved.
     subjects, n = slice(subject.min(), subject.max() + 1), len(panel.time)
-    expected = _design(problem)[subjects] @ prior.coefficients
-    series = (subject - subjects.start) * len(prior.sd) + signal
+    expected, series = design[subjects] @ coefficients, (subject - subjects.start) * size + signal
     error, precision = _evidence(problem)
     precision = precision * seen
     score = precision * (error - expected.ravel()[series[:n]])
     information, scores = (
         np.bincount(series[:n], x, expected.size).reshape(expected.shape) for x in (precision, score)
     )
+    # A mean that is an outlier loses the prior's pull, as an outlying reading loses its weight.
+    error_variance = 1 / information.clip(1e-12)
+    own = sd**2 + link.outlying(scores * error_variance, sd**2 + (loadings**2).sum(1) + error_variance)
     # First the directions that signals share, and then what is each signal's own.
-    left, outer = 1 / (1 + information * prior.sd**2), np.einsum("ja,jb->jab", *[prior.loadings] * 2)
+    left, outer = 1 / (1 + information * own), np.einsum("ja,jb->jab", loadings, loadings)
     covariance = np.linalg.inv(np.eye(outer.shape[1]) + np.tensordot(left * information, outer, 1))
-    shared = np.vecdot(covariance, ((left * scores) @ prior.loadings)[:, None]) @ prior.loadings.T
-    mean = (left * (shared + prior.sd**2 * scores)).ravel()[series]
-    variance = left * prior.sd**2 + left**2 * np.tensordot(covariance, outer, ((1, 2), (1, 2)))
-    variance = variance.ravel()[series]
+    shared = np.vecdot(covariance, ((left * scores) @ loadings)[:, None]) @ loadings.T
+    mean = (left * (shared + own * scores)).ravel()[series]
+    variance = (left * own + left**2 * np.tensordot(covariance, outer, ((1, 2), (1, 2)))).ravel()[series]
+    if prior is None:  # the states hold a level's error
+        return np.array([mean, 0 * variance])
     others = (1 - precision * variance[:n]).clip(1e-9)
     mean[:n], variance[:n] = (mean[:n] - variance[:n] * score) / others, variance[:n] / others
     return np.array([expected.ravel()[series] + mean, variance])

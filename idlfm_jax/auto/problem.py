@@ -24,7 +24,8 @@ class Problem(NamedTuple):
     raw: np.ndarray  # the values before the link
     ends: np.ndarray  # (reading, 2): as in `link.updated`
     sites: Sites
-    # (2, reading), for `levels`: the left-out mean and variance of each z-score less its level
+    # (2, reading), for `levels`: the left-out mean and variance of each z-score less its level. An infinite
+    # variance marks a series whose level is all in the filter's state
     rest: np.ndarray | None = None
 
     @property
@@ -84,14 +85,15 @@ def prepare(record: Record) -> Problem:
     problem = linked(record, *encoded(record))
     if not record.individuals:
         return with_first_sites(problem)
-    firsts = np.searchsorted(problem.panel.subject, range(len(record.individuals)))
+    firsts, rest = np.searchsorted(problem.panel.subject, range(len(record.individuals))), None
     for first, individual in zip(firsts, record.individuals, strict=True):
         if individual.sites is not None:
             rows = first + individual.sites[0].astype(int)
             problem.sites.shift[rows], problem.sites.extra[rows] = individual.sites[1:]
-    if record.joint.levels:
-        return problem._replace(rest=np.hstack([x.rest for x in record.individuals if x.rest is not None]))
-    return problem
+        if individual.rest is not None:
+            rest = np.tile([[0], [np.inf]], len(problem.raw)) if rest is None else rest
+            rest[:, first : first + individual.rest.shape[1]] = individual.rest
+    return problem._replace(rest=rest)
 
 
 def encoded(record: Record) -> tuple[Panel, np.ndarray]:

@@ -18,7 +18,7 @@ _SETTLED = 3e-3  # nats a reading, by which a sweep may still move a subject's v
 def settled(problem: Problem) -> Problem:
     """With better sites, and so levels. A subject's depend on its own readings alone."""
     found = np.hstack([np.zeros((4, 0)), *filtering.each_run(lambda part, _: swept(part), problem)])
-    return problem._replace(sites=Sites(*found[:2]), rest=found[2:] if problem.shared.levels else None)
+    return problem._replace(sites=Sites(*found[:2]), rest=found[2:] if np.isfinite(found[3]).any() else None)
 
 
 def individuals(problem: Problem) -> tuple[Individual, ...]:
@@ -29,9 +29,9 @@ def individuals(problem: Problem) -> tuple[Individual, ...]:
     def one(i: int) -> Individual:
         mine = sites[:, edges[i] : edges[i + 1]]
         rows = np.flatnonzero(mine[1])
-        rest = None if problem.rest is None else problem.rest[:, edges[i] : edges[i + 1]]
+        rest = np.zeros((2, 0)) if problem.rest is None else problem.rest[:, edges[i] : edges[i + 1]]
         kept = np.vstack([rows, mine[:, rows]]) if len(rows) else None
-        return Individual(np.zeros((0, sizes[i])), kept, rest=rest)
+        return Individual(np.zeros((0, sizes[i])), kept, rest=rest if np.isfinite(rest[1]).any() else None)
 
     return tuple(map(one, range(len(sizes))))
 
@@ -39,7 +39,7 @@ def individuals(problem: Problem) -> tuple[Individual, ...]:
 def swept(problem: Problem) -> np.ndarray:
     """In rows, the sites of one run and then its `Problem.rest`."""
     moving, laid = np.ones(len(problem.raw), bool), None
-    found = np.r_[problem.sites, [0.0 * moving, 1.0 * moving] if problem.rest is None else problem.rest]
+    found = np.r_[problem.sites, _first_rest(problem) if problem.rest is None else problem.rest]
     for _ in range(_SWEEPS):
         part = problem._replace(sites=Sites(*found[:2]), rest=found[2:]).where(moving)
         laid = laid.reading(part) if laid and laid.n_readings == len(part.raw) else streams.lay(part)
@@ -50,8 +50,9 @@ def swept(problem: Problem) -> np.ndarray:
             part.sites, part.ends.T, mean, variance, part.shared.link.leeway[part.panel.signal]
         )
         new.extra[:] *= part.inexact | outliers.are_few(part.panel, (new.extra > 0) & ~part.inexact)
+        level, unknown = levels.posterior(part._replace(sites=new, rest=rest))
+        rest[1, (level == 0) & (unknown == 0)] = np.inf
         found[:, moving] = np.r_[new, rest]
-        level = levels.posterior(part._replace(sites=new, rest=rest))[0]
         before = (part.sites.shift - mean) / (part.sites.extra + variance)
         after = (new.shift - mean - level + laid.level[0]) / (new.extra + variance)
         moved = np.bincount(part.panel.subject, variance * (after - before) ** 2 / 2 - _SETTLED)
@@ -59,3 +60,10 @@ def swept(problem: Problem) -> np.ndarray:
         if not moving.any():
             break
     return found
+
+
+def _first_rest(problem: Problem) -> np.ndarray:
+    """From the mean alone. Beside levels in the state, a whole series counts as one z-score."""
+    panel = problem.panel
+    counts = np.where(problem.shared.levels is None, panel.sums().ravel()[panel.series], 1)
+    return np.array([streams.usual(problem, panel), counts])
