@@ -1,5 +1,7 @@
 """Ordinary data under default options, on which a guard, a prior or a clock could give a wrong answer."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from idlfm_jax.api.model import record_of
 from idlfm_jax.auto import learning, levels
 from idlfm_jax.auto.problem import prepare
 from idlfm_jax.auto.start import starts
+from idlfm_jax.core.joint import link
 from idlfm_jax.options import Options
 from idlfm_jax.record import Levels
 from idlfm_jax.tables import outliers
@@ -92,6 +95,21 @@ def test_a_newcomer_is_not_held_to_what_the_others_showed(kind):
     pd.testing.assert_frame_equal(
         idlfm.predict(grown, table("y", old)), idlfm.predict(model, table("y", old))
     )
+
+
+@slow
+def test_a_newcomers_own_level_is_followed_though_the_others_had_none():
+    rng = np.random.default_rng(20)
+    x, y = wander(rng, 0.9, 9, 300) + 0.4 * rng.normal(size=(2, 9, 300))
+    seen = rng.random(y.shape) < 0.2
+    model = beside(x[1:], y[1:], seen[1:])
+    for level in 1, 3, -30:
+        new = pd.concat([table("x", x[:1]), table("y", y[:1] + level, seen[:1])]).assign(subject=99)
+        with warnings.catch_warnings(action="ignore"):  # it is named for being so unlike them
+            grown = idlfm.fold_in(model, new)
+        test = table("y", y[:1] + level, ~seen[:1]).assign(subject=99)
+        assert error(grown, test) < 2 * 0.4**2  # that of copying x, with the level known
+        assert coverage(grown, test) > 0.8
 
 
 @slow
@@ -219,6 +237,35 @@ def test_draws_hold_a_days_sd_and_maximum_when_the_variance_wanders():
     days = pd.DataFrame(np.c_[test.value, drawn.T]).groupby([test.subject, test.time // 120])
     for summary in days.std(), days.max():
         assert summary[0].between(*np.quantile(summary.iloc[:, 1:], [0.05, 0.95], axis=1)).mean() > 0.8
+
+
+@slow
+def test_draws_hold_the_maximum_of_a_signal_that_is_squeezed_at_its_top_and_set_it_no_ceiling():
+    """Under a power alone, the drawn maxima are too high on most days."""
+    rng = np.random.default_rng(18)
+    drive = wander(rng, 0.9, 10, 1200)
+    x, y = drive + 0.4 * rng.normal(size=(2, 10, 1200))
+    y, seen = 100 / (1 + np.exp(-1.2 * y)), rng.random(y.shape) < 0.3
+    model, test = beside(x, y, seen), table("y", y, ~seen)
+    drawn = idlfm.sample(model, test, 60).value.to_numpy().reshape(60, -1)
+    highest = pd.DataFrame(np.c_[test.value, drawn.T]).groupby([test.subject, test.time // 120]).max()
+    assert highest[0].between(*np.quantile(highest.iloc[:, 1:], [0.05, 0.95], axis=1)).mean() > 0.75
+    new = pd.concat([table("x", x[:1]), table("y", y[:1] + 120, seen[:1])]).assign(subject=99)
+    out = idlfm.predict(idlfm.fold_in(model, new), table("y", y[:1] + 120, ~seen[:1]).assign(subject=99))
+    assert out["mean"].mean() == pytest.approx(out.value.mean(), rel=0.03)
+    assert out.value.between(out.lower, out.upper).mean() > 0.8
+
+
+def test_the_link_is_undone_exactly_and_has_the_slope_that_it_claims():
+    rng, ones = np.random.default_rng(19), np.ones(6)
+    form = np.c_[[1, 1], [0, 0], rng.random((2, 4))]
+    curve = link.Link(ones, -ones, 0.5 * ones, 2 * ones, 1.5 * ones, ones, ones, 3 * ones).formed(form)
+    signal, value = rng.integers(6, size=500), 3 * rng.standard_t(2, 500)
+    z = curve.scores(signal, value)
+    np.testing.assert_allclose(curve.values(signal, z), value, rtol=1e-9)
+    np.testing.assert_allclose(z[signal == 0], value[signal == 0] / 0.75)
+    rise = curve.scores(signal, value + 1e-6) - curve.scores(signal, value - 1e-6)
+    np.testing.assert_allclose(curve.derivative(signal, value), rise / 2e-6, rtol=1e-5)
 
 
 @slow

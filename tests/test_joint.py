@@ -258,7 +258,7 @@ def test_the_learner_is_one_pure_function_that_finds_the_noise_under_vmap():
     pool = learning.Pool(
         *(
             steps._replace(value=value, own=OWN),
-            link.Link(ones, 0 * ones, ones, 0 * ones, ones, 0.1 * ones),
+            link.Link(ones, 0 * ones, ones, 0 * ones, ones, 0.1 * ones, ones, ones),
             value,
         ),
         *(
@@ -270,7 +270,7 @@ def test_the_learner_is_one_pure_function_that_finds_the_noise_under_vmap():
             value.size,
         ),
     )
-    sizes = jax.tree.map(np.zeros_like, params)._replace(log_noise=ones), 0 * ones
+    sizes = jax.tree.map(np.zeros_like, params)._replace(log_noise=ones), np.zeros((2, 3))
 
     def learned(key):
         start = params._replace(log_noise=params.log_noise + 1)

@@ -33,7 +33,7 @@ def learned(problems: list[Problem], candidates: list[Options], *, resumed: bool
         jobs = []
         for problem, seed in zip(problems, seeds, strict=True):
             pool, length = learning.pooled(problem, seed)
-            sizes = learning.step_sizes(problem, powers=options.transform is None and not resumed)
+            sizes = learning.step_sizes(problem, forms=options.transform is None and not resumed)
             words = words_of(seed, len(problem.record.history))
             jobs.append(Job(words, problem.shared.params, pool, sizes, rates, options.stopping))
         found = map(learning.updated, problems, learning.run(jobs, prior, length))

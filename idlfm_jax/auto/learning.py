@@ -23,7 +23,7 @@ _STRETCHES, _LENGTH = 8, 64  # in a batch, and the steps of each: enough, once s
 _TIMES, _WINDOWS = 24, 6  # at least, in a stretch, to show how they follow one another
 _THINNING = 4  # from each stream of the pool to the next
 _STREAM_TIMES = 2**14  # about, at most: as many as a run's stretches can visit
-_NO_TRANSFORM = 0.98  # a power above it is 1, which the noise of the steps never quite lets it be
+_NO_TRANSFORM = 0.98  # a link's form above it is 1, which the noise of the steps never quite lets it be
 
 
 class Job(NamedTuple):
@@ -96,17 +96,17 @@ def run(jobs: list[Job], prior: Partial, length: int) -> list[Learned]:
 
 
 def updated(problem: Problem, learned: Learned) -> Problem:
-    """With the learned parameters, and with its z-scores under the learned powers."""
-    link, power = problem.shared.link, np.where(learned.power > _NO_TRANSFORM, 1, learned.power)
-    record = problem.record.sharing(params=learned.params, link=link._replace(power=power))
+    """With the learned parameters, and with its z-scores under the learned link."""
+    link, form = problem.shared.link, np.where(learned.form > _NO_TRANSFORM, 1, learned.form)
+    record = problem.record.sharing(params=learned.params, link=link.formed(form))
     history = np.r_[record.history, learned.losses[: learned.n_rounds]]
     status = "converged" if learned.converged else "out of iterations"
     record = record._replace(history=history, status=status)
-    return problem._replace(record=record) if (power == link.power).all() else relinked(problem, record)
+    return problem._replace(record=record) if (form == link.form).all() else relinked(problem, record)
 
 
-def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndarray]:
-    """How far each parameter and power may move in a step at rate 1. A part that is at zero stays there."""
+def step_sizes(problem: Problem, *, forms: bool) -> tuple[joint.Params, np.ndarray]:
+    """How far the parameters and the link's form may move in a step at rate 1. A part at zero stays there."""
     shared, params = problem.shared, problem.shared.params
     # A smooth signal's parameters must move finely, since its noise is small.
     rough = 0.4 * np.sqrt(np.minimum(problem.where(problem.heeded).panel.roughness(), 1))
@@ -124,10 +124,9 @@ def step_sizes(problem: Problem, *, powers: bool) -> tuple[joint.Params, np.ndar
         input_sd=np.full(len(params.input_sd), 0.3),
         log_noise=np.full(len(rough), 1.2),
     )
-    # Pulses would pass for skew, so a signal that has them keeps the power that it starts with.
-    return sizes, 0.4 * powers * ~(
-        shared.support.discrete | shared.kinds.linear | (shared.link.leeway > LEEWAY)
-    )
+    # Pulses would pass for skew, so a signal that has them keeps the link that it starts with.
+    is_kept = shared.support.discrete | shared.kinds.linear | (shared.link.leeway > LEEWAY)
+    return sizes, np.tile(0.4 * forms * ~is_kept, (2, 1))
 
 
 def _learned(jobs: Job, prior: Partial, length: int, max_rounds: int) -> Learned:

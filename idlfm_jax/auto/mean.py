@@ -13,6 +13,7 @@ from idlfm_jax.runtime.batching import padded
 from idlfm_jax.tables.panel import Panel, keyed_uniform
 
 _BLOCK = 256  # coefficients that are solved together, of whole signals; a reading's cost grows with them
+_LEAST_SHARE = 0.05  # of the variance, so that factors which explain nothing are not scaled up to matter
 _READINGS = 2**14  # in a block, at most. Neighbours say much the same of a slow mean
 
 
@@ -32,9 +33,8 @@ def solved(problem: Problem, seed: int) -> Problem:
     coefficients[:n_signals, 0] += shared.params.intercept
     # On this scale, what the usual reading shows is as likely to come from the factors as to be its own.
     share = np.average((shared.params.loadings**2).sum(1), weights=panel.signal_sums())
-    loadings = padded([shared.params.loadings / np.sqrt(share + 0.05)], n_blocks * size).reshape(
-        n_blocks, size, -1
-    )
+    loadings = padded([shared.params.loadings], n_blocks * size) / np.sqrt(share + _LEAST_SHARE)
+    loadings = loadings.reshape(n_blocks, size, -1)
     scale, counts, roots = np.tile(scale, size), panel.signal_sums(), []
     in_a_run = max(len(panel.time), _READINGS) // 4 + 1  # four runs, since most readings are not kept
 

@@ -102,9 +102,7 @@ def draw(
 
     A draw's error is a draw from the prior, less what the smoother makes of that draw's readings.
     """
-    check_points(
-        joined([problem.panel._replace(span=None, sd=None), at._replace(sd=None)]), problem.shared.period
-    )
+    check_points(joined([problem.panel._replace(span=None, sd=None), at._replace(sd=None)]))
     shared, rng, n_passes = problem.shared, np.random.default_rng([seed, 1]), -(-n_draws // _COLUMNS)
     shocks = bool(unknown) * rng.normal(size=(n_passes, *shared.mean.root.shape[::2], _COLUMNS))
     sizes = uncertainty.scales(unknown, n_draws, seed) if unknown else np.ones((1, len(shared.loadings)))

@@ -148,7 +148,11 @@ def _link(panel: Panel, support: Support, linear: np.ndarray) -> Link:
     centre, sd, _ = _moments(panel, bend(x, power[panel.signal]), weight)
     pivot = unbend(centre, power)
     sd = np.where(sd > 1e-12 * abs(centre + lowest / unit), sd / support.shown(panel), 1)
-    return Link(power, lowest, unit, pivot, sd * (1 + abs(pivot)) ** (1 - power), np.full(len(sd), LEEWAY))
+    spread, ones = sd * (1 + abs(pivot)) ** (1 - power), np.ones(len(sd))
+    link = Link(power, lowest, unit, pivot, spread, LEEWAY * ones, ones, ones)
+    # Tails are stretched to somewhat beyond all readings. A whole number gives none of them away.
+    farthest = [x.max(initial=0) for x in panel.by_signal(abs(link.scores(panel.signal, panel.value)))]
+    return link._replace(reach=np.ceil(np.array(farthest) + 0.25))
 
 
 def _moments(

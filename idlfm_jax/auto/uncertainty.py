@@ -49,7 +49,7 @@ def of_problem(problem: Problem, prior: Callable | None) -> Uncertainty:
     block = _flat([np.broadcast_to(x, y.T.shape).T for x, y in zip(owners, params, strict=True)])
     logs = "dynamics", "own_dynamics", "log_noise"
     is_log = _flat([np.full(x.shape, name in logs) for name, x in params._asdict().items()])
-    sizes = runs.step_sizes(problem, powers=False)[0]
+    sizes = runs.step_sizes(problem, forms=False)[0]
     is_free = _flat(sizes._replace(intercept=0 * sizes.intercept)) != 0  # the mean has the intercept's error
     pull, firmer = fetch(_of_priors(Partial(prior or joint.log_prior), params))
     precision = np.where(is_log, _LOG_SD, np.hypot(_EFFECT_SD, _flat(params))) ** -2

@@ -70,7 +70,7 @@ _JOINT = fields(
         **arrays_named("loadings leads dynamics spread own own_dynamics intercept"),
         **arrays_named("levels level_loadings factor_levels input_sd log_noise"),
     ),
-    link=fields(Link, **arrays_named("power origin unit pivot spread leeway")),
+    link=fields(Link, **arrays_named("power origin unit pivot spread leeway tails reach")),
     own=ARRAY,
     period=NUMBER,
     n_slots=WHOLE,

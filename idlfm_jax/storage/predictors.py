@@ -71,7 +71,8 @@ class Predictors(NamedTuple):
 def _link(power: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> Link:
     """Those formats' transform, which left values as they were at a power of one."""
     origin, unit = np.where(power == 1, 0, origin), np.where(power == 1, 1, unit)
-    return Link(power, origin, unit, 0 * power, 0 * power + 1, 0 * power + LEEWAY)
+    ones = np.ones(len(power))
+    return Link(power, origin, unit, 0 * ones, ones, LEEWAY * ones, ones, ones)
 
 
 WARPS = fields(_link, **arrays_named("power origin unit"))

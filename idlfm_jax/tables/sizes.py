@@ -33,13 +33,13 @@ def check_table(panel: Panel, method: str) -> None:
             f"Too large: subjects times signals are {n_series:,}, and the limit is {_SERIES:,}. {_ADVICE}"
         )
     if method == "auto":
-        check_points(panel._replace(span=None), 1)
+        check_points(panel)
 
 
-def check_points(panel: Panel, period: float) -> None:
-    """Of the points that `auto` filters. Windows add one for each period that they cover."""
+def check_points(panel: Panel, period: float | None = None) -> None:
+    """Of the points that `auto` filters. Given the `period`, windows add one for each that they cover."""
     points = np.bincount(panel.subject, minlength=len(panel.subjects)).astype(float)
-    if panel.span is not None:
+    if period and panel.span is not None:
         (first, last), cells = panel.ends(), panel.sums(panel.lengths) / period
         points += (np.minimum(cells, (last - first).clip(0) / period) + cells / _OPEN).sum(1)
     if len(panel.time) + _LONGEST * points.max() > _POINTS:

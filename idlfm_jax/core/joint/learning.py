@@ -24,7 +24,7 @@ from idlfm_jax.core.types import HostOrDevice
 ADAM = optax.scale_by_adam(0.8, 0.95, eps_root=1e-16)  # short memories, for runs of a few hundred steps
 ROUND = 20  # steps, after which progress is judged
 _SIZE_SCALE = 0.03  # of the Cauchy prior on loadings and sds, in z-scores: one of 0.3 costs under five nats
-_POWER_SCALE = 0.1  # likewise, about no transform: a logarithm must gain five nats
+_FORM_SCALE = 0.1  # likewise, about no transform: a logarithm must gain five nats
 _DYNAMICS_VARIANCE = 50  # of a normal prior on logarithms, which only keeps them finite
 _FITTED_LOADINGS = 3  # the readings that loadings use up, which the prior gives back to a signal's noise
 _LEAST_NOISE = 1e-3  # a sum of squares that is added to the errors', for a signal with none
@@ -62,14 +62,14 @@ class Learned(NamedTuple):
     """How far `learn` came."""
 
     params: Params
-    power: Float[HostOrDevice, " signal"]
+    form: Float[HostOrDevice, "2 signal"]  # of the link
     losses: Float[HostOrDevice, " round"]  # the negative log posterior after each round, then padding
     n_rounds: Int[HostOrDevice, ""]
     converged: HostOrDevice
 
 
 class _Run(NamedTuple):
-    """`learn` between two rounds. Parameters and powers are one flat vector."""
+    """`learn` between two rounds. The parameters and the link's form are one flat vector."""
 
     carry: tuple  # the last step's vector, the optimizer's state, and the sites
     mean: Array  # of the last round's later steps
@@ -147,22 +147,22 @@ def learn(
     optimizer: optax.GradientTransformation = ADAM,
     each: Callable[[Callable], Callable] = jax.vmap,
 ) -> Learned:
-    """The parameters and the link's powers of highest posterior density, from stretches of `length` steps.
+    """The parameters and the link's form of highest posterior density, from stretches of `length` steps.
 
     A round of steps ends at the mean of its later half, and is judged on stretches that stay the same. With
     `stopping` as (tol, rounds), the rate halves whenever a round gains under tol nats a reading. It starts at
     the first of `rates`, and learning has converged once it is below the second.
-    `step_sizes` say how far each parameter and each power moves at rate 1, and zero holds one still.
+    `step_sizes` say how far each number of those two moves at rate 1, and zero holds one still.
     `each` maps a function of the filter over a batch's stretches.
     """
     (first_rate, last_rate), (tol, n_rounds) = rates, stopping
     # One flat vector compiles much faster than a tree of small arrays.
-    start, shaped = ravel_pytree((params, pool.link.power))
-    sizes, n_signals = ravel_pytree(step_sizes)[0], len(pool.link.power)
+    start, shaped = ravel_pytree((params, pool.link.form))
+    sizes, n_form = ravel_pytree(step_sizes)[0], pool.link.form.size
 
     def penalty(flat: Array) -> Array:
-        params, power = shaped(flat)
-        return -(prior(params) + _log_cauchy(1 - power, _POWER_SCALE)) / pool.n_readings
+        params, form = shaped(flat)
+        return -(prior(params) + _log_cauchy(1 - form, _FORM_SCALE)) / pool.n_readings
 
     def descend(carry: tuple, key: PRNGKeyArray, rate: Array) -> tuple[tuple, Array]:
         flat, memory, sites = carry
@@ -172,7 +172,7 @@ def learn(
             ravel_pytree(gradient)[0] + jax.grad(penalty)(flat), memory, flat
         )
         flat = flat - rate * sizes * direction
-        flat = flat.at[-n_signals:].set(flat[-n_signals:].clip(0, 1))
+        flat = flat.at[-n_form:].set(flat[-n_form:].clip(0, 1))
         return (flat, memory, jax.tree.map(lambda x, y: x.at[rows].set(y), sites, found)), flat
 
     def one_round(run: _Run) -> _Run:
@@ -189,8 +189,8 @@ def learn(
     carry, rate = (start, optimizer.init(start), pool.sites), jnp.asarray(first_rate, start.dtype)
     run = _Run(carry, start, rate, jnp.zeros(max_rounds, start.dtype), 0, False)
     run = lax.while_loop(lambda run: ~run.converged & (run.n_rounds < n_rounds), one_round, run)
-    params, power = shaped(run.mean)
-    return Learned(params, power, run.losses, run.n_rounds, run.converged)
+    params, form = shaped(run.mean)
+    return Learned(params, form, run.losses, run.n_rounds, run.converged)
 
 
 def stretches(key: PRNGKeyArray, pool: Pool, length: int) -> Int[Array, "stretch step"]:
@@ -212,11 +212,11 @@ def taken(pool: Pool, rows: Int[Array, "stretch step"]) -> Pool:
 
 
 def _streams(both: tuple[Params, Array], batch: Pool) -> tuple[kalman.Stream, Array]:
-    """The batch under these parameters and powers, and the log of the link's Jacobian."""
-    (params, power), data, signal = both, batch.data, batch.data.points.places.signal
+    """The batch under these parameters and this form of the link, and the log of the link's Jacobian."""
+    (params, form), data, signal = both, batch.data, batch.data.points.places.signal
     fixed = jax.tree.map(jnp.asarray, batch.link)
-    moved, is_exact = fixed._replace(power=power), batch.ends[..., 0] == batch.ends[..., 1]
-    # An outlier says nothing of its signal's shape, and yet would have the most say in the power.
+    moved, is_exact = fixed.formed(form), batch.ends[..., 0] == batch.ends[..., 1]
+    # An outlier says nothing of its signal's shape, and yet would have the most say in the link.
     heeded = (data.weight > 0) & ~(is_exact & (batch.sites.extra > 1))
     change = moved.scores(signal, batch.raw) - fixed.scores(signal, batch.raw)
     value = data.value + batch.sites.shift + jnp.where(heeded, change, lax.stop_gradient(change))

@@ -1,4 +1,4 @@
-"""From readings to the Gaussian z-scores of the filter: a power, and sites for readings that are not exact.
+"""From readings to the Gaussian z-scores of the filter: a curve, and sites for readings that are not exact.
 
 A site stands for a reading as a shifted value with extra noise. A reading at a bound, or of a discrete
 signal, says only in which interval its z-score lies, and its site comes from expectation propagation. An
@@ -21,9 +21,10 @@ LEEWAY = (
 
 
 class Link(NamedTuple):
-    """For each signal, z = (bend(x) - bend(pivot)) / (spread * bend'(pivot)), of x = (value - origin) / unit.
+    """For each signal, a power that evens out its skew, and then a stretch of tails that are too short.
 
-    Near the pivot z does not depend on the power, so the other parameters hold while that is learned.
+    The power gives (bend(x) - bend(pivot)) / (spread * bend'(pivot)), of x = (value - origin) / unit. Near
+    the pivot neither step changes much, so the other parameters hold while they are learned.
     """
 
     power: Any
@@ -32,26 +33,66 @@ class Link(NamedTuple):
     pivot: Any
     spread: Any
     leeway: Any  # is added to a left-out error's variance before the reading is judged an outlier
+    tails: Any  # these two are as in `stretch`
+    reach: Any
+
+    @property
+    def form(self) -> Any:
+        """What is learned: the (2, signal) powers and tails. Each is from 0 to 1, and 1 changes nothing."""
+        return self.power.__array_namespace__().stack([self.power, self.tails])
+
+    def formed(self, form: Any) -> "Link":
+        """With another `form`."""
+        return self._replace(power=form[0], tails=form[1])
 
     def scores(self, signal: Any, value: Any) -> Any:
         """The z-scores of values of these signals."""
-        centre, width = self._standard()
-        x = (value - self.origin[signal]) / self.unit[signal]
-        return (bend(x, self.power[signal]) - centre[signal]) / width[signal]
+        return stretch(self._bent(signal, value), self.tails[signal], self.reach[signal])[0]
 
     def values(self, signal: Any, z: Any) -> Any:
         """Undo `scores`, for points along the last axis."""
         centre, width = self._standard()
-        x = unbend(centre[signal] + width[signal] * z, self.power[signal])
+        bent = unstretch(z, self.tails[signal], self.reach[signal])
+        x = unbend(centre[signal] + width[signal] * bent, self.power[signal])
         return self.origin[signal] + self.unit[signal] * x
 
     def derivative(self, signal: Any, value: Any) -> Any:
         """Of `scores` in the value."""
         x = (value - self.origin[signal]) / self.unit[signal]
-        return (1 + abs(x)) ** (self.power[signal] - 1) / (self._standard()[1] * self.unit)[signal]
+        of_power = (1 + abs(x)) ** (self.power[signal] - 1) / (self._standard()[1] * self.unit)[signal]
+        return of_power * stretch(self._bent(signal, value), self.tails[signal], self.reach[signal])[1]
+
+    def _bent(self, signal: Any, value: Any) -> Any:
+        centre, width = self._standard()
+        x = (value - self.origin[signal]) / self.unit[signal]
+        return (bend(x, self.power[signal]) - centre[signal]) / width[signal]
 
     def _standard(self) -> tuple[Any, Any]:
         return bend(self.pivot, self.power), self.spread * (1 + abs(self.pivot)) ** (self.power - 1)
+
+
+def stretch(x: Any, tails: Any, reach: Any) -> tuple[Any, Any]:
+    """sinh(d asinh(x)), scaled to leave 1 in place (Jones and Pewsey, 2009), and its slope.
+
+    d runs from 1 to 4 as `tails` falls from 1 to 0. Beyond `reach` the slope is one, so there is no ceiling.
+    """
+    xp, (degree, height) = tails.__array_namespace__(), _degree(tails)
+    inside = xp.clip(x, -reach, reach)
+    angle = degree * xp.arcsinh(inside)
+    slope = degree * xp.cosh(angle) / height / xp.sqrt(1 + inside**2)
+    return x + (xp.sinh(angle) / height - inside), xp.where(x == inside, slope, 1)
+
+
+def unstretch(z: np.ndarray, tails: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Undo `stretch`."""
+    (degree, height), end = _degree(tails), stretch(reach, tails, reach)[0]
+    inside = np.clip(z, -end, end)
+    return z - inside + np.sinh(np.arcsinh(inside * height) / degree)
+
+
+def _degree(tails: Any) -> tuple[Any, Any]:
+    degree = 4 ** (1 - tails)
+    return degree, tails.__array_namespace__().sinh(degree * float(np.arcsinh(1)))
 
 
 def bend(x: Any, power: Any) -> Any:
