@@ -97,8 +97,8 @@ def fit(
         time_range: (start, stop) of one basis for all subjects. By default each has its own.
         standardize: Whether to centre and scale each subject's signals. Undone on output. "auto"
             has subjects' levels in its model, and fits the same either way.
-        transform: Whether "auto" takes the skew out of skewed signals. Left out, it learns a
-            power for each signal. Undone on output.
+        transform: Whether "auto" takes the skew out of skewed signals, and stretches short tails.
+            Left out, it learns how far to do both for each signal. Undone on output.
         penalty: The weight lambda of the penalty, for "als" and "agd".
         penalty_kind: The penalty on W: "ridge" (the default), "derivative", and for "agd" also
             "total_variation", "fused_lasso" (across subjects) or a function from the (subject, rank, basis)

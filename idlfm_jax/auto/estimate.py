@@ -39,11 +39,12 @@ def learned(problems: list[Problem], candidates: list[Options], *, resumed: bool
         found = map(learning.updated, problems, learning.run(jobs, prior, length))
         return list(map(mean.solved, found, seeds))
 
+    def levelled(problems: list[Problem]) -> list[Problem]:
+        return [levels.learned(sites.settled(x)) for x in problems] if shared.levels else problems
+
     if resumed:
-        return run(problems, (_RESUMING_RATE, _LAST_RATE))
-    problems = run(list(map(mean.solved, problems, seeds)), (_FIRST_RATE, _ROUGH_RATE))
-    if shared.levels:
-        problems = [levels.learned(sites.settled(problem)) for problem in problems]
+        return run(levelled(problems), (_RESUMING_RATE, _LAST_RATE))
+    problems = levelled(run(list(map(mean.solved, problems, seeds)), (_FIRST_RATE, _ROUGH_RATE)))
     if options.has("population"):
         problems = list(map(common.solved, problems))
     problems = run(problems, (_FIRST_RATE / 2, _LAST_RATE))

@@ -16,13 +16,15 @@ from idlfm_jax.core.joint import link
 from idlfm_jax.record import Levels
 from idlfm_jax.tables.panel import Panel
 
+_LEAST_INFORMATION = 0.1  # one over a variance. A series with less, such as a lone outlier, shapes no prior
+
 
 def learned(problem: Problem) -> Problem:
     """With a prior for the levels that matches the moments of the series' means."""
     panel, (error, precision) = problem.panel, _evidence(problem)
     information = panel.sums(precision)
     means = panel.sums(precision * error) / information.clip(1e-12)
-    seen, x = information > 0.1, _design(problem)
+    seen, x = information > _LEAST_INFORMATION, _design(problem)
     ridge = np.diag(np.r_[1e-9, np.ones(x.shape[1] - 1)])
     gram = np.einsum("ij,ia,ib->jab", seen, x, x) + ridge
     coefficients = np.linalg.solve(gram, ((seen * means).T @ x)[..., None])[..., 0].T
@@ -30,7 +32,7 @@ def learned(problem: Problem) -> Problem:
     subject, signal = np.nonzero(seen)
     _, directions, n_strong = principal(subject, signal, offsets[seen], len(panel.signals))
     # A mean varies by its level and by its own error. Equal levels among few subjects are no guarantee.
-    count, errors = seen.sum(0), seen / information.clip(0.1)
+    count, errors = seen.sum(0), seen / information.clip(_LEAST_INFORMATION)
     total = (offsets**2).sum(0) / (count - x.shape[1]).clip(1)
     own = total - (directions[:, :n_strong] ** 2).sum(1) - errors.sum(0) / count.clip(1)
     sd = np.sqrt(own.clip(0) + 1 / count.clip(1) ** 2)
