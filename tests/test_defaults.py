@@ -218,6 +218,21 @@ def test_a_drift_is_followed_through_months_between_two_bouts():
 
 
 @slow
+@pytest.mark.parametrize("seed", [0, 5])  # in which one does, without the prior against light damping
+def test_no_slow_curve_rings_between_bouts_that_are_unequally_far_apart(seed):
+    rng, gaps = np.random.default_rng(seed), 30_000 * np.arange(1, 9)[:, None]
+    levels, slopes = rng.normal(size=(8, 1)), rng.normal(3, 1.3, (8, 1)) / 1e5
+
+    def readings(times):
+        rows = table("y", levels + slopes * times + 0.3 * rng.normal(size=times.shape))
+        return rows.assign(time=times.ravel())
+
+    bout = np.tile(np.arange(1000), (8, 1))
+    model = idlfm.fit(readings(np.c_[bout, gaps + bout]))
+    assert error(model, readings(gaps * np.linspace(0.1, 0.9, 20))) < 0.2  # the noise's is 0.09
+
+
+@slow
 def test_completed_tables_keep_a_lagged_correlation():
     rng = np.random.default_rng(10)
     drive = wander(rng, 0.85, 12, 252)

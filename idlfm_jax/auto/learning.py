@@ -72,18 +72,18 @@ def _thinned(problem: Problem, seed: int) -> Iterator[np.ndarray]:
     # Points that are very dense beside long windows would make a stretch endless.
     in_window = shared.kinds.length.max() / np.median(np.r_[np.diff(time)[place[1:] > 0], np.inf])
     chance *= np.where(np.bincount(moment, panel.lengths) > 0, 1, max(in_window / MOST_CELLS, 1))
-    # A step's cost is quadratic in the open windows. So of a series' rolling ones, only those numbered
-    # 0, 1, 2, 4, 8 and so on are kept, among which there are still small overlaps and large ones.
-    depth, is_window = np.zeros(len(moment), int), panel.lengths > 0
-    depth[is_window] = depths(panel._replace(subject=panel.series).where(is_window))
     usual = np.average(n_steps, weights=n_steps)
     for thinning in (_THINNING**k for k in range(_STRETCHES // 2)):
         if thinning == 1 or 2 * usual >= _LENGTH * thinning:
             room = 8 * max(_LENGTH, _WINDOWS * in_window) * thinning
             piece = keyed_uniform(panel.subjects, owner, place // room, thinning, seed)
             is_inside = piece <= max(_STREAM_TIMES * thinning / len(owner), piece.min())
-            is_kept = is_inside & (chance <= max(1 / thinning, chance[is_inside].min()))
-            yield is_kept[moment] & (np.bitwise_count(depth) <= 1)
+            kept = (is_inside & (chance <= max(1 / thinning, chance[is_inside].min())))[moment]
+            # A step's cost is quadratic in the open windows. So of a series' rolling ones, only those
+            # numbered 0, 1, 2, 4, 8 and so on stay, among which there are small overlaps and large ones.
+            rows = kept & (panel.lengths > 0)
+            kept[rows] = np.bitwise_count(depths(panel._replace(subject=panel.series).where(rows))) <= 1
+            yield kept
 
 
 def run(jobs: list[Job], prior: Partial, length: int) -> list[Learned]:
@@ -126,7 +126,7 @@ def step_sizes(problem: Problem, *, forms: bool) -> tuple[joint.Params, np.ndarr
     )
     # Pulses would pass for skew, so a signal that has them keeps the link that it starts with.
     is_kept = shared.support.discrete | shared.kinds.linear | (shared.link.leeway > LEEWAY)
-    return sizes, np.tile(0.4 * forms * ~is_kept, (2, 1))
+    return sizes, np.outer([0.4, 0.16], forms & ~is_kept)  # for the powers, and for the tails
 
 
 def _learned(jobs: Job, prior: Partial, length: int, max_rounds: int) -> Learned:

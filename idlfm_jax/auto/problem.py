@@ -106,9 +106,8 @@ def relinked(problem: Problem, record: Record) -> Problem:
     steepness = problem.steepness(problem.panel, problem.raw)
     sd = None if problem.panel.sd is None else problem.panel.sd / steepness
     panel = problem.panel._replace(value=problem.raw, sd=sd)
-    return with_first_sites(
-        linked(record, panel, problem.ends / steepness[:, None])._replace(rest=problem.rest)
-    )
+    found = linked(record, panel, problem.ends / steepness[:, None])
+    return with_first_sites(found._replace(rest=problem.rest))
 
 
 def linked(record: Record, panel: Panel, ends: np.ndarray) -> Problem:

@@ -89,10 +89,8 @@ class Laid(NamedTuple):
     def valued(self, problem: Problem, seen: np.ndarray | bool = True) -> "Laid":
         """As `reading`, with the levels as they are."""
         (level, unknown), weight = self.level[:, : self.n_readings], self.weight[: self.n_readings] * seen
-        value = problem.panel.value + problem.sites.shift - level
-        value, weight, extra = map(
-            self.in_slots, (value, weight, problem.stated + problem.sites.extra + unknown)
-        )
+        value, extra = problem.panel.value + problem.sites.shift, problem.stated + problem.sites.extra
+        value, weight, extra = map(self.in_slots, (value - level, weight, extra + unknown))
         return self._replace(data=self.data._replace(value=value, weight=weight, extra=extra))
 
 

@@ -26,6 +26,7 @@ ROUND = 20  # steps, after which progress is judged
 _SIZE_SCALE = 0.03  # of the Cauchy prior on loadings and sds, in z-scores: one of 0.3 costs under five nats
 _FORM_SCALE = 0.1  # likewise, about no transform: a logarithm must gain five nats
 _DYNAMICS_VARIANCE = 50  # of a normal prior on logarithms, which only keeps them finite
+_RINGING_VARIANCE = 10  # likewise, of a damping ratio below one
 _FITTED_LOADINGS = 3  # the readings that loadings use up, which the prior gives back to a signal's noise
 _LEAST_NOISE = 1e-3  # a sum of squares that is added to the errors', for a signal with none
 
@@ -162,7 +163,11 @@ def learn(
 
     def penalty(flat: Array) -> Array:
         params, form = shaped(flat)
-        return -(prior(params) + _log_cauchy(1 - form, _FORM_SCALE)) / pool.n_readings
+        # A thinned stream shows the same few long gaps again and again, and a slow curve could ring in tune
+        # with them. So the prior against light damping is weighed against the shortest stream alone.
+        ringing = sum((x[:, 1:].clip(max=0) ** 2).sum() for x in (params.dynamics, params.own_dynamics))
+        ringing /= 2 * _RINGING_VARIANCE * pool.size.min()
+        return ringing - (prior(params) + _log_cauchy(1 - form, _FORM_SCALE)) / pool.n_readings
 
     def descend(carry: tuple, key: PRNGKeyArray, rate: Array) -> tuple[tuple, Array]:
         flat, memory, sites = carry
