@@ -9,6 +9,7 @@ from scipy import sparse
 
 from idlfm_jax.auto.context import Companions
 from idlfm_jax.auto.directions import principal
+from idlfm_jax.auto.levels import posterior
 from idlfm_jax.auto.problem import Problem
 from idlfm_jax.core import joint
 from idlfm_jax.options import Options
@@ -26,7 +27,9 @@ _PERSISTENT = 0.1  # the correlation of successive residuals; a weaker own curve
 
 def guess(problem: Problem, options: Options) -> tuple[joint.Params, np.ndarray, Companions]:
     """The parameters, the own curves' signals, and the target's companions."""
-    panel, period, target = problem.panel.where(problem.heeded), problem.shared.period, problem.record.target
+    panel, period, target = problem.panel, problem.shared.period, problem.record.target
+    outside = posterior(problem, panel)[0, len(panel.time) :]  # or these levels would pass for factors
+    panel = panel._replace(value=panel.value - outside).where(problem.heeded)
     rng, n_signals, z = np.random.default_rng(options.seed), len(panel.signals), panel.value
     levels = panel.sums(z) / (panel.sums() + 0.2)
 
