@@ -23,8 +23,8 @@ from idlfm_jax.core.types import HostOrDevice
 
 ADAM = optax.scale_by_adam(0.8, 0.95, eps_root=1e-16)  # short memories, for runs of a few hundred steps
 ROUND = 20  # steps, after which progress is judged
-_SIZE_SCALE = 0.03  # of the Cauchy prior on loadings and sds, in z-scores: one of 0.3 costs under five nats
-_FORM_SCALE = 0.1  # likewise, about no transform: a logarithm must gain five nats
+_SIZE_SCALE = 0.03  # of the Cauchy prior on loadings, sds and short tails: one of 0.3 costs under five nats
+_POWER_SCALE = 0.1  # likewise, about no transform: a logarithm must gain five nats
 _DYNAMICS_VARIANCE = 50  # of a normal prior on logarithms, which only keeps them finite
 _RINGING_VARIANCE = 10  # likewise, of a damping ratio below one
 _FITTED_LOADINGS = 3  # the readings that loadings use up, which the prior gives back to a signal's noise
@@ -167,7 +167,8 @@ def learn(
         # with them. So the prior against light damping is weighed against the shortest stream alone.
         ringing = sum((x[:, 1:].clip(max=0) ** 2).sum() for x in (params.dynamics, params.own_dynamics))
         ringing /= 2 * _RINGING_VARIANCE * pool.size.min()
-        return ringing - (prior(params) + _log_cauchy(1 - form, _FORM_SCALE)) / pool.n_readings
+        of_link = _log_cauchy(1 - form[0], _POWER_SCALE) + _log_cauchy(1 - form[1], _SIZE_SCALE)
+        return ringing - (prior(params) + of_link) / pool.n_readings
 
     def descend(carry: tuple, key: PRNGKeyArray, rate: Array) -> tuple[tuple, Array]:
         flat, memory, sites = carry
